@@ -1,0 +1,3 @@
+from jaxboson.cli import app
+
+app(prog_name="jaxboson")

@@ -1,0 +1,1 @@
+"""Ordered polynomials of bosonic operators, and their generating functions."""

@@ -1,0 +1,152 @@
+"""The command. It imports the solver only once it has something to run."""
+
+import contextlib
+import dataclasses
+import json as json_format
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxboson.errors import InputError, unknown
+
+app = typer.Typer(
+    help="Simulates open networks of transmons and resonators, and tunes their pulses.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+def _option(text: str) -> Any:
+    return typer.Option(help=text, show_default=False)
+
+
+@app.command()
+def run(
+    file: Annotated[Path, typer.Argument(help="The experiment, in TOML.")],
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")] = False,
+    out: Annotated[Path | None, _option("Save the result as .npz.")] = None,
+    plot: Annotated[Path | None, _option("Save a figure.")] = None,
+    tuned: Annotated[Path | None, _option("Write the tuned experiment.")] = None,
+    checkpoint: Annotated[
+        Path | None,
+        _option("Where a sweep or an optimisation saves its progress; OUT.checkpoint with --out."),
+    ] = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Join other hosts under Slurm or MPI.")
+    ] = False,
+    coordinator: Annotated[str | None, _option("Join other hosts by hand, at this HOST:PORT.")] = None,
+    processes: Annotated[int | None, _option("How many processes join.")] = None,
+    rank: Annotated[int | None, _option("This process's number, from 0.")] = None,
+) -> None:
+    """Run an experiment file."""
+    from jaxboson import files
+    from jaxboson.experiment import load
+    from jaxboson.results.result import figure_format
+    from jaxboson.solver.devices import is_writer, join_hosts
+
+    with _refusals(), _chatter_to_stderr():
+        if distributed or (coordinator, processes, rank) != (None, None, None):
+            join_hosts(coordinator, processes, rank)
+        experiment = load(file)
+        if tuned and not experiment.optimize:
+            raise InputError(f"{file}: --tuned needs an [optimize] table; add one, or drop the flag")
+        outputs = [path for path in (out, plot, tuned, checkpoint) if path]
+        if len({path.resolve() for path in (file, *outputs)}) <= len(outputs):
+            raise InputError(
+                "the experiment and its outputs must be different files; nothing was overwritten"
+            )
+        for path in outputs if is_writer() else []:
+            files.check_writable(path)
+        if plot:
+            figure_format(plot)
+        if experiment._kind == "gate" and (plot or not json):
+            experiment = dataclasses.replace(
+                experiment, task=dataclasses.replace(experiment.task, budget=True)
+            )  # type: ignore[type-var]
+        scratch = (
+            Path(f"{out}.checkpoint")
+            if out and not checkpoint and (experiment.sweep or experiment.optimize)
+            else None
+        )
+        try:
+            result = experiment.run(checkpoint or scratch)
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
+    if not is_writer():
+        return
+    print(json_format.dumps(result.to_dict(), allow_nan=False) if json else result, flush=True)
+    with _refusals():
+        if out:
+            result.save(out)
+        if tuned:
+            text = experiment.replace(result.parameters)
+            files.write(
+                tuned,
+                lambda stream: stream.write(dataclasses.replace(text, optimize=None).to_toml().encode()),
+            )
+        if plot:
+            result.plot(plot)
+        if scratch and result.stop != "interrupted":
+            scratch.unlink(missing_ok=True)
+
+
+@app.command()
+def example(name: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None) -> None:
+    """Print a commented experiment file to start from."""
+    package = Path(__file__).parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    examples = {path.stem: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.toml"))}
+    with _refusals():
+        if name is None:
+            print(
+                "\n".join(f"{key:10} {text.splitlines()[0].lstrip('# ')}" for key, text in examples.items())
+            )
+        elif (key := name.lower().removesuffix(".toml")) in examples:
+            print(examples[key], end="")
+        else:
+            raise unknown("example", name, examples)
+
+
+@app.command()
+def devices() -> None:
+    """Print the back end, the devices, their memory and the precision."""
+    import jax
+
+    from jaxboson.solver.devices import free_memory, precision
+
+    print(f"back end: {jax.default_backend()} (JAX {jax.__version__})")
+    for device in jax.local_devices():
+        print(f"device {device.id}: {device.device_kind}, {free_memory(device) / 1e9:.1f} GB of memory free")
+    print(f"precision: {precision(None)}")
+
+
+@contextlib.contextmanager
+def _refusals() -> Iterator[None]:
+    """Bad input ends with its message and status 2, and a warning takes one line."""
+    sys.stdout.reconfigure(errors="replace") if hasattr(sys.stdout, "reconfigure") else None
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            yield
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            raise typer.Exit(2) from None
+
+
+@contextlib.contextmanager
+def _chatter_to_stderr() -> Iterator[None]:
+    """The collectives' native code prints to standard output, which must hold the result alone."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

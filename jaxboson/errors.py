@@ -1,0 +1,27 @@
+"""The one error and the one warning that users meet."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that jaxboson refuses. The message names the key, the cause and the remedy."""
+
+
+class ToleranceWarning(UserWarning):
+    """A result may miss its tolerance, or may not mean what it seems to."""
+
+
+def unknown(what: str, given: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    names = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(str(given)[:80].lower(), names, n=1, cutoff=0.6)
+    hint = f"Did you mean {names[near[0]]!r}? " if near else ""
+    choices = ", ".join(list(names.values())[:30]) or "none"
+    return InputError(f"unknown {what} {brief(given)}. {hint}Choices: {choices}")
+
+
+def brief(value: object) -> str:
+    """A value as a message quotes it: never more than a line."""
+    text = repr(value)
+    return text if len(text) <= 70 else text[:67] + "..."

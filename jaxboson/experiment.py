@@ -1,0 +1,304 @@
+"""An experiment: a model, a task and a tolerance."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from dataclasses import KW_ONLY
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxboson import files
+from jaxboson.algebra import ordering
+from jaxboson.algebra.polynomial import MAX_DEGREE, Polynomial
+from jaxboson.errors import InputError, ToleranceWarning
+from jaxboson.io import reader, writer
+from jaxboson.model import checks
+from jaxboson.model.network import Network
+from jaxboson.model.system import Model, System
+from jaxboson.results import archive
+from jaxboson.results.result import Result
+from jaxboson.solver import devices
+from jaxboson.solver.job import Job
+from jaxboson.solver.plan import Plan, execute, make_plan
+from jaxboson.solver.planner import settle
+from jaxboson.solver.settings import Settings
+from jaxboson.solver.solve import Inputs, final_time
+from jaxboson.solver.task import Task
+from jaxboson.studies import objective, paths, sweep
+from jaxboson.studies.objective import Optimize
+from jaxboson.studies.optimize import tune
+from jaxboson.studies.sweep import Sweep
+from jaxboson.tasks import coefficients, observables
+from jaxboson.tasks.budget import error_budget
+from jaxboson.trees import Number, assign, is_traced, pytree, static
+
+
+@pytree
+class Experiment:
+    """A task on a model. `run()` answers it to the tolerance; `plan()` and `solve()` are for JAX.
+
+    Args:
+        model: A `Network` or a `System`.
+        task: An `Expect`, `Operator`, `Correlate`, `Gate` or `EntropyProduction`.
+        duration: The final time in ns. By default the end of the last pulse, or the last listed time.
+        tolerance: The error allowed: absolute for values and fidelities, relative L2 for an operator.
+        residual: "auto", "none", "diagonal", "first-order", "sampled" or "full".
+        max_excitations: Keeps only the states with this many excitations or fewer.
+        precision: "double" or "single". Double by default, where the device has it.
+        seed: For "sampled" and for random starts.
+        memory: The budget for each device, in GB. By default most of what is free.
+        devices: How many devices to use. All by default.
+        sweep: A `Sweep`, to run at many points.
+        optimize: An `Optimize`, to tune the model before it is run.
+    """
+
+    model: Model
+    task: Task
+    _: KW_ONLY
+    duration: Number = None
+    tolerance: float = static(1e-4)
+    residual: str = static("auto")
+    max_excitations: int | None = static(None)
+    precision: str | None = static(None)
+    seed: int = static(0)
+    memory: float | None = static(None)
+    devices: int | None = static(None)
+    sweep: Sweep | None = static(None)
+    optimize: Optimize | None = static(None)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Network | System) or not isinstance(self.task, Task):
+            raise InputError("Experiment takes a Network or a System, then a task such as Expect or Gate")
+        assign(self, **vars(self._settings))
+        if isinstance(self.sweep, Mapping):
+            assign(self, sweep=Sweep(self.sweep))
+        if not isinstance(self.sweep, Sweep | None) or not isinstance(self.optimize, Optimize | None):
+            raise InputError("sweep must be a jaxboson.Sweep, and optimize a jaxboson.Optimize")
+        if self.duration is not None:
+            assign(self, duration=checks.time(self.duration, "duration", least=0))
+        swept = self.sweep is not None and "duration" in self.sweep.axes
+        if self.duration is None and not (
+            getattr(self.model, "pulses", ()) or self.task._end() is not None or swept
+        ):
+            raise InputError(
+                "duration is missing, and there is no pulse whose end could set it; give duration"
+            )
+        if self.sweep and self.optimize:
+            raise InputError(
+                "sweep and optimize cannot run together; tune first, then sweep the tuned experiment"
+            )
+        if self.sweep:
+            sweep.check(self.sweep, self._inputs)
+        else:
+            self.task._check(self.model, self.duration)
+        if self.optimize:
+            objective.check(self.optimize, self._inputs)
+
+    def run(self, checkpoint: files.PathLike | None = None) -> Result:
+        """Picks the levels, the residual and the steps that meet the tolerance, and gives the result.
+
+        Args:
+            checkpoint: A file where a sweep or an optimisation saves its progress, and from which it
+                goes on if the file exists.
+        """
+        self._require_numbers()
+        if self.sweep:
+            return self._result(sweep.run(self.sweep, self._inputs, self._settings, checkpoint))
+        if self.optimize:
+            (model, _, duration), fields = tune(self.optimize, self._inputs, self._settings, checkpoint)
+            tuned = dataclasses.replace(self, model=model, duration=duration)
+            return tuned._result(tuned._answer() | fields)
+        return self._result(self._answer())
+
+    def plan(self, headroom: float = 1.5) -> Plan:
+        """Fixes the levels, the residual and the steps for `solve`, from these numbers.
+
+        Unless `precision` is given, it follows the caller: double inside `jax.enable_x64()`.
+
+        Args:
+            headroom: How many times the steps needed now to take, so that other numbers fit too.
+        """
+        self._require_numbers()
+        callers = "double" if jax.config.read("jax_enable_x64") else "single"
+        if self.precision not in (None, callers):
+            raise InputError(
+                f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}"
+            )
+        job = Job(self._inputs, dataclasses.replace(self._settings, precision=callers))
+        settled = settle(job, "plan")
+        _warn(settled.warnings)
+        return make_plan(job, settled, checks.real(headroom, "headroom", least=1))
+
+    def solve(self, plan: Plan) -> Result:
+        """The result as a pure function of the experiment's numbers, for `jit`, `vmap` and `grad`.
+
+        It estimates no error. Numbers that have outgrown the plan give NaN, or an error outside `jit`.
+        """
+        if not isinstance(plan, Plan):
+            raise InputError(
+                "solve() needs a plan; make one with experiment.plan(), outside jit, vmap and grad"
+            )
+        answer, covered = execute(plan, self._inputs)
+        if not is_traced(covered) and not covered:
+            raise InputError(
+                "these numbers have outgrown the plan; plan with the largest, or with more headroom"
+            )
+        answer["values"] = answer["values"] * jnp.where(covered, 1.0, jnp.nan)
+        if "operator" in answer:
+            whole = answer["operator"]
+            spoilt = jax.tree.map(
+                lambda part: part * jnp.where(covered, 1.0, jnp.nan), (whole.gx, whole.residual)
+            )
+            answer["operator"] = dataclasses.replace(whole, gx=spoilt[0], residual=spoilt[1])
+        return Result(self._kind, plan.residual, **self.task._outputs(answer))
+
+    def replace(self, values: Mapping[str, Number]) -> "Experiment":
+        """A copy with the number at each path, such as `{"x.amplitude": 0.02}`, replaced. It works under `grad`."""
+        model, _, duration = paths.with_values(self._inputs, values)
+        return dataclasses.replace(self, model=model, duration=duration)
+
+    def to_toml(self) -> str:
+        """The text of an experiment file that needs no other file."""
+        return writer.write(self)
+
+    def __repr__(self) -> str:
+        settings = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[2:]}
+        given = ", ".join(f"{key} {value}" for key, value in settings.items() if value is not None)
+        return f"Experiment: {self.task}\n{given}\n{self.model}"
+
+    @property
+    def _inputs(self) -> Inputs:
+        return Inputs(self.model, self.task, self.duration)
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Settings)})
+
+    @property
+    def _kind(self) -> str:
+        return "response" if getattr(self.task, "response", False) else self.task._kind
+
+    def _require_numbers(self) -> None:
+        if is_traced(self) or is_traced(jnp.zeros(())):
+            raise InputError(
+                "run() and plan() need concrete numbers. Under jit, vmap or grad, make a plan outside with "
+                "plan = experiment.plan(), and call experiment.solve(plan) inside"
+            )
+        if isinstance(self.model, Network):
+            self.model._check_single()
+        elif len(self.model.hamiltonian) > 1:
+            self.model._check_hermitian(self.duration or float(final_time(self._inputs)))
+
+    def _answer(self) -> dict[str, Any]:
+        job = Job(self._inputs, self._settings)
+        settled = settle(job)
+        answer = {key: value for key, value in settled.answer.items() if key != "samples"}
+        fields = self.task._outputs(jax.tree.map(lambda rows: rows[0], answer))
+        fields = {key: float(v) if getattr(v, "shape", None) == () else v for key, v in fields.items()}
+        if getattr(self.task, "budget", False):
+            fields["budget"] = error_budget(job, settled)
+        report = {"residual": settled.treatment, "error": settled.error, "levels": settled.levels}
+        return fields | report | {"warnings": tuple(settled.warnings)}
+
+    def _result(self, fields: dict[str, Any]) -> Result:
+        _warn(fields["warnings"], stacklevel=4)
+        try:
+            text = self.to_toml()
+        except InputError:
+            text = _as_comments(repr(self))
+        if isinstance(fields.get("values"), dict):
+            fields["values"] = dict(fields["values"])
+        return Result(self._kind, model=self.model, experiment=text, **fields)
+
+
+def load(path: files.PathLike) -> Experiment:
+    """Reads an experiment file."""
+    try:
+        return Experiment(
+            **reader.read(files.read_text(path, reader.MAX_BYTES), Path(path).expanduser().parent)
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def load_result(path: files.PathLike) -> Result:
+    """Reads what `Result.save` or `jaxboson run --out` wrote."""
+    fields = archive.load(path)
+    with contextlib.suppress(InputError):  # an experiment that no file can hold was saved as comments
+        fields["model"] = reader.read(fields["experiment"] or "", Path())["model"]
+    return Result(**fields)
+
+
+def evolve_polynomial(
+    model: Model,
+    observable: Polynomial | str,
+    duration: float | None = None,
+    *,
+    degree: int | None = None,
+    r: complex = 1,
+    tolerance: float = 1e-4,
+) -> Result:
+    """A(duration) as a polynomial, from the equation for F. It needs no levels, but linear dissipators.
+
+    With a quadratic Hamiltonian and linear jumps the degree never grows, and nothing is cut.
+
+    Args:
+        model: A `Network` or a `System`.
+        observable: A, as text or a `Polynomial`.
+        duration: In ns. The end of the last pulse by default.
+        degree: The total degree at which F is cut. The observable's own by default.
+        r: The order in which F is evolved and cut; see `GeneratingFunction`.
+        tolerance: On the coefficients, in the relative L2 norm.
+
+    Returns:
+        A result whose `values` map each monomial of that order to its coefficient, and whose
+        `operator` is the same operator as a `Polynomial`.
+    """
+    operator, r = observables.as_observable(observable, "observable"), ordering.checked(r)
+    if not isinstance(operator, Polynomial) or is_traced((model, duration)):
+        raise InputError("evolve_polynomial needs concrete numbers, and an observable that is a polynomial")
+    checks.among(operator.modes, model.levels, "observable")
+    degree = checks.whole(
+        operator.degree if degree is None else degree, "degree", operator.degree, MAX_DEGREE - 2
+    )
+    with jax.enable_x64(devices.precision(None) == "double"):
+        duration = checks.time(model._end() if duration is None else duration, "duration", least=0)
+        tolerance = Settings(tolerance).tolerance
+        ordered, step, truncation = coefficients.evolve(model, operator, duration, degree, r, tolerance)
+    error, remedies = (
+        {"step": step, "residual": 0.0, "truncation": truncation},
+        {"step": "loosen it", "truncation": "raise degree"},
+    )
+    messages = tuple(
+        f"the {key} error may be {error[key]:.1e}, and the tolerance is {tolerance:g}: {remedy}"
+        for key, remedy in remedies.items()
+        if error[key] > tolerance
+    )
+    _warn(messages)
+    values = {ordering.label(monomial, r): np.complex128(c) for monomial, c in ordered.terms.items()}
+    text = _as_comments(f"{operator} after {duration} ns, to degree {degree} in the order r = {r}\n{model}")
+    whole = ordering.to_normal(ordered, r)
+    return Result(
+        "polynomial",
+        "full",
+        values,
+        operator=whole,
+        error=error,
+        warnings=messages,
+        model=model,
+        experiment=text,
+    )
+
+
+def _warn(messages: Any, stacklevel: int = 3) -> None:
+    for message in messages:
+        warnings.warn(message, ToleranceWarning, stacklevel=stacklevel)
+
+
+def _as_comments(text: str) -> str:
+    return "".join(f"# {line}\n" for line in text.splitlines())

@@ -1,0 +1,1 @@
+"""Experiment files, saved results, IBM devices and QuTiP."""

@@ -1,0 +1,128 @@
+"""Networks from IBM's calibration data."""
+
+import json
+import math
+import os
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxboson import files
+from jaxboson.errors import InputError, brief
+from jaxboson.io.units import quantity
+from jaxboson.model import checks
+from jaxboson.model.mode import Mode
+from jaxboson.model.network import Coupling, Network
+
+MAX_BYTES = 50 * 10**6
+
+
+def ibm_network(
+    configuration: Any,
+    properties: Any = None,
+    *,
+    levels: int | None = None,
+    qubits: Sequence[int] | None = None,
+) -> Network:
+    """The transmons and couplings of an IBM processor. Qubit i is named "qi", and a coupling "qi-qj".
+
+    A measured T2 above 2·T1 is lowered to 2·T1, with a warning.
+
+    Args:
+        configuration: The configuration as a JSON file's path or a dictionary, or a Qiskit backend.
+        properties: The properties, likewise, which give T1 and T2. A backend supplies its own.
+            Without them there is no loss.
+        levels: For every transmon. By default the solver picks them.
+        qubits: Which to keep, in the modes' order. All by default.
+    """
+    if not isinstance(configuration, str | os.PathLike | Mapping) and not hasattr(configuration, "to_dict"):
+        backend = configuration
+        configuration = backend.configuration() if hasattr(backend, "configuration") else {}
+        properties = properties or (backend.properties() if hasattr(backend, "properties") else None)
+    configuration = _as_dict(configuration, "configuration")
+    hamiltonian = configuration.get("hamiltonian")
+    known = hamiltonian.get("vars") if isinstance(hamiltonian, Mapping) else None
+    if not isinstance(known, Mapping) or not known.get("wq0"):
+        raise InputError(
+            "configuration: this device publishes no Hamiltonian (hamiltonian.vars), so its frequencies and "
+            "couplings are unknown. Check that it is not the properties file, or give the modes by hand"
+        )
+    present = sorted(int(key[2:]) for key in known if re.fullmatch(r"wq\d+", key))
+    chosen = present if qubits is None else [_index(qubit, present) for qubit in qubits]
+    checks.distinct((f"q{qubit}" for qubit in chosen), "in qubits, the qubit")
+    lifetimes = None if properties is None else _as_dict(properties, "properties")
+    names = [data.get("backend_name") for data in (configuration, lifetimes or configuration)]
+    if all(names) and len({str(name).rpartition("_")[2] for name in names}) > 1:
+        raise InputError(
+            f"configuration is of {names[0]} but properties is of {names[1]}; give one device's files"
+        )
+
+    def ghz(key: str) -> float:
+        if not known.get(key):
+            raise InputError(
+                f"configuration: hamiltonian.vars has no value for {key}; leave that qubit out of qubits"
+            )
+        return checks.real(known[key], f"configuration: {key}") / (2 * math.pi)
+
+    modes = [
+        Mode(f"q{i}", ghz(f"wq{i}"), ghz(f"delta{i}"), levels=levels, **_lifetimes(lifetimes, i))
+        for i in chosen
+    ]
+    pairs = [
+        (found[0], int(found[1]), int(found[2]))
+        for key in known
+        if (found := re.fullmatch(r"jq(\d+)q(\d+)", key))
+    ]
+    kept = [(key, i, j) for key, i, j in pairs if i in chosen and j in chosen and known[key] != 0]
+    return Network(modes, [Coupling((f"q{i}", f"q{j}"), ghz(key), name=f"q{i}-q{j}") for key, i, j in kept])
+
+
+def _as_dict(given: Any, key: str) -> Mapping[str, Any]:
+    if isinstance(given, str | os.PathLike):
+        try:
+            data = json.loads(files.read_text(given, MAX_BYTES))
+        except InputError as error:
+            raise InputError(f"{key}: {given}: {error}") from None
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{key}: {given} is not valid JSON ({error}); fetch it again") from None
+    else:
+        data = given.to_dict() if hasattr(given, "to_dict") else given
+    if not isinstance(data, Mapping):
+        raise InputError(f"{key} must be IBM's {key} as a JSON file or a dictionary, not {brief(data)}")
+    return data
+
+
+def _index(qubit: Any, present: list[int]) -> int:
+    named = re.fullmatch(r"q?([0-9]{1,6})", str(qubit))
+    if not named or int(named[1]) not in present:
+        raise InputError(f"qubits: the device has no qubit {brief(qubit)}; it has 0 to {present[-1]}")
+    return int(named[1])
+
+
+def _lifetimes(properties: Mapping[str, Any] | None, qubit: int) -> dict[str, Any]:
+    if properties is None:
+        return {}
+    try:
+        entries = [
+            entry for entry in properties["qubits"][qubit] if entry["name"] in ("T1", "T2") and entry["value"]
+        ]
+        times = {
+            entry["name"].lower(): quantity(f"{entry['value']} {entry['unit']}", "ns") for entry in entries
+        }
+    except InputError as error:
+        raise InputError(f"properties: T1 or T2 of q{qubit}: {error}") from None
+    except (KeyError, IndexError, TypeError):
+        raise InputError(
+            f"properties has no calibration of q{qubit}; give this device's properties file"
+        ) from None
+    for key in sorted({"t1", "t2"} - times.keys()):
+        warnings.warn(f"q{qubit} has no measured {key.upper()}, so it is modelled without one", stacklevel=4)
+    if times.get("t2", 0) > 2 * times.get("t1", math.inf):
+        warnings.warn(
+            f"q{qubit}: the measured T2 of {times['t2'] / 1e3:.4g} us is above 2 T1, and is lowered to "
+            f"{times['t1'] / 500:.4g} us",
+            stacklevel=4,
+        )
+        times["t2"] = 2 * times["t1"]
+    return times

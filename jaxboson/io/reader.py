@@ -1,0 +1,178 @@
+"""Reads an experiment file into the arguments of `Experiment`."""
+
+import contextlib
+import re
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxboson.algebra.parser import plain
+from jaxboson.errors import InputError, brief
+from jaxboson.io import schema
+from jaxboson.io.ibm import ibm_network
+from jaxboson.io.units import quantity
+from jaxboson.model import checks
+from jaxboson.model.mode import Mode
+from jaxboson.model.network import Coupling, Network
+from jaxboson.model.pulse import Pulse
+from jaxboson.model.states import Coherent, Thermal
+from jaxboson.solver.task import Task
+from jaxboson.studies import paths
+from jaxboson.studies.objective import Optimize
+from jaxboson.studies.sweep import MAX_POINTS, Sweep
+from jaxboson.tasks.correlate import Correlate
+from jaxboson.tasks.entropy import EntropyProduction
+from jaxboson.tasks.expect import Expect
+from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.operator import Operator
+
+MAX_BYTES = 4 * 10**6
+TASKS = {task._kind: task for task in (Operator, Expect, Correlate, Gate, EntropyProduction)}  # type: ignore[attr-defined]
+_QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"})
+
+
+def read(text: str, folder: Path) -> dict[str, Any]:
+    """Paths in the text are relative to `folder`."""
+    given = schema.validated(schema.Document, _toml(text)).given()
+    network = _network(given, folder)
+    kinds = [kind for kind in TASKS if kind in given]
+    if len(kinds) != 1:
+        has = " and ".join(kinds) or "none"
+        raise InputError(f"a file needs exactly one task of [{'], ['.join(TASKS)}], and this has {has}")
+    with _within(f"[{kinds[0]}]"):
+        given["task"] = _task(kinds[0], given.pop(kinds[0]).given())
+    for key, build in (("sweep", _sweep), ("optimize", _optimize)):
+        if key in given:
+            with _within(f"[{key}]"):
+                given[key] = build(given[key])
+    return {"model": network, **given}
+
+
+@contextlib.contextmanager
+def _within(where: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        if re.search(r"""(?:\. *[\w"'-]+ *){100}""", re.sub(r"(?m)^ *#.*", "", text)):
+            raise RecursionError
+        try:
+            document = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:  # a word processor's quotes, spaces and minus signs
+            document = tomllib.loads("\n".join(map(plain, text.translate(_QUOTES).split("\n"))))
+    except RecursionError:
+        raise InputError("the file is nested past the limit of about 100 levels") from None
+    except ValueError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        quoted = f" in {brief(text.split(chr(10))[int(line[1]) - 1].strip())}" if line else ""
+        raise InputError(
+            f'not valid TOML{quoted}: {error}. Give each key once, and quote quantities: "5 GHz"'
+        ) from None
+    if not document:
+        raise InputError("the file is empty; `jaxboson example expect` prints one to start from")
+    return document
+
+
+def _network(given: dict[str, Any], folder: Path) -> Network:
+    def build(kind: Any, key: str) -> Iterator[Any]:
+        for number, table in enumerate(given.pop(key, []), 1):
+            fields = table.given()
+            if fields.get("temperature") == 0:  # a cold bath has half the jumps
+                del fields["temperature"]
+            with _within(f"{key}[{number}]"):
+                yield kind(**fields)
+
+    modes, couplings = list(build(Mode, "mode")), list(build(Coupling, "coupling"))
+    if "device" in given:
+        fields = given.pop("device").given()
+        for key in fields.keys() & {"configuration", "properties"}:
+            fields[key] = folder / Path(fields[key].replace("\\", "/")).expanduser()
+        with _within("[device]"):
+            device = ibm_network(**fields)
+        modes, couplings = [*device.modes, *modes], [*device.couplings, *couplings]
+    if not modes:
+        raise InputError("the file has no mode; add a [[mode]] or a [device]")
+    return Network(modes, couplings, list(build(Pulse, "pulse")))
+
+
+def _task(kind: str, fields: dict[str, Any]) -> Task:
+    if "state" in fields:
+        fields["state"] = {mode: _factor(mode, value) for mode, value in fields["state"].items()}
+    if "times" in fields and not isinstance(fields["times"], int):
+        fields["times"] = _values(fields["times"], "ns", "times")
+    if "observables" in fields:
+        listed = fields["observables"]
+        entries = (
+            listed.values() if isinstance(listed, dict) else listed if isinstance(listed, list) else [listed]
+        )
+        if not all(isinstance(entry, str) for entry in entries):
+            raise InputError(f'observables must be expressions such as "n(q0)", not {brief(listed)}')
+    if kind == "gate":
+        if "frame" in fields:
+            frames = _values(fields["frame"], "GHz", "frame")
+            fields["frame"] = frames[0] if len(frames) == 1 else frames
+        if not isinstance(fields["target"], str):
+            rows = fields["target"]
+            if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
+                raise InputError(f"target must be a gate's name or a list of rows, not {brief(rows)}")
+            with _within("target"):
+                fields["target"] = [list(map(schema.complex_number, row)) for row in rows]
+    return TASKS[kind](**fields)
+
+
+def _factor(mode: str, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    with _within(f"state.{mode}"):
+        fields = schema.validated(schema.Factor, value).given()
+        if len(fields) != 1:
+            raise InputError("give one of coherent, thermal and occupation")
+        if "coherent" in fields:
+            return Coherent(fields["coherent"])
+        return Thermal(fields.get("thermal"), fields.get("occupation"))
+
+
+def _values(given: Any, unit: str, key: str) -> Any:
+    """A list of quantities, one quantity, or { from, to, count }. Without a unit they are samples."""
+    with _within(key):
+        if isinstance(given, dict):
+            span = schema.validated(schema.Range, given).given()
+            count = checks.whole(span["count"], "count", 1, MAX_POINTS)
+            return np.linspace(*_values([span["from"], span["to"]], unit, "from, to"), count)
+        listed = given if isinstance(given, list) else [given]
+        return [quantity(entry, unit) if unit else _samples(entry) for entry in listed]
+
+
+def _samples(entry: Any) -> Any:
+    return (
+        list(map(schema.complex_number, entry))
+        if isinstance(entry, list)
+        else schema.complex_number(entry).real
+    )
+
+
+def _by_path(table: dict[str, Any]) -> dict[str, Any]:
+    """A path typed without quotes reaches us as a table within the table."""
+    flat = []
+    for name, value in table.items():
+        nested = isinstance(value, dict) and "." not in name and name != "duration"
+        flat += [(f"{name}.{key}", inner) for key, inner in value.items()] if nested else [(name, value)]
+    checks.distinct((path for path, _ in flat), "the path")
+    return {path: _values(value, paths.unit_of(path), path) for path, value in flat}
+
+
+def _sweep(table: dict[str, Any]) -> Sweep:
+    grid = table.pop("grid") if isinstance(table.get("grid"), bool) else True
+    return Sweep(_by_path(table), grid=grid)
+
+
+def _optimize(table: schema.Optimize) -> Optimize:
+    fields = table.given()
+    return Optimize(**fields | {key: _by_path(fields[key]) for key in fields.keys() & {"offsets", "bounds"}})

@@ -1,0 +1,88 @@
+"""Writes an experiment as a file that needs no other file."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from jaxboson.algebra.polynomial import Polynomial, format_terms
+from jaxboson.errors import InputError
+from jaxboson.model.network import Network
+from jaxboson.model.states import Coherent, Product
+from jaxboson.studies import paths
+from jaxboson.tasks.series import Times
+
+_UNITS = paths.UNITS | {"frame": "GHz", "memory": "GB"}
+
+
+def write(experiment: Any) -> str:
+    network, task = experiment.model, experiment.task
+    if not isinstance(network, Network):
+        raise _no_file_form("a System")
+    document = _table(experiment, skip=("model", "task", "sweep", "optimize"))
+    for key, parts in (("mode", network.modes), ("coupling", network.couplings), ("pulse", network.pulses)):
+        if parts:
+            document[key] = [_table(part) for part in parts]
+    document[task._kind] = _table(task) | ({"levels": task.levels} if task._kind == "operator" else {})
+    if experiment.sweep:
+        document["sweep"] = _by_path(experiment.sweep.axes) | _table(experiment.sweep, skip=("axes",))
+    if optimize := experiment.optimize:
+        by_path = {
+            key: _by_path(getattr(optimize, key)) for key in ("offsets", "bounds") if getattr(optimize, key)
+        }
+        document["optimize"] = _table(optimize, skip=("offsets", "bounds")) | by_path
+    return tomli_w.dumps(document)
+
+
+def _table(part: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The fields that are not at their defaults."""
+    table = {}
+    for field in (field for field in dataclasses.fields(part) if field.name not in skip):
+        value = _value(field.name, getattr(part, field.name))
+        if value not in (None, {}) and (
+            field.default is dataclasses.MISSING or value != _value(field.name, field.default)
+        ):
+            table[field.name] = value
+    return table
+
+
+def _by_path(table: Any) -> dict[str, Any]:
+    return {path: _value(paths.key_of(path), values) for path, values in table.items()}
+
+
+def _value(key: str, value: Any) -> Any:
+    if value is None or isinstance(value, bool | int | dict):
+        return value
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, Polynomial):
+        return format_terms(value, digits=17)
+    if isinstance(value, Times):
+        return value.count if value.listed is None else _value("duration", value.listed)
+    if isinstance(value, Product):
+        return dict(value.fixed) | {mode: _factor(factor) for mode, factor in value.free.items()}
+    if key == "observables":
+        return {label: _value("", observable) for label, observable in value}
+    if isinstance(value, float | complex):
+        if _UNITS.get(key):
+            return f"{float(value.real)!r} {_UNITS[key]}"
+        return [value.real, value.imag] if value.imag else value.real
+    if hasattr(value, "__array__"):
+        listed = np.asarray(value).tolist()
+        return [_value(key, entry) for entry in listed] if isinstance(listed, list) else _value(key, listed)
+    if isinstance(value, list | tuple) and not hasattr(value, "update"):
+        return [_value(key, entry) for entry in value]
+    raise _no_file_form(f"{key or 'an observable'} given as a function or an array")
+
+
+def _factor(factor: Any) -> dict[str, Any]:
+    if isinstance(factor, Coherent):
+        return {"coherent": _value("", factor.alpha)}
+    if factor.temperature is None:
+        return {"occupation": factor.occupation}
+    return {"thermal": _value("temperature", factor.temperature)}
+
+
+def _no_file_form(what: str) -> InputError:
+    return InputError(f"an experiment file cannot hold {what}; keep this experiment in Python")

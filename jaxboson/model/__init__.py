@@ -1,0 +1,1 @@
+"""What is simulated: modes, couplings, pulses, general systems and states."""

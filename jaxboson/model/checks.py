@@ -1,0 +1,101 @@
+"""Checks on the numbers and names that a model is built from. Traced numbers pass unseen."""
+
+import numbers
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxboson.errors import InputError, brief, unknown
+from jaxboson.trees import Number, is_traced
+
+_SLIP_GHZ = 1e3
+_SLIP_NS = 1e-4
+
+
+def real(value: Any, key: str, *, least: float | None = None, positive: bool = False) -> Number:
+    """`value` as a finite float, or as an array of them."""
+    if is_traced(value):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{key} must be a real number, in GHz, ns, K or radians, not {brief(value)}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{key} is NaN or infinite; give a finite number")
+    if positive and (array <= 0).any():
+        raise InputError(f"{key} must be positive, not {array.min():g}")
+    if least is not None and (array < least).any():
+        raise InputError(
+            f"{key} must not be {'negative' if least == 0 else f'below {least:g}'}: {array.min():g}"
+        )
+    return array.astype(float) if array.ndim else float(array)
+
+
+def frequency(value: Any, key: str, **limits: Any) -> Number:
+    value = real(value, key, **limits)
+    if not is_traced(value) and np.max(np.abs(value), initial=0) >= _SLIP_GHZ:
+        raise InputError(
+            f"{key} is {np.max(np.abs(value)):g} GHz, a likely unit slip: "
+            "frequencies are in GHz, so 5e9 Hz is 5.0 and 20 MHz is 0.02"
+        )
+    return value
+
+
+def time(value: Any, key: str, **limits: Any) -> Number:
+    value = real(value, key, **limits)
+    if not is_traced(value) and 0 < np.max(np.abs(value), initial=0) < _SLIP_NS:
+        raise InputError(
+            f"{key} is {np.max(np.abs(value)):g} ns, a likely unit slip: times are in ns, so 50 µs is 50e3"
+        )
+    return value
+
+
+def amplitudes(value: Any, key: str) -> Number:
+    """`value` as a finite complex array."""
+    if is_traced(value):
+        return value
+    try:
+        array = np.asarray(value, complex)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must be numbers in rows of equal length, not {brief(value)}") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{key} holds NaN or infinity; give finite numbers")
+    return array
+
+
+def whole(value: Any, key: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"{key} must be a whole number from {least} to {most:,}, not {brief(value)}")
+    return int(value)
+
+
+def choice(value: Any, key: str, known: Iterable[str]) -> str:
+    """The one of `known` that `value` spells, whatever its case."""
+    for option in (known := list(known)):
+        if isinstance(value, str) and value.strip().lower().replace("_", "-") == option.lower():
+            return option
+    raise unknown(key, value, known)
+
+
+def name(value: Any, key: str) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"\w[\w-]*", value):
+        raise InputError(f"{key} must be letters, digits, '_' and '-', such as 'q0', not {brief(value)}")
+    return value
+
+
+def distinct(names: Iterable[str], what: str) -> None:
+    seen = set()
+    for entry in names:
+        if entry in seen:
+            raise InputError(f"{what} {entry!r} is repeated; give each once")
+        seen.add(entry)
+
+
+def among(names: Iterable[str], modes: Iterable[str], key: str) -> None:
+    for entry in names:
+        if entry not in modes:
+            raise InputError(f"{key}: {unknown('mode', entry, modes)}")

@@ -1,0 +1,190 @@
+"""Networks of coupled, driven modes."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from jaxboson.algebra.polynomial import Polynomial, a, adag, n, total
+from jaxboson.errors import InputError, brief, unknown
+from jaxboson.model import checks
+from jaxboson.model.mode import Mode, channels, hamiltonian
+from jaxboson.model.pulse import Pulse, as_signals, likeness
+from jaxboson.model.terms import Terms, gather_terms, stack
+from jaxboson.trees import Number, assign, is_traced, pytree, static
+
+
+@pytree
+class Coupling:
+    """An exchange between two modes, which adds 2π·strength·(a†b + h.c.) to H.
+
+    Args:
+        modes: The two modes' names.
+        strength: J, in GHz.
+        name: What paths such as "bus.strength" call it.
+        counter_rotating: Whether to add 2π·strength·(ab + h.c.) as well.
+    """
+
+    modes: Sequence[str] = static()
+    strength: Number
+    _: KW_ONLY
+    name: str | None = static(None)
+    counter_rotating: bool = static(False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.modes, list | tuple) or len(self.modes) != 2:
+            raise InputError(f"a coupling's modes must be two names, not {brief(self.modes)}")
+        assign(self, modes=tuple(checks.name(mode, "a coupling's mode") for mode in self.modes))
+        checks.distinct(self.modes, "in a coupling, the mode")
+        at = "coupling " + "–".join(self.modes) if self.name is None else checks.name(self.name, "name")
+        assign(self, strength=checks.frequency(self.strength, f"{at}: strength"))
+
+
+@pytree
+class Network:
+    """Modes, couplings and pulses: a pytree whose leaves are its physical numbers.
+
+    Args:
+        modes: The first is the most significant index, as in QuTiP's `tensor`.
+        couplings: In any order.
+        pulses: In any order. They may overlap.
+    """
+
+    modes: Sequence[Mode]
+    couplings: Sequence[Coupling] = ()
+    pulses: Sequence[Pulse] = ()
+
+    def __post_init__(self) -> None:
+        for key, kind in (("modes", Mode), ("couplings", Coupling), ("pulses", Pulse)):
+            given = getattr(self, key)
+            parts = tuple(given) if hasattr(given, "__iter__") else (given,)
+            if not all(isinstance(part, kind) for part in parts):
+                raise InputError(f"{key} must be a list of jaxboson.{kind.__name__}")
+            assign(self, **{key: parts})
+        if not self.modes:
+            raise InputError("a network needs at least one mode")
+        checks.distinct((part.name for part in self._parts() if part.name is not None), "the name")
+        checks.among((mode for c in self.couplings for mode in c.modes), self.levels, "coupling.modes")
+        checks.among((pulse.mode for pulse in self.pulses), self.levels, "pulse.mode")
+
+    @property
+    def levels(self) -> dict[str, int | None]:
+        """Each mode's levels by its name, in order; None where the solver picks them."""
+        return {mode.name: mode.levels for mode in self.modes}
+
+    def with_pulses(self, *pulses: Pulse) -> "Network":
+        """A copy with these pulses added."""
+        return dataclasses.replace(self, pulses=(*self.pulses, *pulses))
+
+    def __getitem__(self, path: str) -> Any:
+        """The part called `"q0"`, or the number at the path `"q0.t1"`, with its default filled in."""
+        if "." not in path:
+            named = {part.name: part for part in self._parts() if part.name is not None}
+            if path not in named:
+                raise unknown("mode, coupling or pulse", path, named)
+            return named[path]
+        part, key = self._locate(path)
+        value = getattr(part, key)
+        if value is not None:
+            return value
+        if key == "carrier":
+            return self[part.mode].frequency
+        if key == "sigma":
+            return part.duration / 4
+        return 0.0 if key in ("drag", "anharmonicity", "temperature") else None
+
+    def replace(self, values: Mapping[str, Number]) -> "Network":
+        """A copy with the number at each path, such as `{"q0.t1": 80e3}`, replaced. It works under `grad`."""
+        changes: dict[str | None, dict[str, Number]] = defaultdict(dict)
+        for path, value in values.items():
+            part, key = self._locate(path)
+            changes[part.name][key] = value
+
+        def changed(parts: Sequence[Any]) -> list[Any]:
+            return [dataclasses.replace(p, **changes[p.name]) if p.name in changes else p for p in parts]
+
+        return Network(changed(self.modes), changed(self.couplings), changed(self.pulses))
+
+    def __repr__(self) -> str:
+        lines = [f"Network of {len(self.modes)} modes, in GHz, ns, K and radians"]
+        for part in self._parts():
+            shown = {f.name: getattr(part, f.name) for f in dataclasses.fields(part)}
+            if isinstance(part, Mode):
+                lossy = part.t1 is not None
+                shown["dissipator"] = ("resolved" if part.resolved else "linear") if lossy else None
+                shown["levels"] = part.levels or "auto"
+            name = shown.pop("name") or ""
+            details = (f"{key} {_show(v)}" for key, v in shown.items() if v is not None and v is not False)
+            lines.append(f"  {f'{type(part).__name__.lower()} {name}'.strip()}: {', '.join(details)}")
+        return "\n".join(lines)
+
+    def _parts(self) -> tuple[Any, ...]:
+        return (*self.modes, *self.couplings, *self.pulses)
+
+    def _locate(self, path: str) -> tuple[Any, str]:
+        name, dot, key = str(path).partition(".")
+        if not dot:
+            raise InputError(f"the path {brief(path)} must be NAME.KEY, such as 'q0.t1'")
+        part = self[name]
+        numbers = [f.name for f in dataclasses.fields(part) if not f.metadata and f.name != "shape"]
+        return part, checks.choice(key, f"number of {name}", numbers)
+
+    def _check_single(self) -> None:
+        """A sweep puts arrays in place of numbers; a user who does so means to sweep."""
+        for part in self._parts():
+            for key, value in vars(part).items():
+                if isinstance(value, np.ndarray) and value.ndim > (key == "samples"):
+                    raise InputError(
+                        f"{part.name or 'a pulse'}.{key} has too many axes; to vary it, use a Sweep"
+                    )
+
+    def _end(self) -> Number:
+        return stack([p.start + p.duration for p in self.pulses]).max() if self.pulses else None
+
+    def _ladder_tops(self) -> list[int]:
+        return [mode.ladder_top() for mode in self.modes]
+
+    def _terms(self, levels: Mapping[str, int], duration: Number, rotate: bool = True) -> Terms:
+        # A common frame keeps phases small, which single precision needs. It must commute with H.
+        rotate = rotate and not any(c.counter_rotating for c in self.couplings)
+        frame = lax.stop_gradient(stack([mode.frequency for mode in self.modes]).mean()) if rotate else 0.0
+        idle = total([*(hamiltonian(mode, frame) for mode in self.modes), *map(_exchange, self.couplings)])
+        alike = defaultdict(list)
+        for index, pulse in enumerate(self.pulses):
+            alike[likeness(pulse, index)].append(pulse)
+        frequencies = {mode.name: mode.frequency for mode in self.modes}
+
+        def carrier(pulse: Pulse) -> Number:
+            if pulse.kind == "detuning":
+                return 0.0
+            return (frequencies[pulse.mode] if pulse.carrier is None else pulse.carrier) - frame
+
+        drives = [
+            (
+                as_signals(pulses, [carrier(pulse) for pulse in pulses], scale=0.5),
+                [adag(pulse.mode) if pulse.kind == "drive" else n(pulse.mode) for pulse in pulses],
+            )
+            for pulses in alike.values()
+        ]
+        jumps = [channel for mode in self.modes for channel in channels(mode, levels[mode.name])]
+        return gather_terms(idle, drives, jumps, frame)
+
+
+def _exchange(coupling: Coupling) -> Polynomial:
+    one, other = coupling.modes
+    half = adag(one) * a(other) + (a(one) * a(other) if coupling.counter_rotating else 0)
+    return coupling.strength * (half + half.dag())
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, tuple):
+        return "–".join(value)
+    if callable(value) or is_traced(value):
+        return "<function>" if callable(value) else "<traced>"
+    if np.ndim(value):
+        return f"[{np.size(value)} values]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,170 @@
+"""Drive and detuning pulses."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxboson.errors import InputError
+from jaxboson.model import checks
+from jaxboson.model.functions import as_function, survey
+from jaxboson.model.phases import cis
+from jaxboson.model.shapes import SHAPES, Envelope, Train
+from jaxboson.model.terms import Signals, stack
+from jaxboson.trees import Number, assign, is_traced, pytree, static
+
+_USED_BY = {
+    "rise": ("flattop",),
+    "sigma": ("gaussian",),
+    "samples": ("samples", "spline"),
+    "drag": ("cosine", "flattop", "gaussian"),
+}
+
+
+@jax.tree_util.register_static
+class _ShapeName(str):
+    """A shape's name is structure, while a function in the same field may hold leaves."""
+
+
+@pytree
+class Pulse:
+    """A pulse on one mode. With t the absolute time and s the shape, it adds to H
+
+        kind="drive":     π·amplitude·s(t − start)·exp(i·phase − 2πi·carrier·t)·a† + h.c.
+        kind="detuning":  2π·amplitude·s(t − start)·n
+
+    Args:
+        mode: The mode's name.
+        shape: "square", "cosine", "flattop", "gaussian", "samples", "spline", or a JAX function
+            s(τ) for 0 ≤ τ ≤ duration. Arguments bound by `jax.tree_util.Partial` are differentiable.
+        duration: In ns.
+        amplitude: In GHz. For a drive it is the Rabi frequency: amplitude·∫s dt = ½ is a π pulse.
+        name: What paths such as "x.amplitude" call it.
+        start: In ns.
+        kind: "drive" or "detuning".
+        carrier: In GHz. The mode's frequency by default.
+        phase: In radians.
+        drag: β in ns, which turns a cosine, flattop or gaussian drive s into s + iβ ds/dτ.
+        rise: A flattop's rise time, in ns.
+        sigma: A Gaussian's width in ns, duration/4 by default.
+        samples: The values of "samples" or the weights of "spline", of shape [n].
+    """
+
+    mode: str = static()
+    shape: str | Callable[..., Number]
+    duration: Number
+    amplitude: Number
+    _: KW_ONLY
+    name: str | None = static(None)
+    start: Number = 0.0
+    kind: str = static("drive")
+    carrier: Number = None
+    phase: Number = 0.0
+    drag: Number = None
+    rise: Number = None
+    sigma: Number = None
+    samples: Number = None
+
+    def __post_init__(self) -> None:
+        at = checks.name(self.name, "a pulse's name") if self.name is not None else f"pulse on {self.mode}"
+        checks.name(self.mode, "a pulse's mode")
+        shape: Any = self.shape
+        assign(
+            self,
+            shape=as_function(shape, f"{at}: shape")
+            if callable(shape)
+            else _ShapeName(checks.choice(shape, "shape", SHAPES)),
+            kind=checks.choice(self.kind, "kind", ("drive", "detuning")),
+            duration=checks.time(self.duration, f"{at}: duration", positive=True),
+            amplitude=checks.frequency(self.amplitude, f"{at}: amplitude"),
+            start=checks.real(self.start, f"{at}: start", least=0),
+            phase=checks.real(self.phase, f"{at}: phase"),
+        )
+        if self.carrier is not None:
+            assign(self, carrier=checks.frequency(self.carrier, f"{at}: carrier"))
+        if self.drag is not None:
+            assign(self, drag=checks.real(self.drag, f"{at}: drag"))
+        for key in ("rise", "sigma"):
+            if getattr(self, key) is not None:
+                assign(self, **{key: checks.time(getattr(self, key), f"{at}: {key}", positive=True)})
+        self._check_shape(at)
+        if self.kind == "detuning":
+            self._check_real(at)
+
+    def _check_shape(self, at: str) -> None:
+        for key, shapes in _USED_BY.items():
+            given = getattr(self, key) is not None
+            if given and self.shape not in shapes:
+                raise InputError(f"{at}: {key} applies only to the shapes {', '.join(shapes)}; remove it")
+            if not given and self.shape in shapes and key in ("rise", "samples"):
+                raise InputError(f"{at}: the shape {self.shape} needs {key}; add it")
+        if self.samples is not None:
+            samples = checks.amplitudes(self.samples, f"{at}: samples")
+            assign(self, samples=jnp.asarray(samples) if is_traced(samples) else samples)
+            if np.ndim(self.samples) == 0 or np.size(self.samples) == 0:
+                raise InputError(f"{at}: samples must be a list of one or more numbers")
+        rise, duration = self.rise, self.duration
+        if rise is not None and not is_traced((rise, duration)) and np.any(2 * rise > duration * (1 + 1e-12)):
+            raise InputError(f"{at}: rise is more than half the duration; shorten it or lengthen the pulse")
+
+    def _check_real(self, at: str) -> None:
+        turned = not is_traced(self.phase) and np.any(self.phase != 0)
+        if turned or self.carrier is not None or self.drag is not None:
+            raise InputError(f"{at}: a detuning pulse is real; remove carrier, phase and drag")
+        if (
+            isinstance(self.shape, Partial)
+            and jax.eval_shape(lambda: self.shape(0.0) * 1.0).dtype.kind == "c"
+        ):  # type: ignore[operator]
+            raise InputError(f"{at}: a detuning pulse is real; its shape must return a real number")
+        if self.samples is not None and not is_traced(self.samples):
+            if np.any(self.samples.imag):
+                raise InputError(f"{at}: a detuning pulse is real; remove the imaginary parts of samples")
+            assign(self, samples=self.samples.real)
+
+    def waveform(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
+        """The pulse as an instrument plays it, at `rate` samples per ns (GS/s).
+
+        Returns:
+            The absolute time of the middle of each sample, in ns, and there the envelope
+            amplitude·s·exp(i·phase) in GHz, without the carrier. Both have shape [⌈duration·rate⌉].
+        """
+        rate = checks.frequency(rate, "rate", positive=True)
+        times = self.start + (np.arange(math.ceil(self.duration * rate - 1e-9)) + 0.5) / rate
+        with jax.enable_x64():
+            signal = as_signals([self], [0.0], scale=1.0)
+            edges = np.asarray(signal.edges[0])
+            segments = np.searchsorted(edges, times, side="right").clip(1, len(edges) - 1) - 1
+            values = np.asarray(jax.vmap(signal)(jnp.asarray(times), jnp.asarray(segments)[:, None]))[:, 0]
+        values = np.where(times <= edges[-1], values, 0)
+        return times, values if self.kind == "drive" else values.real
+
+
+def likeness(pulse: Pulse, index: int) -> tuple[Any, ...]:
+    """Pulses that agree in this are evaluated as one array, so that many compile like one."""
+    if callable(pulse.shape):
+        return (index,)
+    return pulse.shape, np.shape(pulse.samples), pulse.drag is None
+
+
+def as_signals(pulses: Sequence[Pulse], carriers: Sequence[Number], scale: float) -> Signals:
+    """Pulses of one `likeness`, with these carriers, times `scale`."""
+
+    def column(key: str) -> Array:
+        return stack([getattr(pulse, key) for pulse in pulses])
+
+    first = pulses[0]
+    amplitude = scale * column("amplitude") * cis(column("phase") / (2 * math.pi))
+    if isinstance(first.shape, Partial):
+        return survey(first.shape, first.start, first.duration, amplitude[0], carriers[0])
+    widths = [next((w for w in (p.rise, p.sigma) if w is not None), None) for p in pulses]
+    width = stack([p.duration / 4 if w is None else w for p, w in zip(pulses, widths, strict=True)])
+    samples = jnp.ones((len(pulses), 1)) if first.samples is None else column("samples")
+    drag = None if first.drag is None else column("drag")
+    envelope = Envelope(column("duration"), width, samples)
+    return Train(str(first.shape), envelope, column("start"), amplitude, stack(carriers), drag)

@@ -1,0 +1,167 @@
+"""Initial states: products of each mode's state, or a vector or density matrix of the whole."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jaxboson.algebra.parser import plain
+from jaxboson.algebra.polynomial import MAX_LEVEL
+from jaxboson.errors import InputError, brief
+from jaxboson.model import checks
+from jaxboson.model.arrays import Entries, is_array
+from jaxboson.model.mode import GHZ_PER_KELVIN, Mode, boltzmann, transitions
+from jaxboson.model.network import Network
+from jaxboson.model.system import Model
+from jaxboson.trees import Number, assign, is_traced, pytree, static
+
+
+@pytree
+class Coherent:
+    """One mode's coherent state |α⟩, as in `state={"r": Coherent(1.5j)}`."""
+
+    alpha: Number
+
+    def __post_init__(self) -> None:
+        alpha = checks.amplitudes(self.alpha, "a coherent state's alpha")
+        assign(self, alpha=alpha if is_traced(alpha) else complex(alpha))
+
+
+@pytree
+class Thermal:
+    """One mode's thermal state, as in `state={"q": Thermal(0.05)}`. Give one of the two arguments.
+
+    Args:
+        temperature: In K: the Gibbs state of the mode's own levels, with its anharmonicity.
+        occupation: The mean of n, with populations that fall geometrically.
+    """
+
+    temperature: Number = None
+    occupation: Number = None
+
+    def __post_init__(self) -> None:
+        if (self.temperature is None) == (self.occupation is None):
+            raise InputError("a thermal state takes either a temperature or an occupation")
+        key = "occupation" if self.temperature is None else "temperature"
+        assign(self, **{key: checks.real(getattr(self, key), f"a thermal state's {key}", least=0)})
+
+
+@pytree
+class Product:
+    """Each named mode in its own state, and the others in 0."""
+
+    fixed: tuple[tuple[str, int | str], ...] = static()
+    """Levels, "+" and "-"."""
+    free: dict[str, Coherent | Thermal]
+
+    def __repr__(self) -> str:
+        return repr({**dict(self.fixed), **self.free})
+
+
+@pytree
+class Whole:
+    """A vector, or a density matrix as columns whose outer products add up to it."""
+
+    columns: Entries = static()
+
+
+State: TypeAlias = Product | Whole
+
+
+def as_state(given: Any) -> State:
+    if isinstance(given, Product | Whole):
+        return given
+    if given is None or isinstance(given, Mapping):
+        fixed = {m: _level(m, v) for m, v in (given or {}).items() if not isinstance(v, Coherent | Thermal)}
+        return Product(tuple(fixed.items()), {m: v for m, v in (given or {}).items() if m not in fixed})
+    if is_traced(given) or not (is_array(given) or isinstance(given, list)):
+        raise InputError(
+            f"state must be a table such as {{'q0': 1}}, or a concrete vector or matrix: {brief(given)}"
+        )
+    entries = Entries(given, "state")
+    columns = _columns(entries.matrix.toarray())
+    if abs(np.linalg.norm(columns) ** 2 - 1) > 1e-6:
+        raise InputError(
+            f"state has a norm or trace of {np.linalg.norm(columns) ** 2:.7g}; normalise it to 1"
+        )
+    whole = Entries(columns, "state")
+    whole.dims = entries.dims
+    return Whole(whole)
+
+
+def _columns(array: np.ndarray) -> np.ndarray:
+    if array.shape[1] == 1:
+        return array
+    if array.shape[0] != array.shape[1] or not np.allclose(array, array.conj().T, atol=1e-8):
+        raise InputError("state must be a column vector, or a Hermitian density matrix")
+    weights, vectors = np.linalg.eigh(array)
+    if weights[0] < -1e-6:
+        raise InputError(f"state has the eigenvalue {weights[0]:.2g}; a density matrix has no negative one")
+    return vectors[:, weights > 1e-14] * np.sqrt(weights[weights > 1e-14])
+
+
+def _level(mode: str, value: Any) -> int | str:
+    if not isinstance(value, str):
+        return checks.whole(value, f"state.{mode}", 0, MAX_LEVEL - 1)
+    if plain(value) in ("+", "-"):
+        return plain(value)
+    if value.strip().isdecimal() and len(value) < 5:
+        return int(value)
+    raise InputError(f'state.{mode} must be a level, "+", "-", or coherent or thermal, not {brief(value)}')
+
+
+def highest_levels(state: Product) -> dict[str, int]:
+    return {mode: 1 if isinstance(value, str) else value for mode, value in state.fixed}
+
+
+def tail_levels(state: Product, model: Model, tolerance: float) -> dict[str, int]:
+    """For each coherent or thermal mode, the levels that leave out well under the tolerance."""
+
+    def enough(mode: str, factor: Coherent | Thermal) -> int:
+        if isinstance(factor, Coherent):
+            tails = scipy.special.pdtrc(np.arange(MAX_LEVEL), abs(factor.alpha) ** 2)
+            return 1 + int((tails > tolerance / 10).sum())
+        if factor.temperature is None:
+            ratio = factor.occupation / (1 + factor.occupation)
+        else:
+            ratio = math.exp(
+                -np.min(_mode(model, mode).frequency) / (GHZ_PER_KELVIN * factor.temperature + 1e-300)
+            )
+        return math.ceil(math.log(tolerance / 10) / math.log(min(max(ratio, 1e-300), 1 - 1e-9)))
+
+    return {mode: enough(mode, factor) for mode, factor in state.free.items()}
+
+
+def amplitudes(state: Product, model: Model, mode: str, levels: int) -> Array:
+    """The amplitude of each of a mode's first levels; for a thermal state, the root of its population."""
+    k = np.arange(levels)
+    factor = state.free.get(mode, dict(state.fixed).get(mode, 0))
+    if isinstance(factor, int):
+        return jnp.asarray(k == factor, float)
+    if isinstance(factor, str):
+        return jnp.asarray(((k == 0) + (k == 1) * (1.0 if factor == "+" else -1.0)) * math.sqrt(0.5))
+    if isinstance(factor, Coherent):
+        mean = jnp.real(factor.alpha * jnp.conj(factor.alpha))
+        # In logarithms, since α^k and k! both overflow.
+        logs = jnp.cumsum(jnp.log((factor.alpha + 1e-30) / np.sqrt(k[1:])))
+        return jnp.exp(jnp.concatenate([jnp.zeros(1), logs]) - mean / 2)
+    if factor.temperature is None:
+        ratio = factor.occupation / (1 + factor.occupation)
+        return jnp.sqrt(1 - ratio) * jnp.cumprod(jnp.where(k > 0, jnp.sqrt(ratio), 1.0))
+    # The partition function runs on past the cut, so that the cut shows as a lost norm.
+    gaps = transitions(_mode(model, mode), 4 * levels)
+    roots = jnp.where(gaps > 0, boltzmann(jnp.abs(gaps), 2 * factor.temperature), 0)
+    roots = jnp.cumprod(jnp.concatenate([jnp.ones(1), roots]))
+    return roots[:levels] / jnp.sqrt((roots**2).sum())
+
+
+def _mode(model: Model, name: str) -> Mode:
+    if not isinstance(model, Network):
+        raise InputError(
+            f"state.{name}: a System has no frequencies to set a temperature by; give an occupation"
+        )
+    return model[name]

@@ -1,0 +1,49 @@
+"""What a result holds."""
+
+import importlib.metadata
+from typing import Any
+
+from jaxboson.trees import pytree, static
+
+VERSION = importlib.metadata.version("jaxboson")
+
+
+@pytree
+class Fields:
+    """The data of a `Result`, which documents them, apart from the ways of showing it."""
+
+    task: str = static()
+    residual: str = static()
+    values: Any = None
+    times: Any = None
+    start: Any = None
+    fidelity: Any = None
+    leakage: Any = None
+    angles: Any = None
+    budget: Any = None
+    operator: Any = None
+    error: Any = None
+    levels: Any = None
+    warnings: tuple[str, ...] = static(())
+    axes: Any = None
+    grid: bool = static(True)
+    failed: Any = None
+    parameters: Any = None
+    history: Any = None
+    stop: str | None = static(None)
+    model: Any = None
+    experiment: str | None = static(None)
+    version: str = static(VERSION)
+
+
+def curves(result: Fields) -> dict[str, Any]:
+    """Each quantity of a result by its label."""
+    if result.task == "gate":
+        return {"fidelity": result.fidelity, "leakage": result.leakage}
+    labels = {
+        "correlate": "⟨A(t) B(t₀)⟩",
+        "response": "χ(t, t₀)",
+        "entropy": "Π (k_B/ns)",
+        "operator": "A(T)",
+    }
+    return {labels[result.task]: result.values} if result.task in labels else dict(result.values)

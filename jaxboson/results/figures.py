@@ -1,0 +1,155 @@
+"""A figure for every result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxboson.model.network import Network
+from jaxboson.results.fields import Fields, curves
+from jaxboson.studies.paths import unit_of
+
+Panel = Callable[[Any], None]
+_MOST_BARS = 12
+
+
+def figure(result: Fields, detached: bool = False) -> Any:
+    """A detached figure is unknown to pyplot, and so needs no display."""
+    import matplotlib.figure
+    import matplotlib.pyplot
+
+    panels = _panels(result)
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    make: Any = matplotlib.figure.Figure if detached else matplotlib.pyplot.figure
+    drawn = make(figsize=(4.6 * columns + 0.6, 3.4 * rows), layout="constrained")
+    for k, panel in enumerate(panels):
+        panel(drawn.add_subplot(rows, columns, k + 1))
+    return drawn
+
+
+def _panels(result: Fields) -> list[Panel]:
+    if result.axes:
+        quantities = (
+            {"infidelity": 1 - result.fidelity, "leakage": result.leakage}
+            if result.task == "gate"
+            else curves(result)
+        )
+        return [lambda axes, item=item: _sweep(axes, result, *item) for item in list(quantities.items())[:6]]  # type: ignore[misc]
+    main = {"gate": _budget, "operator": _matrix, "polynomial": _coefficients}.get(result.task, _series)
+    panels = [main]
+    if isinstance(result.model, Network) and result.model.pulses:
+        panels.append(_pulses)
+    if result.history is not None and len(result.history):
+        panels.append(_convergence)
+    return [lambda axes, panel=panel: panel(axes, result) for panel in panels]  # type: ignore[misc]
+
+
+def _is_real(values: np.ndarray) -> bool:
+    return bool(np.nanmax(np.abs(values.imag)) <= 1e-6 * np.nanmax(np.abs(values)))
+
+
+def _lines(axes: Any, x: np.ndarray, values: np.ndarray, label: str, **style: Any) -> None:
+    order = np.argsort(x)
+    x, values = np.asarray(x)[order], np.asarray(values)[order]
+    style = {"marker": "o" if len(x) < 30 else None, "markersize": 4} | style
+    (line,) = axes.plot(x, values.real, label=label if _is_real(values) else f"Re {label}", **style)
+    if not _is_real(values):
+        axes.plot(x, values.imag, "--", color=line.get_color(), label=f"Im {label}", **style)
+
+
+def _series(axes: Any, result: Fields) -> None:
+    for label, values in curves(result).items():
+        _lines(axes, result.times, values, label)
+    axes.set(
+        xlabel="time (ns)",
+        ylabel="expectation value" if result.task == "expect" else next(iter(curves(result))),
+    )
+    axes.legend(fontsize="small", ncols=1 + len(axes.lines) // 8)
+
+
+def _matrix(axes: Any, result: Fields) -> None:
+    image = axes.imshow(np.abs(result.values), cmap="Blues")
+    axes.figure.colorbar(image, label="|⟨m|A(T)|n⟩|")
+    axes.set(xlabel="state n", ylabel="state m")
+    modes, size = len(result.levels or "q"), len(result.values)
+    ticks = range(0, size, -(-size // 9))
+    names = ["".join(map(str, np.unravel_index(k, (round(size ** (1 / modes)),) * modes))) for k in ticks]
+    axes.set(xticks=ticks, yticks=ticks, xticklabels=names, yticklabels=names)
+
+
+def _bars(axes: Any, sizes: dict[str, float], label: str) -> None:
+    largest = sorted(sizes.items(), key=lambda item: abs(item[1]))[-_MOST_BARS:]
+    axes.barh(*zip(*largest, strict=True))
+    axes.ticklabel_format(axis="x", scilimits=(-2, 3))
+    axes.set(xlabel=label)
+
+
+def _coefficients(axes: Any, result: Fields) -> None:
+    _bars(axes, {term: abs(value) for term, value in result.values.items()}, "|coefficient|")
+
+
+def _budget(axes: Any, result: Fields) -> None:
+    rough = {"leakage": result.leakage, "other": 1 - result.fidelity - result.leakage}
+    _bars(axes, result.budget or rough, "infidelity")
+    axes.set_title(f"infidelity {1 - result.fidelity:.2e}", fontsize="medium")
+
+
+def _pulses(axes: Any, result: Fields) -> None:
+    for pulse in result.model.pulses:
+        times, envelope = pulse.waveform(min(400 / pulse.duration, 999))
+        times = np.concatenate([[pulse.start], times, [pulse.start + pulse.duration]])
+        _lines(axes, times, 1e3 * np.pad(envelope, 1), pulse.name or f"{pulse.kind} {pulse.mode}")
+    axes.set(xlabel="time (ns)", ylabel="envelope (MHz)")
+    if len(axes.lines) <= 10:
+        axes.legend(fontsize="small")
+
+
+def _convergence(axes: Any, result: Fields) -> None:
+    axes.plot(1 + np.arange(len(result.history)), result.history)
+    axes.set(xlabel="step", ylabel="best loss", yscale="log" if np.all(result.history > 0) else "linear")
+
+
+def _sweep(axes: Any, result: Fields, label: str, values: np.ndarray) -> None:
+    """A line or a map. With one swept axis, time is the map's other; further axes are cut in the middle."""
+    named = [
+        (f"{p} ({unit_of(p)})", v) if v.ndim == 1 else (f"{p} (index)", np.arange(len(v)))
+        for p, v in result.axes.items()
+    ]
+    named = named if result.grid else named[:1]
+    if result.task == "operator":
+        label, values = f"‖{label}‖", np.linalg.norm(values, axis=(-2, -1))
+    elif result.task != "gate":
+        times = result.times.reshape(-1, values.shape[-1])
+        if len(named) == 1 and result.grid and times.shape[1] > 1 and np.all(times == times[0]):
+            named.append(("time (ns)", times[0]))
+        else:
+            values = values[..., -1]
+    for name, ticks in named[2:]:
+        values = values[:, :, len(ticks) // 2]
+        axes.set_title(f"{axes.get_title()} {name} = {ticks[len(ticks) // 2]:g}", fontsize="small")
+    label, values = (label, values.real) if _is_real(values) else (f"|{label}|", np.abs(values))
+    logarithmic = (
+        result.task == "gate" and np.nanmin(values) > 0 and np.nanmax(values) > 30 * np.nanmin(values)
+    )
+    (x_name, x), *rest = named
+    if rest and min(len(x), len(rest[0][1])) > 4:
+        (y_name, y), across, up = rest[0], np.argsort(x), np.argsort(rest[0][1])
+        mesh = axes.pcolormesh(x[across], y[up], values[across][:, up].T, norm="log" if logarithmic else None)
+        axes.figure.colorbar(mesh, label=label)
+        axes.set(xlabel=x_name, ylabel=y_name)
+        return
+    if rest:
+        if len(x) < len(rest[0][1]):
+            (x_name, x), rest, values = rest[0], named[:1], values.T
+        for tick, column in zip(rest[0][1], values.T, strict=True):
+            _lines(axes, x, column, f"{tick:g}")
+        axes.legend(title=rest[0][0], fontsize="small")
+    else:
+        _lines(axes, x, values, label, **({} if result.grid else {"linestyle": "", "marker": "."}))
+    axes.set(xlabel=x_name, ylabel=label, yscale="log" if logarithmic else "linear")
+    axes.set_xscale(
+        "log"
+        if x.min() > 0 and x.max() > 90 * x.min() and np.ptp(np.diff(np.sort(x))) > x.min()
+        else "linear"
+    )

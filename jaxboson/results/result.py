@@ -1,0 +1,161 @@
+"""The result of an experiment."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxboson import files
+from jaxboson.errors import InputError, ToleranceWarning
+from jaxboson.model import checks
+from jaxboson.results import archive, figures
+from jaxboson.results.fields import Fields, curves
+from jaxboson.results.summary import summary
+from jaxboson.solver.devices import is_writer
+from jaxboson.studies.paths import unit_of
+from jaxboson.trees import is_traced, pytree
+
+_IN_JSON = (
+    "axes times start fidelity leakage angles budget parameters history stop failed residual error levels"
+)
+
+
+@pytree
+class Result(Fields):
+    """What a run gives. A field that the task lacks is None. In a sweep, arrays gain its leading axes.
+
+    Attributes:
+        task: "operator", "expect", "correlate", "response", "gate", "entropy" or "polynomial".
+        values: An array, or arrays by label; see the task.
+        times: [times], in ns.
+        start: A correlation's t₀, in ns.
+        fidelity: A gate's average fidelity.
+        leakage: A gate's leakage.
+        angles: [qubits]: the virtual Z rotations, as the phase in radians that each adds to |1⟩.
+        budget: A gate's infidelity by cause.
+        operator: The whole evolved operator, where it was asked for.
+        residual: The treatment that was used; in a sweep, the most complete one.
+        error: The estimates "step", "residual" and "truncation", in the tolerance's measure.
+        levels: Each mode's levels.
+        warnings: The messages that the run warned with.
+        axes: A sweep's values by path.
+        grid: Whether the sweep ran every combination of them.
+        failed: True at a sweep's points that gave no finite answer.
+        parameters: The tuned values by path.
+        history: [steps]: the best loss after each step of an optimisation.
+        stop: Why that ended: "reached" (a tenth of the tolerance), "converged", "steps" or "interrupted".
+        model: The model that was run, with the tuned values.
+        experiment: That experiment as a file's text, or as comments where a file cannot hold it.
+        version: The version of jaxboson that made the result.
+    """
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `jaxboson run --json` prints. Each value is [re, im]; NaN and infinity are None."""
+        found = {
+            key: _plain(getattr(self, key)) for key in _IN_JSON.split() if getattr(self, key) is not None
+        }
+        values = {} if self.values is None else {"values": _plain(self.values, pairs=True)}
+        return {"task": self.task, **values, **found, "warnings": list(self.warnings)}
+
+    def save(self, path: files.PathLike) -> None:
+        """Writes an .npz file for `load_result`, all at once or not at all."""
+        if is_writer():
+            archive.save(self, path)
+
+    def plot(self, path: files.PathLike | None = None) -> Any:
+        """Draws the result, and returns the matplotlib figure. With a path, it is saved and not shown."""
+        figure = figures.figure(
+            jax.device_get(self) if self.error is None else self, detached=path is not None
+        )
+        if path is not None and is_writer():
+            files.write(path, lambda file: figure.savefig(file, format=figure_format(path), dpi=130))
+        return figure
+
+    def spectrum(self, frequencies: Any) -> np.ndarray:
+        """The transform ∫ C(t)·exp(2πi f (t − t₀)) dt over the saved times, in ns, of shape [frequencies].
+
+        For a correlation it is twice the real part, the power spectrum. For a response it is the complex
+        susceptibility. A mode at 5 GHz shows at f = 5 in ⟨a(t) a†(t₀)⟩, and at f = −5 in ⟨a†(t) a(t₀)⟩.
+
+        Args:
+            frequencies: In GHz. Times dt apart cannot tell frequencies 1/dt apart, so give the band
+                where the signal is.
+        """
+        if self.task not in ("correlate", "response") or self.times.shape[-1] < 2:
+            raise InputError("a spectrum needs a Correlate result with at least two times")
+        frequencies, order = (
+            np.atleast_1d(checks.frequency(frequencies, "frequencies")),
+            np.argsort(self.times, -1),
+        )
+        delays = np.take_along_axis(self.times - np.asarray(self.start)[..., None], order, -1)
+        signal = np.take_along_axis(np.asarray(self.values), order, -1)
+        if np.ptp(frequencies) * np.diff(delays).max() > 1:
+            warnings.warn(
+                "the frequencies span more than 1/dt, so the spectrum repeats; save more times",
+                ToleranceWarning,
+                2,
+            )
+        if np.any(np.abs(signal[..., -1]) > 0.02 * np.abs(signal).max(-1)):
+            warnings.warn(
+                "the signal has not decayed, so the spectrum rings; lengthen duration", ToleranceWarning, 2
+            )
+        transform = np.stack(
+            [np.trapezoid(signal * np.exp(2j * np.pi * f * delays), delays) for f in frequencies], -1
+        )
+        return transform if self.task == "response" else 2 * transform.real
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with a variable for each quantity, and named axes with their units."""
+        try:
+            import xarray
+        except ImportError:
+            raise InputError('xarray is not installed; run pip install "jaxboson[xarray]"') from None
+        axes = self.axes or {}
+        outer = list(axes) if self.grid else ["point"]
+        inner = {"gate": [], "polynomial": [], "operator": ["row", "column"]}.get(self.task, ["time"])
+        coordinates = {
+            path: (
+                path if self.grid else "point",
+                v if v.ndim == 1 else np.arange(len(v)),
+                {"units": unit_of(path)},
+            )
+            for path, v in axes.items()
+        }
+        if self.times is not None:
+            rows = np.reshape(self.times, (-1, self.times.shape[-1]))
+            shared = np.all(rows == rows[0])
+            name, where, times = ("time", "time", rows[0]) if shared else ("t", [*outer, "time"], self.times)
+            coordinates[name] = (where, times, {"units": "ns"})  # type: ignore[assignment]
+        quantities = (
+            curves(self) if self.task in ("gate", "expect", "polynomial") else {"values": self.values}
+        )
+        variables = {label: ([*outer, *inner], np.asarray(values)) for label, values in quantities.items()}
+        errors = {f"{key}_error": error for key, error in (self.error or {}).items()}
+        return xarray.Dataset(variables, coordinates, {"residual": self.residual, **errors})
+
+    def __repr__(self) -> str:
+        single = np.ndim(self.fidelity if self.times is None else self.times[..., 0]) == 0
+        if is_traced(self) or not (
+            self.axes or (single and (self.task != "operator" or self.values.ndim == 2))
+        ):
+            return f"Result of a traced or batched {self.task} task, with residual {self.residual!r}"
+        return summary(self)
+
+
+def figure_format(path: files.PathLike) -> str:
+    return checks.choice(
+        Path(path).suffix[1:] or "png", "figure format", ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+    )
+
+
+def _plain(value: Any, pairs: bool = False) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(entry, pairs) for key, entry in value.items()}
+    array = np.asarray(value)
+    if pairs or array.dtype.kind == "c":
+        array = np.stack([array.real, np.where(np.isnan(array.real), np.nan, array.imag)], -1)
+    return (
+        np.where(np.isfinite(array), array.astype(object), None) if array.dtype.kind == "f" else array
+    ).tolist()

@@ -1,0 +1,122 @@
+"""A result as a short table for a person."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxboson.model.network import Network
+from jaxboson.results.fields import Fields, curves
+from jaxboson.studies.paths import unit_of
+
+_ROWS = 12
+
+
+def summary(result: Fields) -> str:
+    if result.axes:
+        body = [_sweep(result)]
+    elif result.task == "gate":
+        body = _gate(result)
+    elif result.task in ("operator", "polynomial"):
+        body = [_largest(result)]
+    else:
+        columns = curves(result)
+        body = [_table(["t (ns)", *columns], list(zip(result.times, *columns.values(), strict=True)))]
+    if result.parameters:
+        body.append(f"tuned in {len(result.history)} steps; stopped as: {result.stop}")
+        body += [f"  {path} = {_number(value)} {unit_of(path)}" for path, value in result.parameters.items()]
+    return "\n".join([*body, *_method(result)])
+
+
+def _method(result: Fields) -> list[str]:
+    errors = ", ".join(f"{key} {error:.1e}" for key, error in (result.error or {}).items())
+    lines = [f"residual: {result.residual}" + (f"; estimated errors: {errors}" if errors else "")]
+    if result.levels:
+        lines.append("levels: " + _grouped(result.levels))
+    if isinstance(result.model, Network):
+        kinds = {
+            m.name: "resolved" if m.resolved else "linear" for m in result.model.modes if m.t1 is not None
+        }
+        lines += ["dissipator: " + _grouped(kinds)] * bool(kinds)
+    return lines
+
+
+def _grouped(by_mode: dict[str, Any]) -> str:
+    values = list(dict.fromkeys(by_mode.values()))
+    if len(values) == 1:
+        return str(values[0])
+    return "; ".join(
+        f"{value} for {', '.join(m for m in by_mode if by_mode[m] == value)}" for value in values
+    )
+
+
+def _gate(result: Fields) -> list[str]:
+    lines = [
+        f"fidelity {result.fidelity:.9f}, infidelity {1 - result.fidelity:.3e}, leakage {result.leakage:.3e}"
+    ]
+    if result.angles is not None:
+        lines.append("virtual Z (rad): " + ", ".join(f"{angle:.5f}" for angle in result.angles))
+    if result.budget:
+        parts = sorted(result.budget.items(), key=lambda part: -part[1])
+        lines.append(_table(["cause", "infidelity"], [(cause, f"{part:.3e}") for cause, part in parts]))
+    return lines
+
+
+def _largest(result: Fields) -> str:
+    if result.task == "polynomial":
+        return _table(
+            ["term", "coefficient"], sorted(result.values.items(), key=lambda term: -abs(term[1]))[:_ROWS]
+        )
+    values, modes = np.asarray(result.values), len(result.levels or "q")
+    shape = (round(len(values) ** (1 / modes)),) * modes
+    places = zip(*np.unravel_index(np.argsort(-np.abs(values), None)[:_ROWS], values.shape), strict=True)
+
+    def ket(index: int) -> str:
+        return ",".join(map(str, np.unravel_index(index, shape)))
+
+    rows = [(f"⟨{ket(m)}|A(T)|{ket(n)}⟩", values[m, n]) for m, n in places]
+    return _table([f"largest of {len(values)} × {len(values)} entries", "value"], rows)
+
+
+def _sweep(result: Fields) -> str:
+    shape, columns = result.failed.shape, {}
+    for label, values in curves(result).items():
+        if result.task == "operator":
+            columns[f"‖{label}‖"] = np.linalg.norm(values, axis=(-2, -1))
+        else:
+            columns[label if result.task == "gate" else f"last {label}"] = values.reshape(*shape, -1)[..., -1]
+
+    def row(point: int) -> list[Any]:
+        index = np.unravel_index(point, shape)
+        places = index if result.grid else index * len(result.axes)
+        return [
+            *(v[k] for v, k in zip(result.axes.values(), places, strict=True)),
+            *(c[index] for c in columns.values()),
+        ]
+
+    header = [*(f"{path} ({unit_of(path)})" for path in result.axes), *columns]
+    return _table(header, range(result.failed.size), row)
+
+
+def _table(header: list[str], rows: Sequence[Any], expand: Any = tuple) -> str:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    shown = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).round().astype(int))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for title in header:
+        table.add_column(title, justify="right")
+    for k in shown:
+        table.add_row(*(cell if isinstance(cell, str) else _number(cell) for cell in expand(rows[k])))
+    text = io.StringIO()
+    Console(file=text, width=400, markup=False, color_system=None, force_jupyter=False).print(table)
+    return text.getvalue().rstrip() + f"\n({len(shown)} of {len(rows)} rows)" * (len(shown) < len(rows))
+
+
+def _number(value: Any) -> str:
+    if np.ndim(value):
+        return f"[{np.size(value)} values]"
+    z = complex(value)
+    return f"{z.real:.7g}" if abs(z.imag) <= 1e-7 * abs(z.real) + 1e-15 else f"{z:.6g}"

@@ -1,0 +1,1 @@
+"""One module for each treatment of the residual R. All have `evolve(equation, probe, route)`."""

@@ -1,0 +1,1 @@
+"""Many runs of one task: sweeps and pulse optimisation."""

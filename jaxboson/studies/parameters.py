@@ -1,0 +1,122 @@
+"""Maps the optimiser's free real numbers to physical ones, which stay within their limits."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxboson.errors import InputError
+from jaxboson.solver.solve import Inputs, final_time
+from jaxboson.studies import paths
+
+_INSIDE = 0.999
+"""A start right on a limit would have no slope."""
+
+
+class Parameter(NamedTuple):
+    """value = centre + radius·sin(stiffness·u) if it has limits, else centre + radius·u.
+
+    The scale makes a unit step in any u turn the state by about a radian, so that one optimiser
+    suits amplitudes, times and samples at once.
+    """
+
+    path: str
+    start: np.ndarray
+    """The u of the given value. Complex samples have a trailing axis of 2."""
+    centre: float
+    radius: float
+    stiffness: float | None
+    planar: bool = False
+
+    def value(self, u: Array) -> Array:
+        if self.stiffness is None:
+            return self.centre + self.radius * u
+        if not self.planar:
+            return self.centre + self.radius * jnp.sin(self.stiffness * u)
+        u = self.stiffness * u
+        length = jnp.sqrt((u**2).sum(-1) + 1e-30)
+        # The last factor keeps rounding from putting a magnitude above the limit.
+        return (u[..., 0] + 1j * u[..., 1]) * jnp.sinc(length / math.pi) * self.radius * (1 - 1e-12)
+
+
+def parameters(inputs: Inputs, names: Sequence[str], bounds: Mapping[str, Any]) -> list[Parameter]:
+    return [_parameter(inputs, path, bounds.get(path)) for path in names]
+
+
+def flat_start(free: Sequence[Parameter]) -> np.ndarray:
+    return np.concatenate([parameter.start.ravel() for parameter in free])
+
+
+def physical(free: Sequence[Parameter], u: Array, inputs: Inputs) -> dict[str, Array]:
+    """Each path's value for this flat vector."""
+    parts = jnp.split(u, np.cumsum([parameter.start.size for parameter in free])[:-1])
+    values = {p.path: p.value(part.reshape(p.start.shape)) for p, part in zip(free, parts, strict=True)}
+    for path in (path for path in values if paths.key_of(path) == "rise"):
+        duration = path.partition(".")[0] + ".duration"
+        values[path] = jnp.minimum(values[path], values.get(duration, paths.value_at(inputs, duration)) / 2)
+    return values
+
+
+def _parameter(inputs: Inputs, path: str, bounds: Any) -> Parameter:
+    value, key, duration = paths.value_at(inputs, path), paths.key_of(path), float(final_time(inputs))
+    part = None if path == "duration" else paths.network_of(inputs)[path.partition(".")[0]]
+    if key == "samples":
+        return _samples(path, part, bounds)
+    unit = paths.unit_of(path)
+    scale = (
+        1 / (2 * math.pi * duration)
+        if unit == "GHz"
+        else 1.0
+        if key in ("phase", "drag")
+        else (value or duration) / 6
+    )
+    low, high = _natural_limits(key, value, part, duration)
+    if bounds is not None:
+        if not bounds[0] <= value <= bounds[1]:
+            raise InputError(
+                f"{path} starts at {value:g} {unit}, outside its bounds; change one or the other"
+            )
+        low, high = (
+            max(bounds[0], low if low < value else value),
+            bounds[1] if key != "rise" else min(bounds[1], high),
+        )
+    if math.isinf(high - low):
+        return Parameter(path, np.zeros(()), value, scale, None)
+    centre, radius = (low + high) / 2, (high - low) / 2
+    stiffness = min(scale / radius, 1.0)
+    return Parameter(
+        path,
+        np.arcsin(np.clip((value - centre) / radius, -_INSIDE, _INSIDE)) / stiffness,
+        centre,
+        radius,
+        stiffness,
+    )
+
+
+def _natural_limits(key: str, value: float, part: Any, duration: float) -> tuple[float, float]:
+    """Times must stay positive, and a flattop must hold its own rise and fall."""
+    if key == "start":
+        return 0.0, value + duration
+    if key == "rise":
+        return value / 100, part.duration / 2
+    if key in ("duration", "sigma", "t1", "t2", "temperature"):
+        rise = getattr(part, "rise", None) if key == "duration" else None
+        return max(value / 100, 2 * (rise or 0)), 4 * value or 1.0
+    return -math.inf, math.inf
+
+
+def _samples(path: str, pulse: Any, bounds: Any) -> Parameter:
+    low, high = (-1.0, 1.0) if bounds is None else (max(bounds[0], -1.0), min(bounds[1], 1.0))
+    planar = pulse.kind == "drive"
+    if planar and low != -high:
+        raise InputError(
+            f"{path}: a drive's samples are complex, so their bounds are a magnitude, as in [-0.5, 0.5]"
+        )
+    centre, radius = (low + high) / 2, (high - low) / 2
+    reach = 2 * math.pi * abs(pulse.amplitude) * radius * pulse.duration / math.sqrt(len(pulse.samples))
+    stiffness, scaled = 1 / max(reach, 1.0), (pulse.samples - centre) / radius
+    u = np.sign(scaled) * np.arcsin(np.minimum(np.abs(scaled), _INSIDE)) / stiffness
+    return Parameter(path, np.stack([u.real, u.imag], -1) if planar else u, centre, radius, stiffness, planar)

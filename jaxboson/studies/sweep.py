@@ -1,0 +1,146 @@
+"""Sweeps: points batched by `vmap`, a chunk at a time, each chunk planned to the tolerance."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxboson import files, progress
+from jaxboson.errors import InputError
+from jaxboson.model import checks
+from jaxboson.solver import levels
+from jaxboson.solver.job import Job, NotFinite, TooLong
+from jaxboson.solver.planner import Settled, settle
+from jaxboson.solver.route import TREATMENTS
+from jaxboson.solver.settings import Settings
+from jaxboson.solver.solve import Inputs
+from jaxboson.studies import paths
+from jaxboson.studies.checkpoint import Checkpoint
+from jaxboson.trees import assign
+
+MAX_POINTS = 10_000_000
+_MAX_CHUNK = 512
+_CHUNK_STATES = 2**13
+_KEPT = ("values", "times", "start", "angles")
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """Runs an experiment at many values of its numbers.
+
+    Args:
+        axes: Each path, such as "flux.amplitude" or "duration", with its values in GHz, ns, K or radians.
+        grid: Whether to run every combination, so that results gain a leading axis for each path.
+            Otherwise the lists have one length and are read side by side, as one axis of points.
+    """
+
+    axes: Mapping[str, Any]
+    _: KW_ONLY
+    grid: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.axes, Mapping) or not self.axes:
+            raise InputError("a sweep needs at least one path with its values, such as 'q0.t1'")
+        assign(self, axes={path: _axis(path, values) for path, values in self.axes.items()})
+        checks.distinct(
+            (path.rpartition(".")[0] + "." + paths.key_of(path) for path in self.axes), "the path"
+        )
+        if not self.grid and len(set(map(len, self.axes.values()))) > 1:
+            raise InputError("with grid = false, a sweep's lists must all have one length")
+        if math.prod(self.shape) > MAX_POINTS:
+            raise InputError(
+                f"the sweep has {math.prod(self.shape):,} points, past the limit of {MAX_POINTS:,}"
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The leading axes that results gain."""
+        lengths = tuple(map(len, self.axes.values()))
+        return lengths if self.grid else lengths[:1]
+
+    def _at(self, index: Any) -> dict[str, Any]:
+        places = np.unravel_index(index, self.shape) if self.grid else [index] * len(self.axes)
+        return {path: values[place] for (path, values), place in zip(self.axes.items(), places, strict=True)}
+
+
+def _axis(path: str, values: Any) -> np.ndarray:
+    of_samples = paths.key_of(path) == "samples"
+    array = np.asarray((checks.amplitudes if of_samples else checks.real)(values, f"sweep: {path}"))
+    if array.ndim != 1 + of_samples or not array.size:
+        raise InputError(f"sweep: {path} needs a list of one or more values")
+    return array
+
+
+def check(sweep: Sweep, inputs: Inputs) -> None:
+    """Refuses any point that could not be typed in, before the first is run."""
+    model, task, duration = paths.with_values(inputs, sweep._at(np.arange(math.prod(sweep.shape))))
+    task._check(model, duration)
+
+
+def run(sweep: Sweep, inputs: Inputs, settings: Settings, path: files.PathLike | None) -> dict[str, Any]:
+    """The fields of the result."""
+    checkpoint, total = Checkpoint(path, settings, inputs, sweep), math.prod(sweep.shape)
+    state = checkpoint.load() or {
+        "done": 0,
+        "arrays": {},
+        "error": {},
+        "levels": {},
+        "warnings": {},
+        "residual": "none",
+    }
+    first = paths.with_values(inputs, sweep._at(0))
+    size = _chunk_size(Job(first, settings), total)
+    with progress.bar("sweep", total, "points") as bar:
+        bar.update(state["done"])
+        while state["done"] < total:
+            # The last chunk repeats its last point, to keep the compiled shape.
+            index = np.minimum(state["done"] + np.arange(size), total - 1)
+            job = Job(paths.with_values(inputs, sweep._at(index)), settings, first)
+            try:
+                _gather(state, settle(job), job.alive, index, total)
+            except (NotFinite, TooLong):
+                if index[-1] == total - 1 and not state["arrays"]:
+                    raise
+            bar.update(int(index[-1]) + 1 - state["done"])
+            state["done"] = int(index[-1]) + 1
+            checkpoint.save(lambda: state, final=state["done"] == total)
+
+    arrays = {key: array.reshape(sweep.shape + array.shape[1:]) for key, array in state["arrays"].items()}
+    failed, warnings = ~arrays.pop("finite"), list(state["warnings"].values())
+    if failed.any():
+        where = ", ".join(f"{path} = {value}" for path, value in sweep._at(np.argmax(failed)).items())
+        warnings.append(
+            f"{failed.sum()} of {total} points gave no finite answer within the limit on steps, and are NaN; "
+            f"the first has {where}"
+        )
+    report = {key: state[key] for key in ("residual", "error", "levels")}
+    axes = {"axes": dict(sweep.axes), "grid": sweep.grid, "failed": failed, "warnings": tuple(warnings)}
+    return inputs.task._outputs(arrays) | report | axes
+
+
+def _chunk_size(job: Job, total: int) -> int:
+    """Enough points to fill the devices; few enough that a kill loses little."""
+    most = job.devices * max(min(_CHUNK_STATES // levels.first_basis(job)[0].size, _MAX_CHUNK), 1)
+    return -(-total // -(-total // most))
+
+
+def _gather(
+    state: dict[str, Any], settled: Settled, alive: np.ndarray, index: np.ndarray, total: int
+) -> None:
+    arrays = state["arrays"]
+    arrays.setdefault("finite", np.zeros(total, bool))[index] = alive
+    for key in (key for key in _KEPT if key in settled.answer):
+        found = settled.answer[key]
+        if key not in arrays:
+            arrays[key] = np.full((total, *found.shape[1:]), np.nan, found.dtype)
+        arrays[key][index[alive]] = found[alive]
+    worse = [key for key, error in settled.error.items() if error >= state["error"].get(key, 0)]
+    state["error"] |= {key: settled.error[key] for key in worse}
+    state["levels"] = {m: max(count, state["levels"].get(m, 0)) for m, count in settled.levels.items()}
+    state["residual"] = max(state["residual"], settled.treatment, key=TREATMENTS.index)
+    for message in settled.warnings:  # one of each kind, from the worst chunk
+        kind = " ".join(message.split()[:3])
+        if kind not in state["warnings"] or any(key in kind for key in worse):
+            state["warnings"][kind] = message
