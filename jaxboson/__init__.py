@@ -3,7 +3,7 @@
 Quantities are plain numbers in GHz (ordinary frequency), ns, K and radians.
 """
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 def __getattr__(name: str) -> Any:
     """The names load on first use, so that the command's help does not wait for JAX."""
-    if name.startswith("_") and name not in ("__all__", "__version__"):
+    private = name.startswith("_") and name not in ("__all__", "__version__")
+    if private or importlib.util.find_spec(f"jaxboson.{name}"):  # a submodule imports itself
         raise AttributeError(name)
     api = importlib.import_module("jaxboson._api")
     if name not in (*api.__all__, "__all__", "__version__"):

@@ -110,6 +110,12 @@ def split(size: Sizes, probe: Probe, route: Route, devices: int, points: int | N
     return route._replace(outer=share(points, devices, most))
 
 
+def threaded(size: Sizes, probe: Probe, route: Route) -> bool:
+    """Whether a step's loops are long enough to share among a CPU's cores."""
+    stepped = memory(size, probe, route) - size.tables
+    return stepped * route.outer.chunk >= _COPIES * _ENTRY * _CACHED // 2
+
+
 def refusal(basis: Basis, needed: float, budget: float, treatment: str) -> InputError:
     remedy = "" if treatment in ("none", "auto") else f", choose another residual than {treatment!r}"
     return InputError(

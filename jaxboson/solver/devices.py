@@ -1,5 +1,6 @@
 """Devices, precision, and the one mechanism that spreads independent work over them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,6 +72,16 @@ def everywhere(tree: Any, devices: int) -> Any:
 
 def _mesh(devices: int) -> Mesh:
     return Mesh(np.array(jax.devices()[:devices]), ("items",))
+
+
+@functools.lru_cache(maxsize=16)
+def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), threaded: bool = False) -> Any:
+    """`jit`, tuned for a CPU: the full width of AVX-512 where there is any, and small loops on one
+    thread, since sharing them out takes three times as long as running them."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if not threaded:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return jax.jit(function, static_argnums=static, compiler_options=options if jax.default_backend() == "cpu" else None)
 
 
 def device_count(asked: int | None) -> int:

@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ from jaxboson.errors import InputError
 from jaxboson.model.terms import Layout
 from jaxboson.solver import cost, devices, solve
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.devices import Share
+from jaxboson.solver.devices import Share, compiled
 from jaxboson.solver.grid import MAX_STEPS, width_for
 from jaxboson.solver.pace import Pace
 from jaxboson.solver.residuals.sampled import Draw
@@ -24,6 +26,7 @@ from jaxboson.solver.tables import Tables, tables
 
 Answer = dict[str, Any]
 _SLOW_SECONDS = 3.0
+_BACKGROUND = "jaxboson truncation"
 
 
 class Job:
@@ -41,6 +44,7 @@ class Job:
         self.alive = np.ones(self.points or 1, bool)
         """False for the points of a batch that have no finite answer."""
         self._memory: dict[Any, Any] = {}
+        self._locks: dict[Any, threading.Lock] = {}
 
     @functools.cached_property
     def scout(self) -> "Job":
@@ -64,7 +68,7 @@ class Job:
 
         def lower() -> tuple[Problem, Pace]:
             task_tables = solve.task_tables(self.first.task, basis, self.layout(basis))
-            with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            with _on_host():
                 problem, pace = jax.device_get(_lower(self.inputs, task_tables, basis, self.varies))
             return problem, pace if self.points else Pace(*(column[None] for column in pace))
 
@@ -75,7 +79,8 @@ class Job:
 
         def trace() -> Any:
             task_tables = solve.task_tables(self.first.task, basis, self.layout(basis))
-            shapes = _lower.eval_shape(self.first, task_tables, basis, ())[0].probe
+            with _on_host():
+                shapes = _lower.eval_shape(self.first, task_tables, basis, ())[0].probe
             return jax.tree.map(lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), shapes)
 
         return self._once(("outline", basis), trace)
@@ -120,7 +125,8 @@ class Job:
     def _run(self, basis: Basis, route: Route, counts: np.ndarray, samples: int) -> Answer:
         route, draw = self.prepared(basis, route, counts, samples)
         problem, shown = self.lowered(basis)[0], contextlib.nullcontext()
-        if not self.points and self.seconds(basis, route, counts, samples) > _SLOW_SECONDS:
+        foreground = not self.points and threading.current_thread().name != _BACKGROUND
+        if foreground and self.seconds(basis, route, counts, samples) > _SLOW_SECONDS:
             route = route._replace(report=True)
             nodes = _marches(self.outline(basis), route, int(draw.rounds)) * (int(counts.sum()) + len(counts))
             shown = progress.bar(f"{route.treatment}, {basis.size:,} states", nodes, "steps")  # type: ignore[assignment]
@@ -131,7 +137,8 @@ class Job:
                 counts.astype(np.int32),
                 draw,
             )
-            answer = jax.device_get(compiled(solve.answer_all, 4, 5)(*arguments, route, bool(self.points)))
+            solver = compiled(solve.answer_all, (4, 5), cost.threaded(self.sizes(basis), self.outline(basis), route))
+            answer = jax.device_get(solver(*arguments, route, bool(self.points)))
         if not self.points:
             answer = jax.tree.map(lambda array: array[None], answer)
         self.alive &= np.isfinite(answer["witness"]).all(1)
@@ -141,10 +148,29 @@ class Job:
             )
         return {**answer, "samples": int(draw.rounds) * route.inner.devices * route.inner.chunk}
 
+    def beside(self, compute: Callable[[], Any], memory: int) -> Callable[[], Any]:
+        """Starts `compute` on another core, and returns what waits for its result.
+
+        Runs that span devices must start in one order, so with several it is only put off.
+        """
+        if self.devices > 1 or memory > self.budget / 3:
+            return functools.cache(compute)
+        future: Future[Any] = Future()
+
+        def work() -> None:
+            try:
+                future.set_result(compute())
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=work, name=_BACKGROUND).start()
+        return future.result
+
     def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
-        if key not in self._memory:
-            with jax.enable_x64():
-                self._memory[key] = compute()
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._memory:
+                with jax.enable_x64():
+                    self._memory[key] = compute()
         return self._memory[key]
 
 
@@ -164,11 +190,8 @@ def require_steps(counts: np.ndarray) -> None:
         )
 
 
-@functools.cache
-def compiled(function: Callable[..., Any], *static: int) -> Callable[..., Any]:
-    """`jit`, with the full vector width of a CPU that has AVX-512; others ignore the wish."""
-    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
-    return jax.jit(function, static_argnums=static, compiler_options=options)
+def _on_host() -> Any:
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

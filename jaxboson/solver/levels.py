@@ -1,6 +1,7 @@
 """Truncation: the basis, the effect of cutting it there, and levels picked to meet the tolerance."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,29 +22,31 @@ _AFFORDABLE_SECONDS = 60.0
 _MAX_ROUNDS = 16
 
 
-class Cut(NamedTuple):
-    basis: Basis
+class Effect(NamedTuple):
     error: float
-    pace: Pace
-    counts: np.ndarray
-    """The first grid, on which the survey ran."""
-    survey: Answer
     outside: np.ndarray
     """For each mode, the time spent beyond its levels."""
 
 
+class Cut(NamedTuple):
+    basis: Basis
+    pace: Pace
+    counts: np.ndarray
+    """The first grid, on which the survey ran."""
+    survey: Answer
+    effect: Callable[[], Effect]
+    """Waits for the comparison with a wider basis, which runs meanwhile."""
+
+
 def choose(job: Job) -> tuple[Cut, float]:
     """The basis, and the part of its error that is the solver's own choice."""
-    given = list(job.first.model.levels.values())
-    free = np.array([levels is None for levels in given])
+    free = np.array([levels is None for levels in job.first.model.levels.values()])
     basis, conserved = first_basis(job)
-    forced = job.settings.residual
-    job.require(basis, Route("full" if forced == "full" else "none"))
     own = 0.0
-    for _ in range(_MAX_ROUNDS if free.any() else 0):
-        cut = _measure(job, basis, _widen(job, basis, free, basis.cap))
-        own, grown = cut.error, _grow(job, cut, free)
-        if own <= SHARE * job.settings.tolerance or grown == basis or not job.fits(grown, SURVEY):
+    for remaining in reversed(range(_MAX_ROUNDS if free.any() else 0)):
+        effect = _measure(job, basis, _widen(job, basis, free, basis.cap)).effect()
+        own, grown = effect.error, _grow(job, basis, effect, free)
+        if own <= SHARE * job.settings.tolerance or grown == basis or not (remaining and job.fits(grown, SURVEY)):
             break
         basis = grown
     cap = None if basis.cap is None else basis.cap + _reach(job.layout(basis))
@@ -101,41 +104,44 @@ def _widen(job: Job, basis: Basis, which: np.ndarray, cap: int | None) -> Basis:
     return Basis(basis.modes, _within(wider, cap), cap, None if together else basis.levels, basis.given)
 
 
-def _grow(job: Job, cut: Cut, free: np.ndarray) -> Basis:
-    levels, outside = np.array(cut.basis.levels), cut.outside * free
-    share = 0.7 if cut.error > 0.1 else 0.35 if cut.error > 30 * job.settings.tolerance else 0.2
+def _grow(job: Job, basis: Basis, effect: Effect, free: np.ndarray) -> Basis:
+    levels, outside = np.array(basis.levels), effect.outside * free
+    share = 0.7 if effect.error > 0.1 else 0.35 if effect.error > 30 * job.settings.tolerance else 0.2
     more = (free & (outside >= 0.1 * outside.max())) * np.maximum(1, (share * levels).astype(int))
     grown = np.minimum(levels + more, job.inputs.model._ladder_tops())
-    return dataclasses.replace(cut.basis, levels=_within(grown, cut.basis.cap))
+    return dataclasses.replace(basis, levels=_within(grown, basis.cap))
 
 
 def _measure(job: Job, basis: Basis, wider: Basis) -> Cut:
-    """Runs both bases on one coarse grid, whose own error then cancels."""
     scout = job.scout
     compare = wider.size > basis.size and scout.fits(wider, SURVEY)
     pace = scout.lowered(wider if compare else basis)[1]
     counts = steps.first_counts(job, pace)
-    survey = scout.run(basis, SURVEY, counts)
-    if not compare:
-        at_top = np.array(basis.levels) >= job.inputs.model._ladder_tops()
-        exact = wider.size == basis.size and not (at_top.any() and _raising(job.layout(basis)))
-        error = 0.0 if exact else _from_edge(job, basis, survey, pace, at_top | (wider.size > basis.size))
-        return Cut(basis, error, pace, counts, survey, np.zeros(len(basis.modes)))
+    if compare:
+        effect = job.beside(lambda: _compare(scout, basis, wider, counts), scout.memory(wider, SURVEY))
+        return Cut(basis, pace, counts, scout.run(basis, SURVEY, counts), effect)
+    survey, at_top = scout.run(basis, SURVEY, counts), np.array(basis.levels) >= job.inputs.model._ladder_tops()
+    exact = wider.size == basis.size and not (at_top.any() and _raising(job.layout(basis)))
+    error = 0.0 if exact else _from_edge(job, basis, survey, pace, at_top | (wider.size > basis.size))
+    return Cut(basis, pace, counts, survey, lambda: Effect(error, np.zeros(len(basis.modes))))
 
-    beyond = scout.run(wider, SURVEY, counts)
+
+def _compare(job: Job, basis: Basis, wider: Basis, counts: np.ndarray) -> Effect:
+    """Runs both bases on one coarse grid, whose own error then cancels."""
+    beyond, survey = job.run(wider, SURVEY, counts), job.run(basis, SURVEY, counts)
     outside = beyond["occupancy"][job.alive].max(0) @ (wider.states >= basis.levels)
     heated = {f.mode for _, m in job.layout(basis).jumps if mono.gain(m) > 0 for f in m}
-    route = SURVEY
+    route, full = SURVEY, Route("full")
     if heated or steps.worst(job, survey["chance"]) > _WEAK_LOSS or "none" not in job.inputs.task._treatments:
         # The history without a jump no longer speaks for the others.
-        full = Route("full")
-        affordable = scout.fits(wider, full) and scout.seconds(wider, full, counts) < _AFFORDABLE_SECONDS
-        route = full if affordable else Route("none", conditional=True)
+        affordable = job.memory(wider, full) < job.budget / 2 and job.seconds(wider, full, counts) < _AFFORDABLE_SECONDS
+        route = full if affordable or "none" not in job.inputs.task._treatments else Route("none", conditional=True)
+        job.require(wider, route)
         outside = np.where([mode in heated for mode in basis.modes], max(outside.max(), 1e-300), outside)
-    gap = steps.distance(job, scout.run(basis, route, counts), scout.run(wider, route, counts))
+    gap = steps.distance(job, job.run(wider, route, counts), job.run(basis, route, counts))
     if route.treatment == "none":
         gap = gap + survey["typical"] * np.abs(survey["chance"] - beyond["chance"])
-    return Cut(basis, 2 * steps.worst(job, gap), pace, counts, survey, outside)
+    return Effect(2 * steps.worst(job, gap), outside)
 
 
 def _from_edge(job: Job, basis: Basis, survey: Answer, pace: Pace, modes: np.ndarray) -> float:

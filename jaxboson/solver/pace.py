@@ -125,9 +125,8 @@ def _loss(terms: Terms, lines: Lines) -> Array:
 
 
 def needed(pace: Pace, fineness: Any) -> Any:
-    """Steps for each piece. Even the coarsest turn by at most π each, so that nothing aliases."""
-    floor, even = pace.fastest / math.pi, pace.density * fineness
-    return pace.length * (floor + even + abs(floor - even)) / 2
+    """Steps for each piece. Even the coarsest are stable, and turn by at most π so that nothing aliases."""
+    return pace.length * np.maximum(np.maximum(pace.fastest / math.pi, pace.strength), pace.density * fineness)
 
 
 def step_counts(pace: Pace, fineness: float) -> np.ndarray:
@@ -138,5 +137,8 @@ def step_counts(pace: Pace, fineness: float) -> np.ndarray:
 
 
 def first_fineness(pace: Pace, tolerance: float) -> float:
-    """A hopeful guess: RK4's error is below (Σ length·density)/fineness⁴ by about this constant."""
-    return float((pace.length * pace.density).sum(-1).max() / (3e5 * tolerance)) ** 0.25
+    """For a first grid, whose error may be far above the tolerance but not so far that it says nothing.
+
+    RK4's error is typically 10⁵ to 10⁷ times below (Σ length·density)/fineness⁴.
+    """
+    return float((pace.length * pace.density).sum(-1).max() / min(3e3, 3e8 * tolerance)) ** 0.25

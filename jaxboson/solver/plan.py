@@ -22,8 +22,8 @@ from jaxboson.solver.solve import Inputs, Problem
 from jaxboson.solver.tables import tables
 from jaxboson.trees import pytree, static
 
-_SLACK = 1.25
-"""Steps this much longer than planned stay within the safety factor of the error estimate."""
+_SLACK = 1.1
+"""Steps this much longer than planned stay near the safety factor of the error estimate."""
 
 
 @pytree

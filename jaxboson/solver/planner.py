@@ -30,10 +30,10 @@ def settle(job: Job, purpose: Literal["answer", "plan", "tuning"] = "answer") ->
         raise InputError(
             f"residual = {settings.residual!r} does not apply to this task; use auto, {', '.join(task._treatments)}"
         )
+    first = levels.first_basis(job)[0]
+    job.require(first, Route("full" if settings.residual == "full" else "none"))
     if None not in model.levels.values():  # refuse a state that is cut before spending any time
-        basis = levels.first_basis(job)[0]
-        job.require(basis, Route("full" if settings.residual == "full" else "none"))
-        task._review(job.scout.lowered(basis)[0].probe, settings.tolerance)
+        task._review(job.scout.lowered(first)[0].probe, settings.tolerance)
     cut, own = levels.choose(job)
     warnings = task._review(job.scout.lowered(cut.basis)[0].probe, settings.tolerance)
     treatments = Treatments(job, cut, settings.tolerance - min(own, levels.SHARE * settings.tolerance))
@@ -42,7 +42,7 @@ def settle(job: Job, purpose: Literal["answer", "plan", "tuning"] = "answer") ->
         solved = treatments.forced(settings.residual)
     else:
         solved = treatments.for_tuning() if purpose == "tuning" else treatments.cheapest(purpose == "plan")
-    error = {"step": solved.step, "residual": solved.residual, "truncation": cut.error}
+    error = {"step": solved.step, "residual": solved.residual, "truncation": cut.effect().error}
     warnings += _warnings(job, cut, own, solved)
     treatment = solved.route.treatment if auto else settings.residual
     used = {mode: model.levels[mode] or count for mode, count in cut.basis.levels_by_mode.items()}
@@ -65,10 +65,10 @@ def _warnings(job: Job, cut: levels.Cut, own: float, solved: Solved) -> list[str
             warn("round-off", solved.step + solved.residual, f"{better}loosen tolerance")
         else:
             warn("step", solved.step + solved.residual, "more steps did not help; loosen tolerance")
-    if cut.error > tolerance or (
+    if cut.effect().error > tolerance or (
         own > levels.SHARE * tolerance and solved.step + solved.residual + own > tolerance
     ):
-        warn("truncation", cut.error, _truncation_remedy(job, cut, own))
+        warn("truncation", cut.effect().error, _truncation_remedy(job, cut, own))
     return found
 
 
@@ -79,7 +79,7 @@ def _truncation_remedy(job: Job, cut: levels.Cut, own: float) -> str:
         return f"the ladder of {', '.join(turned)} turns over before its levels converge; weaken the drive"
     if own > levels.SHARE * job.settings.tolerance:
         return "automatic levels did not converge; give levels or max_excitations, or raise memory"
-    crowded = modes[cut.outside > 0.1 * cut.outside.max()]
+    crowded = modes[cut.effect().outside > 0.1 * cut.effect().outside.max()]
     where = f" of {', '.join(crowded[:8])}" if len(crowded) else ""
     cap = "" if job.settings.max_excitations is None else " or max_excitations"
     return f"raise the levels{where}{cap}"

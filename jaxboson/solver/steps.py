@@ -9,7 +9,9 @@ from jaxboson.solver.grid import MAX_STEPS
 from jaxboson.solver.job import Answer, Job, NotFinite, require_steps
 from jaxboson.solver.pace import Pace, first_fineness, needed, step_counts
 
-_SAFETY = 2.0
+SAFETY = 2.0
+SAFETY_EXTRAPOLATED = 1.2
+"""Lower, since the estimate is of the error that extrapolation then mostly removes."""
 _WITNESS_SHARE = 0.1
 
 
@@ -37,6 +39,7 @@ def refine(
     counts: np.ndarray,
     target: float,
     order: int,
+    safety: float = SAFETY,
 ) -> tuple[Stepped, Stepped]:
     """Refines until the error, which falls as the step to this order, meets the target or stops falling.
 
@@ -46,14 +49,22 @@ def refine(
     for attempt in range(8):
         counts = scaled(coarse.counts, ratio)
         answer = run(counts)
-        error = _SAFETY * gap(coarse.answer, answer) / (ratio**order - 1)
+        error = safety * gap(coarse.answer, answer) / (ratio**order - 1)
         stalled = attempt > 0 and coarse.error / 1.2 < error < 1e-3
         last = coarse._replace(error=error * ratio**order), Stepped(counts, answer, error)
-        ratio = float(np.clip((error / (0.6 * target)) ** (1 / max(order, 2)), 1.5, 8))
+        ratio = float(np.clip((error / (0.6 * target)) ** (1 / order), 1.5, 8))
         if error <= target or stalled or counts.sum() * ratio > MAX_STEPS:
             break
         coarse = last[1]
     return last
+
+
+def extrapolated(coarse: Stepped, fine: Stepped) -> Answer:
+    """The fine answer less its estimated error, which is Richardson's rule."""
+    share = fine.error / (coarse.error - fine.error) if fine.error else 0.0
+    rough, values = coarse.answer["values"], fine.answer["values"]
+    with np.errstate(invalid="ignore"):
+        return fine.answer | {"values": np.where(np.isfinite(rough), values + share * (values - rough), values)}
 
 
 def scaled(counts: np.ndarray, ratio: float) -> np.ndarray:

@@ -18,6 +18,8 @@ MAX_SAMPLES = 2**22
 _RESIDUAL_SHARE = 0.7
 _PILOT_SAMPLES = 16
 _CHEAP_SECONDS = 0.5
+_SAMPLING_SECONDS = 0.15
+"""A handicap: sampling is slow to compile, and a small job is better off without noise."""
 _TUNING_RANK = 64
 FULL = Route("full")
 LOW_RANK = Route("first-order", low_rank=True)
@@ -133,17 +135,19 @@ class Treatments:
         job.require(self.basis, route)
         target = 0.95 * (self.allowance - min(residual, self.target))
         scout = job.scout if route == SURVEY and job.scout.outline(self.basis).count < 16 else job
-        coarse, fine = self._refine(scout, route, target)
+        extrapolate = scout is job and self.smooth and not getattr(job.inputs.task, "factored", False)
+        coarse, fine = self._refine(scout, route, target, steps.SAFETY_EXTRAPOLATED if extrapolate else steps.SAFETY)
         grid = coarse if scout is not job and coarse.error <= target else fine
+        answer = steps.extrapolated(coarse, fine) if extrapolate else job.run(self.basis, route, grid.counts)
         step = grid.error + steps.round_off(job, self.cut.survey, grid.counts)
-        return Solved(route, grid.counts, job.run(self.basis, route, grid.counts), step, residual)
+        return Solved(route, grid.counts, answer, step, residual)
 
-    def _refine(self, job: Job, route: Route, target: float) -> tuple[Stepped, Stepped]:
+    def _refine(self, job: Job, route: Route, target: float, safety: float = steps.SAFETY) -> tuple[Stepped, Stepped]:
         rounding = steps.round_off(job, self.cut.survey, 4 * self.cut.counts)
         run, gap = functools.partial(job.run, self.basis, route), functools.partial(steps.step_gap, job)
         # A user's function may hide a kink, across which RK4 is only of second order.
         order = 4 if self.smooth else 2
-        return steps.refine(run, gap, self.cut.counts, max(target - rounding, rounding / 4), order)
+        return steps.refine(run, gap, self.cut.counts, max(target - rounding, rounding / 4), order, safety)
 
     def _bound(self) -> float:
         """|R| ≤ ‖A‖ times the chance of a jump."""
@@ -214,9 +218,9 @@ class Treatments:
         samples = max(
             worst(self.job, 3 * self.typical * self.chance) / self.target, (spread / self.target) ** 2, 32
         )
-        return 3 * self.job.seconds(self.basis, route, self.cut.counts, int(samples))
+        seconds = 3 * self.job.seconds(self.basis, route, self.cut.counts, int(samples))
+        return seconds + _SAMPLING_SECONDS * (route.treatment == "sampled")
 
     def _pilot_seconds(self) -> float:
-        return self.job.scout.seconds(
-            self.basis, self._sampling(_PILOT_SAMPLES), self.cut.counts, _PILOT_SAMPLES
-        )
+        pilot = self._sampling(_PILOT_SAMPLES)
+        return _SAMPLING_SECONDS + self.job.scout.seconds(self.basis, pilot, self.cut.counts, _PILOT_SAMPLES)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxboson import files, progress
 from jaxboson.errors import InputError
 from jaxboson.solver import devices
-from jaxboson.solver.job import Job, NotFinite, compiled
+from jaxboson.solver.job import Job, NotFinite
 from jaxboson.solver.plan import Plan, make_plan
 from jaxboson.solver.planner import settle
 from jaxboson.solver.settings import Settings
@@ -72,7 +72,7 @@ class _Tuner:
         noise = np.random.default_rng(settings.seed).normal(size=(optimize.starts, len(start)))
         self.u = start + noise * (np.arange(optimize.starts) > 0)[:, None]
         self.best, self.best_value, self.history = start, np.inf, []
-        self.step = compiled(self._over_starts(self._step))
+        self.step = devices.compiled(self._over_starts(self._step))
         self.covers = jax.jit(self._over_starts(lambda plan, u: self._loss(plan, u)[1]))
 
     def run(self) -> Tuned:

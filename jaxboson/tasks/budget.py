@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxboson.solver import solve
-from jaxboson.solver.job import Job, compiled
+from jaxboson.solver.devices import compiled
+from jaxboson.solver.job import Job
 from jaxboson.solver.planner import Settled
 from jaxboson.solver.route import Route
 from jaxboson.solver.solve import Problem
@@ -27,7 +28,7 @@ def error_budget(job: Job, settled: Settled) -> dict[str, float]:
     masks = np.array([[label == only for label in layout.labels] for only in (None, *labels)])
     with jax.enable_x64(job.double):
         arguments = job.lowered(basis)[0], masks, tables(layout, basis), settled.counts.astype(np.int32), draw
-        (lossless, leaked), *each = np.asarray(compiled(_by_channel, 5)(*arguments, route)).tolist()
+        (lossless, leaked), *each = np.asarray(compiled(_by_channel, (5,))(*arguments, route)).tolist()
     budget = {"coherent": 1 - lossless - leaked, "leakage": leaked}
     budget |= {label: lossless - values[0] for label, values in zip(labels, each, strict=True)}
     return budget | {"higher order": 1 - fidelity - sum(budget.values())}
