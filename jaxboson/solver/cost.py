@@ -19,6 +19,7 @@ _COPIES = 8
 """Of the state, within a step."""
 _CACHED = 2**16
 """Entries in a chunk that still steps from a CPU's cache."""
+_WIDE = 16
 _OVERHEAD = 1500
 """What a step costs before any arithmetic, in the unit of `Sizes.work`."""
 SECONDS_PER_WORK = 8e-9
@@ -95,11 +96,11 @@ def split(size: Sizes, probe: Probe, route: Route, devices: int, points: int | N
             devices, chunk = share(facing.count // bundle, lanes, most // bundle)
             return Share(devices, chunk * bundle)
         if route.treatment == "sampled":
-            return Share(lanes, 2 * min(max(most // facing.count // 2, 1), route.inner.chunk // 2))
+            return Share(lanes, 2 * min(max(most // facing.count // 8 * 4 or most // facing.count // 2, 1), route.inner.chunk // 2))
         by_matrix = route.treatment != "diagonal" and not route.low_rank and not facing.series
         return share(facing.matrices, lanes, most // size.states) if by_matrix else Share()
 
-    most = max(roomy // size.states, 8)
+    most = max(roomy // size.states, _WIDE)
     while most > 1 and memory(size, probe, route._replace(inner=inner(most))) > budget:
         most //= 2
     route = route._replace(inner=inner(most))
@@ -111,9 +112,13 @@ def split(size: Sizes, probe: Probe, route: Route, devices: int, points: int | N
 
 
 def threaded(size: Sizes, probe: Probe, route: Route) -> bool:
-    """Whether a step's loops are long enough to share among a CPU's cores."""
-    stepped = memory(size, probe, route) - size.tables
-    return stepped * route.outer.chunk >= _COPIES * _ENTRY * _CACHED // 2
+    """Whether to share a step's loops among a CPU's cores. XLA vectorises a shared loop only if it is wide."""
+    probe = probe.facing(route.treatment, route.low_rank)
+    if route.treatment in ("none", "sampled"):
+        width = route.inner.chunk * (probe.count if route.treatment == "sampled" else 1)
+    else:
+        width = probe.count if route.low_rank or route.treatment == "diagonal" else size.states
+    return width >= _WIDE and size.states * width * route.outer.chunk >= _CACHED // 2
 
 
 def refusal(basis: Basis, needed: float, budget: float, treatment: str) -> InputError:

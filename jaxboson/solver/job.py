@@ -194,7 +194,8 @@ def _on_host() -> Any:
     return jax.default_device(jax.local_devices(backend="cpu")[0])
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+# It runs once for many steps, so optimising it would take far longer than it saves.
+@functools.partial(jax.jit, static_argnums=(2, 3), compiler_options={"xla_backend_optimization_level": 0})
 def _lower(inputs: Inputs, task_tables: Any, basis: Basis, varies: tuple[bool, ...]) -> tuple[Problem, Pace]:
     leaves, structure = jax.tree.flatten(inputs)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Inexact, Int
 
-_UNROLLED = 16
+_UNROLLED = 24
 
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 """Every contraction goes through this: accelerators otherwise round to TF32 or bfloat16."""

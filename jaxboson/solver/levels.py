@@ -17,7 +17,7 @@ from jaxboson.solver.route import Route
 SURVEY = Route("none", survey=True)
 SHARE = 0.25
 """Of the tolerance, for levels that the solver picks."""
-_WEAK_LOSS = 0.05
+WEAK_LOSS = 0.05
 _AFFORDABLE_SECONDS = 60.0
 _MAX_ROUNDS = 16
 
@@ -116,7 +116,7 @@ def _measure(job: Job, basis: Basis, wider: Basis) -> Cut:
     scout = job.scout
     compare = wider.size > basis.size and scout.fits(wider, SURVEY)
     pace = scout.lowered(wider if compare else basis)[1]
-    counts = steps.first_counts(job, pace)
+    counts = steps.first_counts(job, pace, job.settings.tolerance)
     if compare:
         effect = job.beside(lambda: _compare(scout, basis, wider, counts), scout.memory(wider, SURVEY))
         return Cut(basis, pace, counts, scout.run(basis, SURVEY, counts), effect)
@@ -132,7 +132,7 @@ def _compare(job: Job, basis: Basis, wider: Basis, counts: np.ndarray) -> Effect
     outside = beyond["occupancy"][job.alive].max(0) @ (wider.states >= basis.levels)
     heated = {f.mode for _, m in job.layout(basis).jumps if mono.gain(m) > 0 for f in m}
     route, full = SURVEY, Route("full")
-    if heated or steps.worst(job, survey["chance"]) > _WEAK_LOSS or "none" not in job.inputs.task._treatments:
+    if heated or steps.worst(job, survey["chance"]) > WEAK_LOSS or "none" not in job.inputs.task._treatments:
         # The history without a jump no longer speaks for the others.
         affordable = job.memory(wider, full) < job.budget / 2 and job.seconds(wider, full, counts) < _AFFORDABLE_SECONDS
         route = full if affordable or "none" not in job.inputs.task._treatments else Route("none", conditional=True)

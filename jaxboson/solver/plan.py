@@ -84,7 +84,7 @@ def make_plan(job: Job, settled: Settled, headroom: float) -> Plan:
     )
 
 
-def execute(plan: Plan, inputs: Inputs, ask: Callable[..., Any] = solve.answer_all) -> tuple[Any, Array]:
+def execute(plan: Plan, inputs: Inputs, ask: Callable[..., Any] | None = solve.answer_all) -> tuple[Any, Array]:
     """What `ask(problem, tables, counts, draw, route)` gives, and whether the plan covers these numbers."""
     if tuple(inputs.model.levels) != plan._basis.modes:
         raise InputError("the plan was made for other modes; make a new one with Experiment.plan()")
@@ -99,7 +99,7 @@ def _execute(plan: Plan, inputs: Inputs, task_tables: Any, model_tables: Any, as
     if len(problem.pieces.edges) != len(plan._counts) + 1:
         raise InputError("the plan was made for other pulses or times; make a new one with Experiment.plan()")
     covered = _covered(plan, jax.lax.stop_gradient(problem))
-    return ask(problem, model_tables, plan._counts, plan._draw, plan._route), covered
+    return ask and ask(problem, model_tables, plan._counts, plan._draw, plan._route), covered
 
 
 def _covered(plan: Plan, problem: Problem) -> Array:

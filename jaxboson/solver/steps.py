@@ -21,14 +21,14 @@ class Stepped(NamedTuple):
     error: float
 
 
-def first_counts(job: Job, pace: Pace) -> np.ndarray:
+def first_counts(job: Job, pace: Pace, tolerance: float) -> np.ndarray:
     """The coarsest grid worth running. In a batch, a point that cannot be run is given up alone."""
     steps = needed(pace, 0.0).sum(1)
     if not np.isfinite(steps).any():
         raise NotFinite("a pulse shape or a coefficient is NaN or infinite; check it over the whole pulse")
     job.alive &= steps <= max(MAX_STEPS / 2, np.nanmin(steps))
     pace = Pace(*(column[job.alive] for column in pace))
-    counts = step_counts(pace, first_fineness(pace, job.settings.tolerance))
+    counts = step_counts(pace, first_fineness(pace, tolerance))
     require_steps(2 * counts)
     return counts
 

@@ -10,7 +10,7 @@ from jaxboson.errors import InputError
 from jaxboson.solver import steps
 from jaxboson.solver.devices import Share
 from jaxboson.solver.job import Answer, Job
-from jaxboson.solver.levels import SURVEY, Cut
+from jaxboson.solver.levels import SURVEY, WEAK_LOSS, Cut
 from jaxboson.solver.route import Route
 from jaxboson.solver.steps import Stepped, worst
 
@@ -106,21 +106,13 @@ class Treatments:
         job, samples = self.job, self._first_samples()
         route = self._sampling(samples)
         job.require(self.basis, route)
-        share = (1 - _RESIDUAL_SHARE) * self.allowance
-        strong = worst(job, self.chance) > 0.05
-        coarse, fine = self._refine(
-            job.scout, Route("none", conditional=True) if strong else SURVEY, share / 2
-        )
-        grid = coarse if coarse.error <= share / 2 and not strong else fine
-        ratio = math.sqrt(max(self._splitting_error(grid.counts) / (share / 2), 1))
-        counts = steps.scaled(grid.counts, ratio)
-        step = grid.error + self._splitting_error(counts) + steps.round_off(job, self.cut.survey, counts)
+        counts, exact_counts, step = self._sampling_grids()
         target = max(self.allowance - step, self.target)
         while True:
             answer = job.run(self.basis, route, counts, samples)
             error, drawn = self._noise(job, answer), answer["samples"]
             if error <= target:
-                return Solved(route, counts, answer, step, error)
+                break
             if drawn * (error / target) ** (1 if drawn < 1000 else 2) > MAX_SAMPLES:
                 raise InputError(
                     f"residual = 'sampled' needs more than the limit of {MAX_SAMPLES:,} samples here. Loosen "
@@ -129,6 +121,30 @@ class Treatments:
                 )
             # Strata make the error fall faster than 1/√N at first. Earlier draws are not reused.
             samples = int(drawn * np.clip(1.3 * (error / target) ** (1.5 if drawn < 1000 else 2), 2, 32))
+        if exact_counts is not counts:
+            rough, exact = (job.run(self.basis, SURVEY, grid)["values"] for grid in (counts, exact_counts))
+            answer = answer | {"values": answer["values"] + exact - rough}
+        return Solved(route, exact_counts, answer, step, error)
+
+    def _sampling_grids(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The steps for the samples, those for the history with no jump, and the error of both.
+
+        Unlikely histories weigh little, and so can do with a coarser grid.
+        """
+        job, share = self.job, (1 - _RESIDUAL_SHARE) * self.allowance / 2
+        chance = worst(job, self.chance)
+        weak = chance <= WEAK_LOSS
+        coarse, fine = self._refine(job.scout, SURVEY if weak else Route("none", conditional=True), share)
+        rough = 3 * chance * coarse.error
+        if weak and rough + self._splitting_error(coarse.counts) <= share:
+            counts, exact_counts, step = coarse.counts, fine.counts, fine.error + rough
+        else:
+            # Histories with a jump may move faster than the one without, so the pace has its say too.
+            wary = steps.first_counts(job, self.cut.pace, job.settings.tolerance / 1000)
+            counts = np.maximum(fine.counts, wary)
+            counts = exact_counts = steps.scaled(counts, math.sqrt(max(self._splitting_error(counts) / share, 1)))
+            step = fine.error
+        return counts, exact_counts, step + self._splitting_error(counts) + steps.round_off(job, self.cut.survey, counts)
 
     def _deterministic(self, route: Route, residual: float) -> Solved:
         job = self.job
@@ -210,7 +226,7 @@ class Treatments:
         )
 
     def _first_samples(self) -> int:
-        return int(np.clip(worst(self.job, 3 * self.typical * self.chance) / self.target, 32, 4096))
+        return int(np.clip(worst(self.job, 3 * self.typical * self.chance) / self.allowance, 32, 4096))
 
     def _seconds(self, route: Route) -> float:
         """A deterministic route runs a coarse and a fine grid; sampling draws more than once."""

@@ -113,35 +113,38 @@ def task_loss(optimize: Optimize, inputs: Inputs, answer: dict[str, Any]) -> Arr
     return last if optimize.objective == "minimize" else -last
 
 
-def loss(
-    optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Array], lanes: int
-) -> tuple[Array, Array]:
-    """The objective at these values, and whether the plan covers them. Offsets spread over `lanes` devices."""
-    tuned, weights = paths.with_values(inputs, values), optimize.penalties
+def loss(optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Array], lanes: int) -> Array:
+    """The objective at these values. Offsets spread over `lanes` devices."""
+    weights = optimize.penalties
 
-    def one(point: Inputs) -> tuple[Array, Array]:
-        answer, covered = execute(plan, point)
-        value = task_loss(optimize, point, answer)
-        if "leakage" in weights:
-            value += weights["leakage"] * execute(plan, point, _mean_leakage)[0]
-        return value, covered
+    def one(point: Inputs) -> Array:
+        value = task_loss(optimize, point, execute(plan, point)[0])
+        return value + weights["leakage"] * execute(plan, point, _mean_leakage)[0] if "leakage" in weights else value
 
-    if optimize.offsets:
-        blind, shifts = _blind(plan, tuned), np.array(list(itertools.product(*optimize.offsets.values())))
-
-        def shifted(row: Array) -> tuple[Array, Array]:
-            moved = {path: paths.value_at(blind, path) + row[k] for k, path in enumerate(optimize.offsets)}
-            return one(paths.with_values(blind, moved))
-
-        each, covers = devices.each(shifted, shifts, batch(plan, len(shifts), lanes))
-        value, covered = each.mean(), covers.all()
-    else:
-        value, covered = one(tuned)
+    value = _over_offsets(one, optimize, plan, paths.with_values(inputs, values), lanes).mean()
     for samples in (v for path, v in values.items() if paths.key_of(path) == "samples"):
         value += weights.get("power", 0) * jnp.mean((samples * samples.conj()).real)
         steps = jnp.diff(samples, append=samples[-1])
         value += weights.get("roughness", 0) * jnp.mean((steps * steps.conj()).real)
-    return value, covered
+    return value
+
+
+def covered(optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Array]) -> Array:
+    """Whether the plan holds at these values, with every offset."""
+    tuned = paths.with_values(inputs, values)
+    return _over_offsets(lambda point: execute(plan, point, None)[1], optimize, plan, tuned, 1).all()
+
+
+def _over_offsets(one: Callable[[Inputs], Array], optimize: Optimize, plan: Plan, tuned: Inputs, lanes: int) -> Array:
+    if not optimize.offsets:
+        return one(tuned)
+    blind, shifts = _blind(plan, tuned), np.array(list(itertools.product(*optimize.offsets.values())))
+
+    def shifted(row: Array) -> Array:
+        moved = {path: paths.value_at(blind, path) + row[k] for k, path in enumerate(optimize.offsets)}
+        return one(paths.with_values(blind, moved))
+
+    return devices.each(shifted, shifts, batch(plan, len(shifts), lanes))
 
 
 def batch(plan: Plan, count: int, lanes: int) -> Share:

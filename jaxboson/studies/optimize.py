@@ -73,7 +73,7 @@ class _Tuner:
         self.u = start + noise * (np.arange(optimize.starts) > 0)[:, None]
         self.best, self.best_value, self.history = start, np.inf, []
         self.step = devices.compiled(self._over_starts(self._step))
-        self.covers = jax.jit(self._over_starts(lambda plan, u: self._loss(plan, u)[1]))
+        self.covers = jax.jit(self._over_starts(self._covered))
 
     def run(self) -> Tuned:
         saved, stop = self.checkpoint.load(), "steps"
@@ -177,9 +177,7 @@ class _Tuner:
         return jax.device_get(fresh(self.u)._replace(value=found.value, slope=found.slope))
 
     def _step(self, plan: Plan, walker: _Walker) -> _Walker:
-        def value_of(u: Array) -> Array:
-            return self._loss(plan, u)[0]
-
+        value_of = functools.partial(self._loss, plan)
         u, state, value, slope = walker
         if not self.searches:
             value, slope = jax.value_and_grad(value_of)(u)
@@ -188,9 +186,12 @@ class _Tuner:
             value, slope = self.stored(state, "value"), self.stored(state, "grad")
         return _Walker(u + updates, state, value, slope)
 
-    def _loss(self, plan: Plan, u: Array) -> tuple[Array, Array]:
+    def _loss(self, plan: Plan, u: Array) -> Array:
         values = parameters.physical(self.free, u, self.inputs)
         return objective.loss(self.optimize, plan, self.inputs, values, self.lanes if len(self.u) == 1 else 1)
+
+    def _covered(self, plan: Plan, u: Array) -> Array:
+        return objective.covered(self.optimize, plan, self.inputs, parameters.physical(self.free, u, self.inputs))
 
     def _over_starts(self, function: Callable[[Plan, Any], Any]) -> Callable[[Plan, Any], Any]:
         def batched(plan: Plan, items: Any) -> Any:

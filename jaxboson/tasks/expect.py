@@ -129,7 +129,7 @@ class _Probe(StateProbe):
 
     def scales(self, values: Array) -> tuple[Any, Any, Any]:
         norm = self.table.norm
-        return 1.0, norm, jnp.minimum(norm, jnp.maximum(jnp.sqrt(norm), 2 * jnp.abs(values).max()))
+        return 1.0, norm, jnp.minimum(norm, jnp.maximum(jnp.sqrt(norm), jnp.abs(values).max()))
 
 
 def _means(matrices: Sparse, kets: Array) -> Array:
