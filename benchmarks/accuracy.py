@@ -26,18 +26,32 @@ def main(families=8, each=26):
                 silent = error > tolerance and not any("truncation" not in w for w in result.warnings)
                 found[treatment].append((error, estimate, tolerance, silent))
                 if silent or error > max(2 * estimate, FLOOR):
-                    print(f"family {family}, seed {seed}, {treatment}: error {error:.1e}, report {result.error}", flush=True)
+                    print(
+                        f"family {family}, seed {seed}, {treatment}: error {error:.1e}, report {result.error}",
+                        flush=True,
+                    )
                 if treatment == "auto":
                     picked[result.residual] += 1
                     cut = result.error["truncation"]
             if seed % 4 == 0:
-                cuts.append((problems.distance(experiment, truth, problems.exact(experiment, state, levels=6)), cut, 1, False))
+                cuts.append(
+                    (
+                        problems.distance(experiment, truth, problems.exact(experiment, state, levels=6)),
+                        cut,
+                        1,
+                        False,
+                    )
+                )
         jax.clear_caches()
     rows = []
     for name, entries in {**found, "truncation": cuts}.items():
         error, estimate, tolerance, silent = np.array(entries).T
         ratios = (estimate / error)[error > FLOOR]
         met = "" if name == "truncation" else int((error <= tolerance).sum())
-        rows.append([name, len(error), met, int(silent.sum()), f"{ratios.min():.2f}", f"{np.median(ratios):.1f}"])
-    table(["", "problems", "within tolerance", "missed with no warning", "least estimate/error", "median"], rows)
+        rows.append(
+            [name, len(error), met, int(silent.sum()), f"{ratios.min():.2f}", f"{np.median(ratios):.1f}"]
+        )
+    table(
+        ["", "problems", "within tolerance", "missed with no warning", "least estimate/error", "median"], rows
+    )
     print("auto chose", dict(picked))

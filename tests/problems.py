@@ -19,7 +19,11 @@ def draw(family, seed):
     modes = []
     for k in range(2):
         t1 = duration / kappa_t * rng.uniform(1, 3)
-        bath = {"t1": t1, "t2": t1 * rng.uniform(0.5, 2), "dissipator": str(form.choice(["resolved", "linear"]))}
+        bath = {
+            "t1": t1,
+            "t2": t1 * rng.uniform(0.5, 2),
+            "dissipator": str(form.choice(["resolved", "linear"])),
+        }
         bath |= {"temperature": rng.uniform(0.02, 0.12)} if form.random() < 0.2 else {}
         modes.append(jb.Mode(f"q{k}", rng.uniform(4.8, 5.2), rng.uniform(-0.35, -0.2), levels=4 - k, **bath))
     pulses = []
@@ -28,7 +32,11 @@ def draw(family, seed):
         kind = "detuning" if k and form.random() < 0.4 else "drive"
         extra = {"samples": rng.uniform(-1, 1, 3)} if shape in ("samples", "spline") else {}
         extra |= {"rise": length * rng.uniform(0.1, 0.5)} if shape == "flattop" else {}
-        extra |= {"phase": rng.uniform(0, 6), "carrier": modes[k].frequency + rng.normal(0, 0.02)} if kind == "drive" else {}
+        extra |= (
+            {"phase": rng.uniform(0, 6), "carrier": modes[k].frequency + rng.normal(0, 0.02)}
+            if kind == "drive"
+            else {}
+        )
         amplitude = rng.uniform(0.005, 0.06) * (1 if kind == "drive" else rng.uniform(-6, 6))
         start = rng.uniform(0, duration - length)
         pulses.append(jb.Pulse(f"q{k}", shape, length, amplitude, start=start, kind=kind, **extra))
@@ -40,13 +48,17 @@ def draw(family, seed):
         jb.Gate(["q0"], "X"),
         jb.Operator("a(q0) + n(q1)", 2),
     ][family % 4]
-    return jb.Experiment(network, task, duration=duration, tolerance=10 ** rng.uniform(-6, -3), seed=seed), state
+    return jb.Experiment(
+        network, task, duration=duration, tolerance=10 ** rng.uniform(-6, -3), seed=seed
+    ), state
 
 
 def exact(experiment, state, levels=None):
     network, task, duration = experiment.model, experiment.task, experiment.duration
     if levels:
-        network = dataclasses.replace(network, modes=[dataclasses.replace(m, levels=levels) for m in network.modes])
+        network = dataclasses.replace(
+            network, modes=[dataclasses.replace(m, levels=levels) for m in network.modes]
+        )
     a0, a1 = (reference.lowering(network, name) for name in ("q0", "q1"))
     if isinstance(task, jb.Gate):
         return np.array(reference.gate(network, ["q0"], task.target, duration))

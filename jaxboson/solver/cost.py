@@ -96,7 +96,13 @@ def split(size: Sizes, probe: Probe, route: Route, devices: int, points: int | N
             devices, chunk = share(facing.count // bundle, lanes, most // bundle)
             return Share(devices, chunk * bundle)
         if route.treatment == "sampled":
-            return Share(lanes, 2 * min(max(most // facing.count // 8 * 4 or most // facing.count // 2, 1), route.inner.chunk // 2))
+            return Share(
+                lanes,
+                2
+                * min(
+                    max(most // facing.count // 8 * 4 or most // facing.count // 2, 1), route.inner.chunk // 2
+                ),
+            )
         by_matrix = route.treatment != "diagonal" and not route.low_rank and not facing.series
         return share(facing.matrices, lanes, most // size.states) if by_matrix else Share()
 

@@ -81,7 +81,9 @@ def compiled(function: Callable[..., Any], static: tuple[int, ...] = (), threade
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if not threaded:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return jax.jit(function, static_argnums=static, compiler_options=options if jax.default_backend() == "cpu" else None)
+    return jax.jit(
+        function, static_argnums=static, compiler_options=options if jax.default_backend() == "cpu" else None
+    )
 
 
 def device_count(asked: int | None) -> int:

@@ -137,7 +137,9 @@ class Job:
                 counts.astype(np.int32),
                 draw,
             )
-            solver = compiled(solve.answer_all, (4, 5), cost.threaded(self.sizes(basis), self.outline(basis), route))
+            solver = compiled(
+                solve.answer_all, (4, 5), cost.threaded(self.sizes(basis), self.outline(basis), route)
+            )
             answer = jax.device_get(solver(*arguments, route, bool(self.points)))
         if not self.points:
             answer = jax.tree.map(lambda array: array[None], answer)

@@ -46,7 +46,11 @@ def choose(job: Job) -> tuple[Cut, float]:
     for remaining in reversed(range(_MAX_ROUNDS if free.any() else 0)):
         effect = _measure(job, basis, _widen(job, basis, free, basis.cap)).effect()
         own, grown = effect.error, _grow(job, basis, effect, free)
-        if own <= SHARE * job.settings.tolerance or grown == basis or not (remaining and job.fits(grown, SURVEY)):
+        if (
+            own <= SHARE * job.settings.tolerance
+            or grown == basis
+            or not (remaining and job.fits(grown, SURVEY))
+        ):
             break
         basis = grown
     cap = None if basis.cap is None else basis.cap + _reach(job.layout(basis))
@@ -120,7 +124,10 @@ def _measure(job: Job, basis: Basis, wider: Basis) -> Cut:
     if compare:
         effect = job.beside(lambda: _compare(scout, basis, wider, counts), scout.memory(wider, SURVEY))
         return Cut(basis, pace, counts, scout.run(basis, SURVEY, counts), effect)
-    survey, at_top = scout.run(basis, SURVEY, counts), np.array(basis.levels) >= job.inputs.model._ladder_tops()
+    survey, at_top = (
+        scout.run(basis, SURVEY, counts),
+        np.array(basis.levels) >= job.inputs.model._ladder_tops(),
+    )
     exact = wider.size == basis.size and not (at_top.any() and _raising(job.layout(basis)))
     error = 0.0 if exact else _from_edge(job, basis, survey, pace, at_top | (wider.size > basis.size))
     return Cut(basis, pace, counts, survey, lambda: Effect(error, np.zeros(len(basis.modes))))
@@ -134,8 +141,15 @@ def _compare(job: Job, basis: Basis, wider: Basis, counts: np.ndarray) -> Effect
     route, full = SURVEY, Route("full")
     if heated or steps.worst(job, survey["chance"]) > WEAK_LOSS or "none" not in job.inputs.task._treatments:
         # The history without a jump no longer speaks for the others.
-        affordable = job.memory(wider, full) < job.budget / 2 and job.seconds(wider, full, counts) < _AFFORDABLE_SECONDS
-        route = full if affordable or "none" not in job.inputs.task._treatments else Route("none", conditional=True)
+        affordable = (
+            job.memory(wider, full) < job.budget / 2
+            and job.seconds(wider, full, counts) < _AFFORDABLE_SECONDS
+        )
+        route = (
+            full
+            if affordable or "none" not in job.inputs.task._treatments
+            else Route("none", conditional=True)
+        )
         job.require(wider, route)
         outside = np.where([mode in heated for mode in basis.modes], max(outside.max(), 1e-300), outside)
     gap = steps.distance(job, job.run(wider, route, counts), job.run(basis, route, counts))

@@ -84,7 +84,9 @@ def make_plan(job: Job, settled: Settled, headroom: float) -> Plan:
     )
 
 
-def execute(plan: Plan, inputs: Inputs, ask: Callable[..., Any] | None = solve.answer_all) -> tuple[Any, Array]:
+def execute(
+    plan: Plan, inputs: Inputs, ask: Callable[..., Any] | None = solve.answer_all
+) -> tuple[Any, Array]:
     """What `ask(problem, tables, counts, draw, route)` gives, and whether the plan covers these numbers."""
     if tuple(inputs.model.levels) != plan._basis.modes:
         raise InputError("the plan was made for other modes; make a new one with Experiment.plan()")

@@ -142,9 +142,15 @@ class Treatments:
             # Histories with a jump may move faster than the one without, so the pace has its say too.
             wary = steps.first_counts(job, self.cut.pace, job.settings.tolerance / 1000)
             counts = np.maximum(fine.counts, wary)
-            counts = exact_counts = steps.scaled(counts, math.sqrt(max(self._splitting_error(counts) / share, 1)))
+            counts = exact_counts = steps.scaled(
+                counts, math.sqrt(max(self._splitting_error(counts) / share, 1))
+            )
             step = fine.error
-        return counts, exact_counts, step + self._splitting_error(counts) + steps.round_off(job, self.cut.survey, counts)
+        return (
+            counts,
+            exact_counts,
+            step + self._splitting_error(counts) + steps.round_off(job, self.cut.survey, counts),
+        )
 
     def _deterministic(self, route: Route, residual: float) -> Solved:
         job = self.job
@@ -152,13 +158,17 @@ class Treatments:
         target = 0.95 * (self.allowance - min(residual, self.target))
         scout = job.scout if route == SURVEY and job.scout.outline(self.basis).count < 16 else job
         extrapolate = scout is job and self.smooth and not getattr(job.inputs.task, "factored", False)
-        coarse, fine = self._refine(scout, route, target, steps.SAFETY_EXTRAPOLATED if extrapolate else steps.SAFETY)
+        coarse, fine = self._refine(
+            scout, route, target, steps.SAFETY_EXTRAPOLATED if extrapolate else steps.SAFETY
+        )
         grid = coarse if scout is not job and coarse.error <= target else fine
         answer = steps.extrapolated(coarse, fine) if extrapolate else job.run(self.basis, route, grid.counts)
         step = grid.error + steps.round_off(job, self.cut.survey, grid.counts)
         return Solved(route, grid.counts, answer, step, residual)
 
-    def _refine(self, job: Job, route: Route, target: float, safety: float = steps.SAFETY) -> tuple[Stepped, Stepped]:
+    def _refine(
+        self, job: Job, route: Route, target: float, safety: float = steps.SAFETY
+    ) -> tuple[Stepped, Stepped]:
         rounding = steps.round_off(job, self.cut.survey, 4 * self.cut.counts)
         run, gap = functools.partial(job.run, self.basis, route), functools.partial(steps.step_gap, job)
         # A user's function may hide a kink, across which RK4 is only of second order.

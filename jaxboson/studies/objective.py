@@ -119,7 +119,11 @@ def loss(optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Array
 
     def one(point: Inputs) -> Array:
         value = task_loss(optimize, point, execute(plan, point)[0])
-        return value + weights["leakage"] * execute(plan, point, _mean_leakage)[0] if "leakage" in weights else value
+        return (
+            value + weights["leakage"] * execute(plan, point, _mean_leakage)[0]
+            if "leakage" in weights
+            else value
+        )
 
     value = _over_offsets(one, optimize, plan, paths.with_values(inputs, values), lanes).mean()
     for samples in (v for path, v in values.items() if paths.key_of(path) == "samples"):
@@ -135,7 +139,9 @@ def covered(optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Ar
     return _over_offsets(lambda point: execute(plan, point, None)[1], optimize, plan, tuned, 1).all()
 
 
-def _over_offsets(one: Callable[[Inputs], Array], optimize: Optimize, plan: Plan, tuned: Inputs, lanes: int) -> Array:
+def _over_offsets(
+    one: Callable[[Inputs], Array], optimize: Optimize, plan: Plan, tuned: Inputs, lanes: int
+) -> Array:
     if not optimize.offsets:
         return one(tuned)
     blind, shifts = _blind(plan, tuned), np.array(list(itertools.product(*optimize.offsets.values())))

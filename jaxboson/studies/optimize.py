@@ -191,7 +191,9 @@ class _Tuner:
         return objective.loss(self.optimize, plan, self.inputs, values, self.lanes if len(self.u) == 1 else 1)
 
     def _covered(self, plan: Plan, u: Array) -> Array:
-        return objective.covered(self.optimize, plan, self.inputs, parameters.physical(self.free, u, self.inputs))
+        return objective.covered(
+            self.optimize, plan, self.inputs, parameters.physical(self.free, u, self.inputs)
+        )
 
     def _over_starts(self, function: Callable[[Plan, Any], Any]) -> Callable[[Plan, Any], Any]:
         def batched(plan: Plan, items: Any) -> Any:

@@ -125,7 +125,9 @@ def _pace(terms: Terms, pieces: Pieces, generator: Generator, diagonal: np.ndarr
     strength = np.bincount(column, strengths).max(initial=0)
     fastest = widest + strength + 4 * math.pi * bandwidth.max(initial=0)
     length = np.diff(pieces.edges)[None]
-    return Pace(length, fastest + 0 * length, (strength * fastest**4) ** 0.2 + 0 * length, strength + 0 * length)
+    return Pace(
+        length, fastest + 0 * length, (strength * fastest**4) ** 0.2 + 0 * length, strength + 0 * length
+    )
 
 
 @jax.jit

@@ -1,0 +1,49 @@
+"""Experiment files against results from QuTiP's whole master equation (vern9, rtol 1e-10)."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxboson as jb
+
+CASES = Path(__file__).parent / "cases"
+QUICK = ("1-", "3-vacuum", "3-warm", "4-idle")
+
+
+def cases():
+    names = sorted(path.stem for path in CASES.glob("*.toml") if ".reference" not in path.name)
+    return [pytest.param(name, marks=() if name.startswith(QUICK) else pytest.mark.slow) for name in names]
+
+
+def complex_values(found):
+    values = found["values"]
+    return np.array(list(values.values()) if isinstance(values, dict) else values) @ [1, 1j]
+
+
+@pytest.mark.parametrize("name", cases())
+def test_case(name):
+    experiment = jb.load(CASES / f"{name}.toml")
+    found = json.loads(json.dumps(experiment.run().to_dict(), allow_nan=False))
+    if experiment.optimize:
+        goal = re.search(r"infidelity (\S+) or less", (CASES / f"{name}.toml").read_text())[1]
+        assert 1 - found["fidelity"] <= float(goal)
+        return
+    wanted = json.loads((CASES / f"{name}.json").read_text())
+    if "fidelity" in wanted:
+        error = max(np.abs(np.subtract(found[key], wanted[key])).max() for key in ("fidelity", "leakage"))
+    else:
+        ours, theirs = complex_values(found), complex_values(wanted)
+        assert ours.shape == theirs.shape
+        error = np.abs(ours - theirs).max()
+        error = (
+            np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) if found["task"] == "operator" else error
+        )
+    assert error <= experiment.tolerance
+    assert error <= 2 * sum(found["error"].values()) + 1e-9
+    if "times" in wanted:
+        np.testing.assert_allclose(found["times"], wanted["times"], atol=1e-9)
+    if name == "6-open-gate":
+        assert found["residual"] == "first-order"

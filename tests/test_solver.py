@@ -1,0 +1,154 @@
+"""The stepper and the residuals, on one structure so that they share compiled solvers."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import qutip
+
+import jaxboson as jb
+from jaxboson.solver.job import Job
+from jaxboson.solver.levels import first_basis
+from jaxboson.solver.route import Route
+from tests import reference
+
+STATE = {"q0": "+", "q1": 1}
+TASK = jb.Expect(["proj(q0, 1)*proj(q1, 1)", "proj(q0, 0, 1)*proj(q1, 1)"], state=STATE)
+
+
+def network(t1=400.0, amplitude=0.04):
+    modes = [
+        jb.Mode("q0", 5.1, -0.3, levels=3, t1=t1, t2=0.8 * t1),
+        jb.Mode("q1", 5.0, -0.28, levels=3, t1=2 * t1),
+    ]
+    pulses = [
+        jb.Pulse("q0", "cosine", 12, amplitude, name="first"),
+        jb.Pulse("q0", "cosine", 9, 0.03, start=8, phase=1.3, carrier=5.08),
+        jb.Pulse("q1", "cosine", 10, 0.15, start=3, kind="detuning"),
+    ]
+    return jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.008)], pulses)
+
+
+def exact(model):
+    one = reference.projector(model, "q1", 1)
+    lower = reference.embed(model, "q0", qutip.projection(3, 0, 1))
+    return reference.expect(model, STATE, [reference.projector(model, "q0", 1) * one, lower * one], [17.0])
+
+
+def values(result):
+    return np.array(list(result.values.values()))
+
+
+def on_grid(model, route, scale, samples=0, seed=0):
+    experiment = jb.Experiment(model, TASK, seed=seed)
+    job = Job(experiment._inputs, experiment._settings)
+    basis = first_basis(job)[0]
+    counts = 2 * scale * np.ceil(job.lowered(basis)[1].length[0]).astype(int)
+    return job.run(basis, route, counts, samples)
+
+
+def test_convergence_is_of_fourth_order():
+    truth = exact(network())
+    errors = [
+        np.abs(on_grid(network(), Route("full"), scale)["values"][0] - truth).max() for scale in (2, 4, 8)
+    ]
+    np.testing.assert_allclose(np.log2(errors[:-1]) - np.log2(errors[1:]), 4, atol=0.25)
+
+
+def test_first_order_error_falls_as_the_square_of_the_loss():
+    route = Route("first-order", low_rank=True)
+    errors = [
+        np.abs(on_grid(network(t1), route, 16)["values"][0] - exact(network(t1))).max() for t1 in (1e3, 1e4)
+    ]
+    assert errors[0] / errors[1] == pytest.approx(100, rel=0.1)
+
+
+def test_first_order_from_vectors_equals_that_from_a_matrix():
+    vectors, matrix = (on_grid(network(), Route("first-order", low_rank=low), 16) for low in (True, False))
+    np.testing.assert_allclose(vectors["values"], matrix["values"], atol=1e-8)
+
+
+def test_sampled_has_no_bias_and_knows_its_variance():
+    model, route = network(t1=10.0), Route("sampled", inner=jb.solver.devices.Share(1, 32))
+    runs = [on_grid(model, route, 2, 64, seed) for seed in range(100)]
+    drawn = np.array([run["values"][0] for run in runs])
+    assert np.all(np.abs(drawn.mean(0) - exact(model)) < 3.5 * drawn.std(0) / 10)
+    np.testing.assert_allclose(np.mean([run["variance"][0] for run in runs], 0), drawn.var(0), rtol=0.4)
+    np.testing.assert_array_equal(on_grid(model, route, 2, 64, seed=7)["values"][0], drawn[7])
+
+
+def test_new_numbers_compile_nothing(compilations):
+    jb.Experiment(network(), TASK, residual="full").run()
+    assert compilations
+    compilations.clear()
+    changed = network(t1=900, amplitude=0.09)
+    result = jb.Experiment(changed, TASK, residual="full", tolerance=1e-7).run()
+    assert not compilations
+    np.testing.assert_allclose(values(result), exact(changed), atol=1e-7)
+
+
+def test_a_rough_residual_warns_and_names_the_setting():
+    with pytest.warns(jb.ToleranceWarning, match='tolerance.*residual = "auto"'):
+        result = jb.Experiment(network(), TASK, residual="none").run()
+    assert result.error["residual"] == pytest.approx(
+        np.abs(values(result) - exact(network())).max(), rel=0.05
+    )
+
+
+def test_too_few_levels_warn_and_the_estimate_is_fair():
+    model = network(t1=1e5, amplitude=0.15)
+    with pytest.warns(jb.ToleranceWarning, match="tolerance.*levels of q0"):
+        result = jb.Experiment(model, TASK, residual="full").run()
+    deep = dataclasses.replace(model, modes=[dataclasses.replace(mode, levels=6) for mode in model.modes])
+    ladder = reference.embed(deep, "q0", qutip.projection(6, 0, 1)), reference.projector(deep, "q0", 1)
+    truth = reference.expect(
+        deep, STATE, [op * reference.projector(deep, "q1", 1) for op in ladder[::-1]], [17.0]
+    )
+    assert 0.5 < result.error["truncation"] / np.abs(values(result) - truth).max() < 5
+
+
+def test_the_order_of_pulses_and_couplings_does_not_matter(double):
+    model = dataclasses.replace(
+        network(), couplings=[jb.Coupling(("q0", "q1"), 0.005), jb.Coupling(("q1", "q0"), 0.003)]
+    )
+    turned = dataclasses.replace(model, couplings=model.couplings[::-1], pulses=model.pulses[::-1])
+    found = [on_grid(m, Route("full"), 2)["values"] for m in (network(), model, turned)]
+    np.testing.assert_allclose(found[1:], found[:1] * 2, atol=1e-13)
+
+
+def test_a_batch_equals_a_loop_and_an_outgrown_plan_gives_no_number(double):
+    experiment = jb.Experiment(network(), TASK, residual="full")
+    plan = experiment.plan()
+
+    def solve(amplitude):
+        return jnp.stack(list(experiment.replace({"first.amplitude": amplitude}).solve(plan).values.values()))
+
+    batch = jax.vmap(solve)(jnp.array([0.0, 0.05, 3.0]))
+    for found, amplitude in zip(batch, (0.0, 0.05), strict=False):
+        np.testing.assert_allclose(found, solve(amplitude), atol=1e-13)
+        np.testing.assert_allclose(found, exact(network(amplitude=amplitude)), atol=1e-4)
+    assert np.isnan(batch[2]).all()
+    with pytest.raises(jb.InputError, match="outgrown"):
+        solve(3.0)
+
+
+def test_run_under_a_transformation_asks_for_a_plan():
+    with pytest.raises(jb.InputError, match=r"experiment\.plan\(\)"):
+        jax.grad(lambda amplitude: jb.Experiment(network(amplitude=amplitude), TASK).run())(0.04)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"residual": "full"}, r"531,441 states need .* GB.*max_excitations.*levels.*residual"),
+        ({"memory": 0.01}, "budget is 0.01 GB"),
+        ({"max_excitations": 1, "duration": 1e10}, "steps, past the limit"),
+    ],
+)
+def test_a_job_that_is_too_large_is_refused(changes, cause):
+    modes = [jb.Mode(f"q{k}", 5 + k / 50, -0.3, levels=3) for k in range(12)]
+    model = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.003)], [jb.Pulse("q0", "square", 20, 0.02)])
+    with pytest.raises(jb.InputError, match=cause):
+        jb.Experiment(model, jb.Expect("n(q0)"), **changes).run()
