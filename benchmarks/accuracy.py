@@ -48,10 +48,6 @@ def main(families=8, each=26):
         error, estimate, tolerance, silent = np.array(entries).T
         ratios = (estimate / error)[error > FLOOR]
         met = "" if name == "truncation" else int((error <= tolerance).sum())
-        rows.append(
-            [name, len(error), met, int(silent.sum()), f"{ratios.min():.2f}", f"{np.median(ratios):.1f}"]
-        )
-    table(
-        ["", "problems", "within tolerance", "missed with no warning", "least estimate/error", "median"], rows
-    )
+        rows.append([name, len(error), met, int(silent.sum()), f"{ratios.min():.2f}", f"{np.median(ratios):.1f}"])
+    table(["", "problems", "within tolerance", "missed with no warning", "least estimate/error", "median"], rows)
     print("auto chose", dict(picked))

@@ -38,9 +38,7 @@ def run(
         Path | None,
         _option("Where a sweep or an optimisation saves its progress; OUT.checkpoint with --out."),
     ] = None,
-    distributed: Annotated[
-        bool, typer.Option("--distributed", help="Join other hosts under Slurm or MPI.")
-    ] = False,
+    distributed: Annotated[bool, typer.Option("--distributed", help="Join other hosts under Slurm or MPI.")] = False,
     coordinator: Annotated[str | None, _option("Join other hosts by hand, at this HOST:PORT.")] = None,
     processes: Annotated[int | None, _option("How many processes join.")] = None,
     rank: Annotated[int | None, _option("This process's number, from 0.")] = None,
@@ -59,21 +57,15 @@ def run(
             raise InputError(f"{file}: --tuned needs an [optimize] table; add one, or drop the flag")
         outputs = [path for path in (out, plot, tuned, checkpoint) if path]
         if len({path.resolve() for path in (file, *outputs)}) <= len(outputs):
-            raise InputError(
-                "the experiment and its outputs must be different files; nothing was overwritten"
-            )
+            raise InputError("the experiment and its outputs must be different files; nothing was overwritten")
         for path in outputs if is_writer() else []:
             files.check_writable(path)
         if plot:
             figure_format(plot)
         if experiment._kind == "gate" and (plot or not json):
-            experiment = dataclasses.replace(
-                experiment, task=dataclasses.replace(experiment.task, budget=True)
-            )  # type: ignore[type-var]
+            experiment = dataclasses.replace(experiment, task=dataclasses.replace(experiment.task, budget=True))  # type: ignore[type-var]
         scratch = (
-            Path(f"{out}.checkpoint")
-            if out and not checkpoint and (experiment.sweep or experiment.optimize)
-            else None
+            Path(f"{out}.checkpoint") if out and not checkpoint and (experiment.sweep or experiment.optimize) else None
         )
         try:
             result = experiment.run(checkpoint or scratch)
@@ -105,9 +97,7 @@ def example(name: Annotated[str | None, typer.Argument(help="Leave it out to lis
     examples = {path.stem: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.toml"))}
     with _refusals():
         if name is None:
-            print(
-                "\n".join(f"{key:10} {text.splitlines()[0].lstrip('# ')}" for key, text in examples.items())
-            )
+            print("\n".join(f"{key:10} {text.splitlines()[0].lstrip('# ')}" for key, text in examples.items()))
         elif (key := name.lower().removesuffix(".toml")) in examples:
             print(examples[key], end="")
         else:

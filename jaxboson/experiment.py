@@ -82,16 +82,10 @@ class Experiment:
         if self.duration is not None:
             assign(self, duration=checks.time(self.duration, "duration", least=0))
         swept = self.sweep is not None and "duration" in self.sweep.axes
-        if self.duration is None and not (
-            getattr(self.model, "pulses", ()) or self.task._end() is not None or swept
-        ):
-            raise InputError(
-                "duration is missing, and there is no pulse whose end could set it; give duration"
-            )
+        if self.duration is None and not (getattr(self.model, "pulses", ()) or self.task._end() is not None or swept):
+            raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
         if self.sweep and self.optimize:
-            raise InputError(
-                "sweep and optimize cannot run together; tune first, then sweep the tuned experiment"
-            )
+            raise InputError("sweep and optimize cannot run together; tune first, then sweep the tuned experiment")
         if self.sweep:
             sweep.check(self.sweep, self._inputs)
         else:
@@ -126,9 +120,7 @@ class Experiment:
         self._require_numbers()
         callers = "double" if jax.config.read("jax_enable_x64") else "single"
         if self.precision not in (None, callers):
-            raise InputError(
-                f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}"
-            )
+            raise InputError(f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}")
         job = Job(self._inputs, dataclasses.replace(self._settings, precision=callers))
         settled = settle(job, "plan")
         _warn(settled.warnings)
@@ -140,20 +132,14 @@ class Experiment:
         It estimates no error. Numbers that have outgrown the plan give NaN, or an error outside `jit`.
         """
         if not isinstance(plan, Plan):
-            raise InputError(
-                "solve() needs a plan; make one with experiment.plan(), outside jit, vmap and grad"
-            )
+            raise InputError("solve() needs a plan; make one with experiment.plan(), outside jit, vmap and grad")
         answer, covered = execute(plan, self._inputs)
         if not is_traced(covered) and not covered:
-            raise InputError(
-                "these numbers have outgrown the plan; plan with the largest, or with more headroom"
-            )
+            raise InputError("these numbers have outgrown the plan; plan with the largest, or with more headroom")
         answer["values"] = answer["values"] * jnp.where(covered, 1.0, jnp.nan)
         if "operator" in answer:
             whole = answer["operator"]
-            spoilt = jax.tree.map(
-                lambda part: part * jnp.where(covered, 1.0, jnp.nan), (whole.gx, whole.residual)
-            )
+            spoilt = jax.tree.map(lambda part: part * jnp.where(covered, 1.0, jnp.nan), (whole.gx, whole.residual))
             answer["operator"] = dataclasses.replace(whole, gx=spoilt[0], residual=spoilt[1])
         return Result(self._kind, plan.residual, **self.task._outputs(answer))
 
@@ -219,9 +205,7 @@ class Experiment:
 def load(path: files.PathLike) -> Experiment:
     """Reads an experiment file."""
     try:
-        return Experiment(
-            **reader.read(files.read_text(path, reader.MAX_BYTES), Path(path).expanduser().parent)
-        )
+        return Experiment(**reader.read(files.read_text(path, reader.MAX_BYTES), Path(path).expanduser().parent))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -263,9 +247,7 @@ def evolve_polynomial(
     if not isinstance(operator, Polynomial) or is_traced((model, duration)):
         raise InputError("evolve_polynomial needs concrete numbers, and an observable that is a polynomial")
     checks.among(operator.modes, model.levels, "observable")
-    degree = checks.whole(
-        operator.degree if degree is None else degree, "degree", operator.degree, MAX_DEGREE - 2
-    )
+    degree = checks.whole(operator.degree if degree is None else degree, "degree", operator.degree, MAX_DEGREE - 2)
     with jax.enable_x64(devices.precision(None) == "double"):
         duration = checks.time(model._end() if duration is None else duration, "duration", least=0)
         tolerance = Settings(tolerance).tolerance

@@ -29,9 +29,7 @@ def read_text(path: PathLike, limit: int) -> str:
         with Path(path).expanduser().open("rb") as file:
             raw = file.read(limit + 1)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot read the file: {getattr(error, 'strerror', error)}; check the path"
-        ) from None
+        raise InputError(f"cannot read the file: {getattr(error, 'strerror', error)}; check the path") from None
     if len(raw) > limit:
         raise InputError(f"the file is larger than the limit of {limit // 10**6} MB")
     marked = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)]
@@ -87,11 +85,7 @@ def write_archive(path: PathLike, kind: str, version: int, content: Mapping[str,
             arrays[name] = np.asarray(value)
             return {"array": name}
         if isinstance(value, Mapping):
-            return {
-                "table": {
-                    key: stow(v, f"{name}/{k}" if name else key) for k, (key, v) in enumerate(value.items())
-                }
-            }
+            return {"table": {key: stow(v, f"{name}/{k}" if name else key) for k, (key, v) in enumerate(value.items())}}
         return value
 
     header = json.dumps({"kind": kind, "format": version, "content": stow(content, "")})
@@ -102,9 +96,7 @@ def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     def fetch(value: Any) -> Any:
         if not isinstance(value, dict):
             return value
-        return (
-            archive[value["array"]] if "array" in value else {k: fetch(v) for k, v in value["table"].items()}
-        )
+        return archive[value["array"]] if "array" in value else {k: fetch(v) for k, v in value["table"].items()}
 
     try:
         with (
@@ -117,9 +109,7 @@ def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
-        raise InputError(
-            f"{path} is cut off or damaged, or is not a jaxboson {kind}; make it again"
-        ) from None
+        raise InputError(f"{path} is cut off or damaged, or is not a jaxboson {kind}; make it again") from None
     if found != kind:
         raise InputError(f"{path} is a jaxboson {found}, not a {kind}; choose another path")
     if newer:

@@ -10,9 +10,7 @@ import numpy as np
 import jaxboson as jb
 
 jax.config.update("jax_enable_x64", True)
-model = jb.Network(
-    [jb.Mode("q", 5.0, -0.3, levels=7, t1=1e5)], [], [jb.Pulse("q", "cosine", 10, 0.05, name="x")]
-)
+model = jb.Network([jb.Mode("q", 5.0, -0.3, levels=7, t1=1e5)], [], [jb.Pulse("q", "cosine", 10, 0.05, name="x")])
 base = jb.Experiment(model, jb.Operator("a(q)", 5), residual="none", tolerance=1e-3)
 found = {}
 for devices in (1, 3, 4):

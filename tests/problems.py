@@ -33,9 +33,7 @@ def draw(family, seed):
         extra = {"samples": rng.uniform(-1, 1, 3)} if shape in ("samples", "spline") else {}
         extra |= {"rise": length * rng.uniform(0.1, 0.5)} if shape == "flattop" else {}
         extra |= (
-            {"phase": rng.uniform(0, 6), "carrier": modes[k].frequency + rng.normal(0, 0.02)}
-            if kind == "drive"
-            else {}
+            {"phase": rng.uniform(0, 6), "carrier": modes[k].frequency + rng.normal(0, 0.02)} if kind == "drive" else {}
         )
         amplitude = rng.uniform(0.005, 0.06) * (1 if kind == "drive" else rng.uniform(-6, 6))
         start = rng.uniform(0, duration - length)
@@ -48,17 +46,13 @@ def draw(family, seed):
         jb.Gate(["q0"], "X"),
         jb.Operator("a(q0) + n(q1)", 2),
     ][family % 4]
-    return jb.Experiment(
-        network, task, duration=duration, tolerance=10 ** rng.uniform(-6, -3), seed=seed
-    ), state
+    return jb.Experiment(network, task, duration=duration, tolerance=10 ** rng.uniform(-6, -3), seed=seed), state
 
 
 def exact(experiment, state, levels=None):
     network, task, duration = experiment.model, experiment.task, experiment.duration
     if levels:
-        network = dataclasses.replace(
-            network, modes=[dataclasses.replace(m, levels=levels) for m in network.modes]
-        )
+        network = dataclasses.replace(network, modes=[dataclasses.replace(m, levels=levels) for m in network.modes])
     a0, a1 = (reference.lowering(network, name) for name in ("q0", "q1"))
     if isinstance(task, jb.Gate):
         return np.array(reference.gate(network, ["q0"], task.target, duration))

@@ -140,9 +140,7 @@ def propagate(network, start, times, begin=0.0, options=EXACT):
     found = {begin: to_lab(start.proj() if start.isket else start, -begin)}
     for low, high in itertools.pairwise(sorted({begin, *times, *cuts})):
         on = [p for p in network.pulses if p.start < (low + high) / 2 < p.start + p.duration]
-        hamiltonian = qutip.QobjEvo(
-            [idle(network, frame), *(t for p in on for t in drives(network, p, frame))]
-        )
+        hamiltonian = qutip.QobjEvo([idle(network, frame), *(t for p in on for t in drives(network, p, frame))])
         generator, margin = qutip.liouvillian(hamiltonian, c_ops), 1e-12 * (high - low)
         span = [low + margin, high - margin]
         found[high] = qutip.mesolve(generator, found[low], span, options=options).final_state
@@ -159,9 +157,7 @@ def block(network, operator, levels, duration):
     """⟨m|A(T)|n⟩ = Tr A·𝓔(|n⟩⟨m|)."""
     names = [mode.name for mode in network.modes]
     kets = [ket(network, dict(zip(names, k, strict=True))) for k in np.ndindex((levels,) * len(names))]
-    return np.array(
-        [[(operator * propagate(network, n * m.dag(), [duration])[0]).tr() for n in kets] for m in kets]
-    )
+    return np.array([[(operator * propagate(network, n * m.dag(), [duration])[0]).tr() for n in kets] for m in kets])
 
 
 def computational(network, qubits):

@@ -63,10 +63,7 @@ def test_printing_then_parsing_gives_the_same_operator(pair):
 
 
 def test_parser_builds_the_same_objects():
-    assert (
-        jb.parse("2*n(u)^2 − adag(u)**2*a('v') / 4 + 1j")
-        == 2 * n("u") ** 2 - adag("u") ** 2 * a("v") / 4 + 1j
-    )
+    assert jb.parse("2*n(u)^2 − adag(u)**2*a('v') / 4 + 1j") == 2 * n("u") ** 2 - adag("u") ** 2 * a("v") / 4 + 1j
     assert jb.parse("-n(u)^2") == -(n("u") ** 2)
     assert str(a("q") * adag("q")) == "1 + n(q)"
     assert str(x("q") * p("q") - p("q") * x("q")) == "1j"
@@ -134,9 +131,7 @@ def test_capped_basis_never_lists_the_product():
 def test_f_to_g_and_back(r):
     f = np.random.default_rng(0).normal(size=(3,) * 4)
     g = jb.GeneratingFunction(["u", "v"], f, r).g
-    wanted = sum(
-        r ** -(i + j) / math.factorial(i) * f[2 - i, 1 - j, 2 - i, 2 - j] for i in range(3) for j in range(2)
-    )
+    wanted = sum(r ** -(i + j) / math.factorial(i) * f[2 - i, 1 - j, 2 - i, 2 - j] for i in range(3) for j in range(2))
     assert g[2, 1, 2, 2] == pytest.approx(wanted)
     np.testing.assert_allclose(jb.GeneratingFunction.from_g(["u", "v"], g, r).f, f, atol=1e-12)
 
@@ -159,11 +154,7 @@ def test_quadrature_order():
     np.testing.assert_allclose(
         jb.GeneratingFunction.of("n(u)").reorder(1j).f, [[-0.5, 0, 0.5], [0, 0, 0], [0.5, 0, 0]], atol=1e-15
     )
-    np.testing.assert_allclose(
-        jb.GeneratingFunction.of("x(u)*p(u)", 1j).f[:2, :2], [[1j, 0], [0, 1]], atol=1e-15
-    )
+    np.testing.assert_allclose(jb.GeneratingFunction.of("x(u)*p(u)", 1j).f[:2, :2], [[1j, 0], [0, 1]], atol=1e-15)
     operator = adag("u") ** 2 * a("u") * p("v")
     for r in (1j, 2 + 1j):
-        np.testing.assert_allclose(
-            dense(jb.GeneratingFunction.of(operator, r).operator()), dense(operator), atol=1e-12
-        )
+        np.testing.assert_allclose(dense(jb.GeneratingFunction.of(operator, r).operator()), dense(operator), atol=1e-12)

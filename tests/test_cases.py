@@ -38,9 +38,7 @@ def test_case(name):
         ours, theirs = complex_values(found), complex_values(wanted)
         assert ours.shape == theirs.shape
         error = np.abs(ours - theirs).max()
-        error = (
-            np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) if found["task"] == "operator" else error
-        )
+        error = np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) if found["task"] == "operator" else error
     assert error <= experiment.tolerance
     assert error <= 2 * sum(found["error"].values()) + 1e-9
     if "times" in wanted:

@@ -25,9 +25,7 @@ def test_chain_of_driven_damped_resonators_is_exact(count):
     frequencies, middle = 6 + 0.01 * np.sin(np.arange(count)), count // 2
     modes = [jb.Mode(f"r{k}", f, t1=300.0) for k, f in enumerate(frequencies)]
     couplings = [jb.Coupling((f"r{k}", f"r{k + 1}"), 0.01) for k in range(count - 1)]
-    model = jb.Network(
-        modes, couplings, [jb.Pulse(f"r{k}", "square", 30, 0.01, carrier=6.0) for k in range(count)]
-    )
+    model = jb.Network(modes, couplings, [jb.Pulse(f"r{k}", "square", 30, 0.01, carrier=6.0) for k in range(count)])
     detuned = np.diag(frequencies - 6) + 0.01 * (np.eye(count, k=1) + np.eye(count, k=-1))
     generator = np.zeros((count + 1, count + 1), complex)
     generator[:-1, :-1], generator[:-1, -1] = -1j * TAU * detuned - np.eye(count) / 600, -0.005j * TAU
@@ -36,9 +34,7 @@ def test_chain_of_driven_damped_resonators_is_exact(count):
     np.testing.assert_allclose([*(found[f"a(r{k})"] for k in range(count)), found["1"]], row, atol=2e-7)
     number = jb.evolve_polynomial(model, n(f"r{middle}"), tolerance=1e-7).values
     assert number["1"] == pytest.approx(abs(row[-1]) ** 2, abs=2e-7)
-    assert number[f"adag(r{middle})*a(r{middle + 1})"] == pytest.approx(
-        row[middle].conj() * row[middle + 1], abs=2e-7
-    )
+    assert number[f"adag(r{middle})*a(r{middle + 1})"] == pytest.approx(row[middle].conj() * row[middle + 1], abs=2e-7)
 
 
 @pytest.mark.parametrize("r", [1, pytest.param(0.6 + 0.5j, marks=pytest.mark.slow)])

@@ -28,17 +28,13 @@ def with_devices(count):
 def test_chunks_cover_every_item_once(count, most):
     items = jnp.arange(1.0, count + 1)
     np.testing.assert_array_equal(devices.each(jnp.square, items, devices.share(count, 1, most)), items**2)
-    assert (
-        devices.spread(lambda chunk, real: (chunk * real).sum(), items, Share(1, most)).sum() == items.sum()
-    )
+    assert devices.spread(lambda chunk, real: (chunk * real).sum(), items, Share(1, most)).sum() == items.sum()
 
 
 @slow
 def test_one_three_and_four_devices_agree_and_each_holds_only_its_share():
     command = [sys.executable, "-m", "tests.on_devices"]
-    found = json.loads(
-        subprocess.run(command, env=with_devices(4), stdout=subprocess.PIPE, check=True).stdout
-    )
+    found = json.loads(subprocess.run(command, env=with_devices(4), stdout=subprocess.PIPE, check=True).stdout)
     assert [found[count]["vectors"] for count in "134"] == [5, 2, 2]
     for count in "34":
         np.testing.assert_allclose(found[count]["gradient"], found["1"]["gradient"], rtol=1e-11)
@@ -89,25 +85,17 @@ def test_single_precision_meets_1e_4_on_a_300_ns_gate_and_knows_its_limit():
     result = dataclasses.replace(experiment, task=jb.Gate(["q0", "q1"], "CNOT")).run()
     wanted = reference.gate(experiment.model, ["q0", "q1"], experiment.task.target, 300.0)
     np.testing.assert_allclose([result.fidelity, result.leakage], wanted, atol=1e-4)
-    series = dataclasses.replace(
-        experiment, task=jb.Expect("a(q1)", state={"q0": 1, "q1": "+"}), duration=299.987
-    )
+    series = dataclasses.replace(experiment, task=jb.Expect("a(q1)", state={"q0": 1, "q1": "+"}), duration=299.987)
     found = series.run()
-    truth = reference.expect(
-        series.model, {"q0": 1, "q1": "+"}, [reference.lowering(series.model, "q1")], [299.987]
-    )
-    assert abs(found.values["a(q1)"][0] - truth[0, 0]) <= min(
-        1e-4, 2 * (found.error["step"] + found.error["residual"])
-    )
+    truth = reference.expect(series.model, {"q0": 1, "q1": "+"}, [reference.lowering(series.model, "q1")], [299.987])
+    assert abs(found.values["a(q1)"][0] - truth[0, 0]) <= min(1e-4, 2 * (found.error["step"] + found.error["residual"]))
     with pytest.warns(jb.ToleranceWarning, match='round-off.*tolerance.*precision = "double"'):
         dataclasses.replace(series, tolerance=1e-8).run()
 
 
 @pytest.mark.parametrize("platform", ["tpu", pytest.param("cuda", marks=slow)])
 def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monkeypatch):
-    model = jb.Network(
-        [jb.Mode("q", 5.0, -0.3, levels=3, t1=1e5)], [], [jb.Pulse("q", "cosine", 20, 0.05, name="x")]
-    )
+    model = jb.Network([jb.Mode("q", 5.0, -0.3, levels=3, t1=1e5)], [], [jb.Pulse("q", "cosine", 20, 0.05, name="x")])
     with jax.enable_x64(platform == "cuda"):
         experiment = jb.Experiment(model, jb.Gate("q", "X"), residual="first-order")
         plan = experiment.plan()

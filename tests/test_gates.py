@@ -43,9 +43,7 @@ def network():
     "residual", ["first-order", *(pytest.param(r, marks=slow) for r in ("none", "diagonal", "full"))]
 )
 def test_gradients_agree_with_finite_differences(residual, double):
-    experiment = jb.Experiment(
-        network(), jb.Gate(["q0"], "X", virtual_z=True), residual=residual, tolerance=1e-9
-    )
+    experiment = jb.Experiment(network(), jb.Gate(["q0"], "X", virtual_z=True), residual=residual, tolerance=1e-9)
     plan = experiment.plan(headroom=1.1)
 
     @jax.jit

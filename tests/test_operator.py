@@ -41,9 +41,7 @@ def test_factored_operator_gives_blocks_means_and_coefficients(factored, tmp_pat
     np.testing.assert_allclose(operator.generating_function(2).g.reshape(4, 4), factored.values, atol=1e-12)
     np.testing.assert_allclose(jax.jit(lambda tree: tree.block(2))(operator), factored.values, atol=1e-6)
     factored.save(tmp_path / "operator.npz")
-    np.testing.assert_array_equal(
-        jb.load_result(tmp_path / "operator.npz").operator.block(), operator.block()
-    )
+    np.testing.assert_array_equal(jb.load_result(tmp_path / "operator.npz").operator.block(), operator.block())
 
 
 def test_diagonal_residual_is_exact_for_an_undriven_number_operator():

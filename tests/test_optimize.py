@@ -28,9 +28,7 @@ def test_tuned_pulse_replays_in_qutip(tmp_path):
     printed, tuned = json.loads(done.stdout), jb.load(files[0])
     assert 1 - printed["fidelity"] <= 5e-5 and printed["stop"] == "converged" and tuned.optimize is None
     assert np.abs(tuned.model["x.samples"]).max() <= 1
-    np.testing.assert_array_equal(
-        tuned.model["x.samples"], np.array(printed["parameters"]["x.samples"]) @ [1, 1j]
-    )
+    np.testing.assert_array_equal(tuned.model["x.samples"], np.array(printed["parameters"]["x.samples"]) @ [1, 1j])
     replayed = reference.gate(tuned.model, ["q0"], tuned.task.target, 10.0)
     np.testing.assert_allclose([printed["fidelity"], printed["leakage"]], replayed, atol=tuned.tolerance)
     assert jb.load_result(files[1]).to_dict() == printed
@@ -59,9 +57,7 @@ def test_own_objective_and_optimiser_with_several_starts():
     def half(outputs, model):
         return (outputs["values"]["n(q)"][-1].real - 0.5) ** 2 + (model["x.duration"] - 20) ** 2 / 1e3
 
-    tuning = jb.Optimize(
-        ["x.amplitude", "x.duration"], objective=half, method=optax.sgd(2.0, 0.5), starts=3, steps=300
-    )
+    tuning = jb.Optimize(["x.amplitude", "x.duration"], objective=half, method=optax.sgd(2.0, 0.5), starts=3, steps=300)
     result = jb.Experiment(qubit(), jb.Expect("n(q)"), optimize=tuning, tolerance=1e-7).run()
     assert result.parameters == pytest.approx({"x.amplitude": 0.025, "x.duration": 20}, rel=2e-3)
 
@@ -69,9 +65,7 @@ def test_own_objective_and_optimiser_with_several_starts():
 @slow
 def test_offsets_leave_the_carrier_and_the_frame_behind_and_penalties_add():
     model = qubit().replace({"x.amplitude": 0.05})
-    model = dataclasses.replace(
-        model, pulses=[jb.Pulse("q", "samples", 10, 0.1, name="x", samples=[0.4, 0.6])]
-    )
+    model = dataclasses.replace(model, pulses=[jb.Pulse("q", "samples", 10, 0.1, name="x", samples=[0.4, 0.6])])
     penalties = {"power": 0.1, "roughness": 0.2, "leakage": 1.0}
     tuning = jb.Optimize(
         "x.samples",
@@ -88,9 +82,7 @@ def test_offsets_leave_the_carrier_and_the_frame_behind_and_penalties_add():
 
 @slow
 def test_interrupt_keeps_the_best_and_a_checkpoint_goes_on(tmp_path, monkeypatch):
-    experiment = jb.Experiment(
-        qubit(), jb.Gate("q", "X"), optimize=jb.Optimize("x.amplitude", method="adam", steps=30)
-    )
+    experiment = jb.Experiment(qubit(), jb.Gate("q", "X"), optimize=jb.Optimize("x.amplitude", method="adam", steps=30))
     whole, verdict = experiment.run(), optimize._Tuner._verdict
 
     def interrupt(self, *arguments, **keywords):
@@ -111,8 +103,6 @@ def test_interrupt_keeps_the_best_and_a_checkpoint_goes_on(tmp_path, monkeypatch
 
 @slow
 def test_an_objective_that_is_not_finite_is_refused():
-    tuning = jb.Optimize(
-        "x.amplitude", objective=lambda outputs, model: jnp.log(-outputs["fidelity"]), method="adam"
-    )
+    tuning = jb.Optimize("x.amplitude", objective=lambda outputs, model: jnp.log(-outputs["fidelity"]), method="adam")
     with pytest.raises(jb.InputError, match="objective is NaN"):
         jb.Experiment(qubit(), jb.Gate("q", "X"), optimize=tuning).run()

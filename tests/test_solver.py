@@ -51,17 +51,13 @@ def on_grid(model, route, scale, samples=0, seed=0):
 
 def test_convergence_is_of_fourth_order():
     truth = exact(network())
-    errors = [
-        np.abs(on_grid(network(), Route("full"), scale)["values"][0] - truth).max() for scale in (2, 4, 8)
-    ]
+    errors = [np.abs(on_grid(network(), Route("full"), scale)["values"][0] - truth).max() for scale in (2, 4, 8)]
     np.testing.assert_allclose(np.log2(errors[:-1]) - np.log2(errors[1:]), 4, atol=0.25)
 
 
 def test_first_order_error_falls_as_the_square_of_the_loss():
     route = Route("first-order", low_rank=True)
-    errors = [
-        np.abs(on_grid(network(t1), route, 16)["values"][0] - exact(network(t1))).max() for t1 in (1e3, 1e4)
-    ]
+    errors = [np.abs(on_grid(network(t1), route, 16)["values"][0] - exact(network(t1))).max() for t1 in (1e3, 1e4)]
     assert errors[0] / errors[1] == pytest.approx(100, rel=0.1)
 
 
@@ -92,9 +88,7 @@ def test_new_numbers_compile_nothing(compilations):
 def test_a_rough_residual_warns_and_names_the_setting():
     with pytest.warns(jb.ToleranceWarning, match='tolerance.*residual = "auto"'):
         result = jb.Experiment(network(), TASK, residual="none").run()
-    assert result.error["residual"] == pytest.approx(
-        np.abs(values(result) - exact(network())).max(), rel=0.05
-    )
+    assert result.error["residual"] == pytest.approx(np.abs(values(result) - exact(network())).max(), rel=0.05)
 
 
 def test_too_few_levels_warn_and_the_estimate_is_fair():
@@ -103,9 +97,7 @@ def test_too_few_levels_warn_and_the_estimate_is_fair():
         result = jb.Experiment(model, TASK, residual="full").run()
     deep = dataclasses.replace(model, modes=[dataclasses.replace(mode, levels=6) for mode in model.modes])
     ladder = reference.embed(deep, "q0", qutip.projection(6, 0, 1)), reference.projector(deep, "q0", 1)
-    truth = reference.expect(
-        deep, STATE, [op * reference.projector(deep, "q1", 1) for op in ladder[::-1]], [17.0]
-    )
+    truth = reference.expect(deep, STATE, [op * reference.projector(deep, "q1", 1) for op in ladder[::-1]], [17.0])
     assert 0.5 < result.error["truncation"] / np.abs(values(result) - truth).max() < 5
 
 

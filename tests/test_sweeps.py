@@ -22,9 +22,7 @@ def torrey(t, t1, rabi=2 * np.pi * 0.02):
     """The excited population under a resonant drive with decay."""
     rate, beat = 0.75 / t1, np.sqrt(rabi**2 - 1 / (4 * t1) ** 2)
     return (
-        rabi**2
-        / (2 * rabi**2 + t1**-2)
-        * (1 - np.exp(-rate * t) * (np.cos(beat * t) + rate / beat * np.sin(beat * t)))
+        rabi**2 / (2 * rabi**2 + t1**-2) * (1 - np.exp(-rate * t) * (np.cos(beat * t) + rate / beat * np.sin(beat * t)))
     )
 
 
@@ -36,9 +34,7 @@ def test_a_sweep_equals_a_loop_and_meets_the_tolerance_at_every_point(tmp_path):
             {"x.duration": AXES["x.duration"][i], "q.t1": AXES["q.t1"][j], "q.frequency": 4.0}
         ).run()
         np.testing.assert_allclose(result.values["n(q)"][i, j, 0], single.values["n(q)"], atol=1e-6)
-        np.testing.assert_allclose(
-            result.values["n(q)"][i, j, 0], torrey(single.times, AXES["q.t1"][j]), atol=1e-6
-        )
+        np.testing.assert_allclose(result.values["n(q)"][i, j, 0], torrey(single.times, AXES["q.t1"][j]), atol=1e-6)
     dataset = result.to_xarray()
     assert dataset["n(q)"].dims == (*AXES, "time") and dataset["q.t1"].units == "ns"
     assert "x.duration (ns)" in repr(result)
@@ -83,9 +79,7 @@ def test_a_point_that_could_not_be_typed_in_is_refused_first():
 
 @pytest.mark.slow
 def test_a_killed_command_gives_the_uninterrupted_result(tmp_path):
-    experiment = dataclasses.replace(
-        EXPERIMENT, sweep=jb.Sweep({"x.duration": np.linspace(300, 400, 20_000)})
-    )
+    experiment = dataclasses.replace(EXPERIMENT, sweep=jb.Sweep({"x.duration": np.linspace(300, 400, 20_000)}))
     (tmp_path / "sweep.toml").write_text(experiment.to_toml())
     command, checkpoint = (
         [sys.executable, "-m", "jaxboson", "run", "sweep.toml", "--out"],
@@ -98,6 +92,4 @@ def test_a_killed_command_gives_the_uninterrupted_result(tmp_path):
         process.kill()
     assert checkpoint.exists() and not (tmp_path / "again.npz").exists()
     subprocess.run([*command, "again.npz"], cwd=tmp_path, check=True)
-    assert (
-        jb.load_result(tmp_path / "again.npz").to_dict() == jb.load_result(tmp_path / "whole.npz").to_dict()
-    )
+    assert jb.load_result(tmp_path / "again.npz").to_dict() == jb.load_result(tmp_path / "whole.npz").to_dict()

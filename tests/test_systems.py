@@ -41,18 +41,14 @@ def kerr_cat():
 def squeezer():
     u, v = modes(5, 5)
     pump = 0.003j * a("u") * a("v")
-    system = jb.System(
-        {"u": 5, "v": 5}, pump + pump.dag() + 0.002 * n("u") * n("v"), [(0.01, "a(u) + 1j*a(v)")]
-    )
+    system = jb.System({"u": 5, "v": 5}, pump + pump.dag() + 0.002 * n("u") * n("v"), [(0.01, "a(u) + 1j*a(v)")])
     theirs = TAU * (0.003j * (u * v - u.dag() * v.dag()) + 0.002 * u.dag() * u * v.dag() * v)
     return system, theirs, [0.1 * (u + 1j * v)], {"n(u)": u.dag() * u, "a(u)*a(v)": u * v}
 
 
 def counter_rotating():
     u, v = modes(4, 4)
-    system = jb.System(
-        {"u": 4, "v": 4}, 1.0 * n("u") + 1.2 * n("v") + 0.2 * x("u") * x("v"), [(0.02, a("v"))]
-    )
+    system = jb.System({"u": 4, "v": 4}, 1.0 * n("u") + 1.2 * n("v") + 0.2 * x("u") * x("v"), [(0.02, a("v"))])
     theirs = TAU * (u.dag() * u + 1.2 * v.dag() * v + 0.1 * (u + u.dag()) * (v + v.dag()))
     return system, theirs, [0.02**0.5 * v], {"n(u)": u.dag() * u, "a(u)*a(v)": u * v}
 
@@ -72,9 +68,7 @@ def test_general_system_agrees_with_qutip(example, residual, tolerance):
     task, times = jb.Expect(list(observables), times=4), np.linspace(0, 24, 4)
     result = jb.Experiment(system, task, duration=24, residual=residual, tolerance=tolerance).run()
     vacuum = qutip.basis(jumps[0].dims[0])
-    wanted = qutip.mesolve(
-        hamiltonian, vacuum, times, jumps, e_ops=list(observables.values()), options=EXACT
-    ).expect
+    wanted = qutip.mesolve(hamiltonian, vacuum, times, jumps, e_ops=list(observables.values()), options=EXACT).expect
     np.testing.assert_allclose(list(result.values.values()), wanted, atol=tolerance)
 
 
@@ -84,16 +78,12 @@ def test_general_system_agrees_with_qutip(example, residual, tolerance):
 def test_rough_residuals_know_their_error_with_a_collective_jump(residual):
     system, hamiltonian, jumps, observables = squeezer()
     result = jb.Experiment(system, jb.Expect("n(u)"), duration=24, residual=residual).run()
-    wanted = qutip.mesolve(
-        hamiltonian, qutip.basis([5, 5]), [0, 24], jumps, e_ops=[observables["n(u)"]], options=EXACT
-    )
+    wanted = qutip.mesolve(hamiltonian, qutip.basis([5, 5]), [0, 24], jumps, e_ops=[observables["n(u)"]], options=EXACT)
     error = abs(result.values["n(u)"][0] - wanted.expect[0][1])
     assert error < 0.05 and error / 2 < result.error["residual"] < 2 * error + 1e-4
 
 
-@pytest.mark.parametrize(
-    "hamiltonian", [a("u"), [n("u"), (a("u"), jnp.cos)], [(x("u"), lambda t: jnp.exp(1j * t))]]
-)
+@pytest.mark.parametrize("hamiltonian", [a("u"), [n("u"), (a("u"), jnp.cos)], [(x("u"), lambda t: jnp.exp(1j * t))]])
 def test_a_hamiltonian_that_is_not_hermitian_is_refused(hamiltonian):
     with pytest.raises(jb.InputError, match="not Hermitian"):
         jb.System(["u"], hamiltonian)
@@ -112,9 +102,7 @@ def test_a_function_with_narrow_jumps_is_not_stepped_over():
 def test_driven_kerr_oscillator_reaches_the_drummond_walls_steady_state():
     detuning, kerr, drive, kappa = 0.02, -0.015, 0.02, 0.3
     hamiltonian = detuning * n("c") + kerr * adag("c") ** 2 * a("c") ** 2 + drive * (a("c") + adag("c"))
-    result = jb.Experiment(
-        jb.System(["c"], hamiltonian, [(kappa, a("c"))]), jb.Expect("n(c)"), duration=150
-    ).run()
+    result = jb.Experiment(jb.System(["c"], hamiltonian, [(kappa, a("c"))]), jb.Expect("n(c)"), duration=150).run()
     c, k = (TAU * detuning - 0.5j * kappa) / (TAU * kerr), np.arange(60)
 
     def hypergeometric(c):
@@ -140,9 +128,7 @@ def test_automatic_levels_follow_a_coherent_state_and_a_thermal_one():
 
 
 def warm(dissipator, levels=12):
-    return jb.Network(
-        [jb.Mode("q", 5.0, -0.3, levels=levels, t1=100.0, temperature=0.1, dissipator=dissipator)]
-    )
+    return jb.Network([jb.Mode("q", 5.0, -0.3, levels=levels, t1=100.0, temperature=0.1, dissipator=dissipator)])
 
 
 @slow
@@ -175,9 +161,7 @@ def test_linear_dissipators_entropy_production_equals_the_formula_and_goes_negat
 @slow
 def test_resolved_dissipator_never_destroys_entropy():
     assert np.all(entropy_rates("resolved", np.linspace(0.09, 0.13, 41))[1] > 0)
-    along = jb.Experiment(
-        warm("resolved", 6), jb.EntropyProduction(state={"q": "+"}, times=9), duration=400
-    ).run()
+    along = jb.Experiment(warm("resolved", 6), jb.EntropyProduction(state={"q": "+"}, times=9), duration=400).run()
     assert along.values[0] == np.inf and np.all(np.diff(along.values) < 0) and along.values[-1] > 0
 
 

@@ -40,9 +40,7 @@ class GeneratingFunction:
         assign(self, modes=tuple(self.modes), r=ordering.checked(self.r))
         assign(self, f=self.f if is_traced(self.f) else np.asarray(self.f, complex))
         if self.f.ndim != 2 * len(self.modes) or len(set(self.f.shape)) > 1:
-            raise InputError(
-                f"the coefficients need two axes of one length for each mode, not {self.f.shape}"
-            )
+            raise InputError(f"the coefficients need two axes of one length for each mode, not {self.f.shape}")
 
     @classmethod
     def of(
@@ -56,15 +54,11 @@ class GeneratingFunction:
         terms = ordering.from_normal(operator, ordering.checked(r)).terms
         size = max([size, *(max(f.k, f.l) + 1 for monomial in terms for f in monomial)])
         if size ** (2 * len(modes)) > MAX_COEFFICIENTS:
-            raise InputError(
-                f"{len(modes)} modes need more than the limit of {MAX_COEFFICIENTS:,} coefficients"
-            )
+            raise InputError(f"{len(modes)} modes need more than the limit of {MAX_COEFFICIENTS:,} coefficients")
         f = np.zeros((size,) * (2 * len(modes)), complex)
         for monomial, coefficient in terms.items():
             powers = {factor.mode: factor for factor in monomial}
-            f[tuple(powers[mode][side] if mode in powers else 0 for side in (1, 2) for mode in modes)] = (
-                coefficient
-            )
+            f[tuple(powers[mode][side] if mode in powers else 0 for side in (1, 2) for mode in modes)] = coefficient
         return cls(modes, f, r)
 
     @classmethod
@@ -98,9 +92,7 @@ class GeneratingFunction:
         terms = {}
         for index in np.argwhere(f).tolist():
             factors = map(Factor, modes, index[: len(modes)], index[len(modes) :])
-            terms[tuple(sorted(factor for factor in factors if factor.k or factor.l))] = complex(
-                f[tuple(index)]
-            )
+            terms[tuple(sorted(factor for factor in factors if factor.k or factor.l))] = complex(f[tuple(index)])
         return ordering.to_normal(Polynomial(terms), self.r)
 
     def reorder(self, r: complex) -> GeneratingFunction:

@@ -41,9 +41,7 @@ def generator(
     # [H, m] and 𝒟†[m] = ½ Σ rate·(L†[m, L] + [L†, m]L) are both sums of left·[term, m]·right.
     by_mode: dict[str, list[tuple]] = defaultdict(list)
 
-    def enter(
-        part: int, inner: Polynomial, scale: complex, left: Polynomial | None, right: Polynomial | None
-    ) -> None:
+    def enter(part: int, inner: Polynomial, scale: complex, left: Polynomial | None, right: Polynomial | None) -> None:
         for term, c in inner.terms.items():
             entry = (part, term, c * scale, left, right)
             for factor in term:
@@ -74,9 +72,7 @@ def generator(
                 monomials.append(result)
             entries.append((place[result], column, part, value))
         if len(monomials) > MAX_MONOMIALS:
-            raise InputError(
-                f"the operator grows past the limit of {MAX_MONOMIALS:,} monomials; lower degree"
-            )
+            raise InputError(f"the operator grows past the limit of {MAX_MONOMIALS:,} monomials; lower degree")
     table = np.array(entries, complex).reshape(-1, 4).T
     return Generator(monomials, *table[:3].real.astype(np.int32), table[3], closed)  # type: ignore[call-arg]
 

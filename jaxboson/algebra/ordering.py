@@ -41,10 +41,7 @@ def to_normal(ordered: Polynomial, r: complex) -> Polynomial:
 def label(monomial: Monomial, r: complex) -> str:
     names = ("adag", "a") if r == 1 else ("p", "x") if r == 1j else ("o1", "o2")
     powers = ((name, f.mode, power) for f in monomial for name, power in zip(names, (f.k, f.l), strict=True))
-    return (
-        "*".join(f"{name}({mode})" + f"**{power}" * (power > 1) for name, mode, power in powers if power)
-        or "1"
-    )
+    return "*".join(f"{name}({mode})" + f"**{power}" * (power > 1) for name, mode, power in powers if power) or "1"
 
 
 def _substitute(
@@ -56,11 +53,7 @@ def _substitute(
     @functools.cache
     def image(f: Factor) -> Polynomial:
         pair = ((Factor(f.mode, 1, 0),), (Factor(f.mode, 0, 1),))
-        old = [
-            Polynomial({o: c for o, c in zip(pair, weights, strict=True) if c}) for weights in (first, second)
-        ]
+        old = [Polynomial({o: c for o, c in zip(pair, weights, strict=True) if c}) for weights in (first, second)]
         return functools.reduce(times, [old[0]] * f.k + [old[1]] * f.l)
 
-    return total(
-        functools.reduce(times, map(image, m), Polynomial({(): c})) for m, c in polynomial.terms.items()
-    )
+    return total(functools.reduce(times, map(image, m), Polynomial({(): c})) for m, c in polynomial.terms.items())

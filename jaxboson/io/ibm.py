@@ -54,25 +54,16 @@ def ibm_network(
     lifetimes = None if properties is None else _as_dict(properties, "properties")
     names = [data.get("backend_name") for data in (configuration, lifetimes or configuration)]
     if all(names) and len({str(name).rpartition("_")[2] for name in names}) > 1:
-        raise InputError(
-            f"configuration is of {names[0]} but properties is of {names[1]}; give one device's files"
-        )
+        raise InputError(f"configuration is of {names[0]} but properties is of {names[1]}; give one device's files")
 
     def ghz(key: str) -> float:
         if not known.get(key):
-            raise InputError(
-                f"configuration: hamiltonian.vars has no value for {key}; leave that qubit out of qubits"
-            )
+            raise InputError(f"configuration: hamiltonian.vars has no value for {key}; leave that qubit out of qubits")
         return checks.real(known[key], f"configuration: {key}") / (2 * math.pi)
 
-    modes = [
-        Mode(f"q{i}", ghz(f"wq{i}"), ghz(f"delta{i}"), levels=levels, **_lifetimes(lifetimes, i))
-        for i in chosen
-    ]
+    modes = [Mode(f"q{i}", ghz(f"wq{i}"), ghz(f"delta{i}"), levels=levels, **_lifetimes(lifetimes, i)) for i in chosen]
     pairs = [
-        (found[0], int(found[1]), int(found[2]))
-        for key in known
-        if (found := re.fullmatch(r"jq(\d+)q(\d+)", key))
+        (found[0], int(found[1]), int(found[2])) for key in known if (found := re.fullmatch(r"jq(\d+)q(\d+)", key))
     ]
     kept = [(key, i, j) for key, i, j in pairs if i in chosen and j in chosen and known[key] != 0]
     return Network(modes, [Coupling((f"q{i}", f"q{j}"), ghz(key), name=f"q{i}-q{j}") for key, i, j in kept])
@@ -104,18 +95,12 @@ def _lifetimes(properties: Mapping[str, Any] | None, qubit: int) -> dict[str, An
     if properties is None:
         return {}
     try:
-        entries = [
-            entry for entry in properties["qubits"][qubit] if entry["name"] in ("T1", "T2") and entry["value"]
-        ]
-        times = {
-            entry["name"].lower(): quantity(f"{entry['value']} {entry['unit']}", "ns") for entry in entries
-        }
+        entries = [entry for entry in properties["qubits"][qubit] if entry["name"] in ("T1", "T2") and entry["value"]]
+        times = {entry["name"].lower(): quantity(f"{entry['value']} {entry['unit']}", "ns") for entry in entries}
     except InputError as error:
         raise InputError(f"properties: T1 or T2 of q{qubit}: {error}") from None
     except (KeyError, IndexError, TypeError):
-        raise InputError(
-            f"properties has no calibration of q{qubit}; give this device's properties file"
-        ) from None
+        raise InputError(f"properties has no calibration of q{qubit}; give this device's properties file") from None
     for key in sorted({"t1", "t2"} - times.keys()):
         warnings.warn(f"q{qubit} has no measured {key.upper()}, so it is modelled without one", stacklevel=4)
     if times.get("t2", 0) > 2 * times.get("t1", math.inf):

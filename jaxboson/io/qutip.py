@@ -44,9 +44,7 @@ def to_qutip(source: Any, levels: Mapping[str, int] | None = None, *, duration: 
         raise InputError("to_qutip needs every mode's levels; pass levels, such as a result's")
     basis = Basis(tuple(wanted), tuple(wanted.values()))
     if basis.size > _MAX_STATES:
-        raise InputError(
-            f"QuTiP's product basis would have more than {_MAX_STATES:,} states; keep fewer modes"
-        )
+        raise InputError(f"QuTiP's product basis would have more than {_MAX_STATES:,} states; keep fewer modes")
 
     def qobj(operator: Polynomial) -> Any:
         checks.among(operator.modes, wanted, "to_qutip")
@@ -60,9 +58,7 @@ def to_qutip(source: Any, levels: Mapping[str, int] | None = None, *, duration: 
         raise InputError("to_qutip needs the duration of a System with time-dependent terms")
 
     def numbered(monomials: Any, coefficients: Any, wanted: int) -> Any:
-        return qobj(
-            collect((m, c) for (k, m), c in zip(monomials, coefficients.tolist(), strict=True) if k == wanted)
-        )
+        return qobj(collect((m, c) for (k, m), c in zip(monomials, coefficients.tolist(), strict=True) if k == wanted))
 
     layout = terms.layout
     hamiltonian = [2 * math.pi * numbered([(0, m) for m in layout.constant], terms.constant, 0)]
@@ -95,9 +91,7 @@ def _evolved(qutip: Any, operator: EvolvedOperator) -> Any:
     """States that a cap on excitations left out have zeros."""
     shape = tuple(map(max, operator._basis.levels, operator._basis.given))
     if math.prod(shape) > _MAX_STATES:
-        raise InputError(
-            f"QuTiP's product basis would have more than {_MAX_STATES:,} states; use block() instead"
-        )
+        raise InputError(f"QuTiP's product basis would have more than {_MAX_STATES:,} states; use block() instead")
     index, entries = (
         np.ravel_multi_index(tuple(operator.states.T), shape),
         scipy.sparse.coo_array(operator.block()),

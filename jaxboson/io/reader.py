@@ -109,9 +109,7 @@ def _task(kind: str, fields: dict[str, Any]) -> Task:
         fields["times"] = _values(fields["times"], "ns", "times")
     if "observables" in fields:
         listed = fields["observables"]
-        entries = (
-            listed.values() if isinstance(listed, dict) else listed if isinstance(listed, list) else [listed]
-        )
+        entries = listed.values() if isinstance(listed, dict) else listed if isinstance(listed, list) else [listed]
         if not all(isinstance(entry, str) for entry in entries):
             raise InputError(f'observables must be expressions such as "n(q0)", not {brief(listed)}')
     if kind == "gate":
@@ -151,11 +149,7 @@ def _values(given: Any, unit: str, key: str) -> Any:
 
 
 def _samples(entry: Any) -> Any:
-    return (
-        list(map(schema.complex_number, entry))
-        if isinstance(entry, list)
-        else schema.complex_number(entry).real
-    )
+    return list(map(schema.complex_number, entry)) if isinstance(entry, list) else schema.complex_number(entry).real
 
 
 def _by_path(table: dict[str, Any]) -> dict[str, Any]:

@@ -47,9 +47,7 @@ class Table(BaseModel):
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
-            raise InputError(
-                f"expected one table with the keys {', '.join(cls.model_fields)}, not {brief(given)}"
-            )
+            raise InputError(f"expected one table with the keys {', '.join(cls.model_fields)}, not {brief(given)}")
         table = {}
         for key, value in given.items():
             name = key.strip().lower().replace("-", "_")

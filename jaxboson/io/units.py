@@ -55,9 +55,7 @@ def quantity(given: Any, unit: str) -> float:
 
 def _unit(typed: str, unit: str) -> str:
     if typed in _MILLI_OR_MEGA:
-        raise InputError(
-            f"the unit {typed} is ambiguous between milli and mega; use {', '.join(_POWERS[unit])}"
-        )
+        raise InputError(f"the unit {typed} is ambiguous between milli and mega; use {', '.join(_POWERS[unit])}")
     spelt = re.sub("[µμ]", "u", typed.lower())
     spelt = _SPELLINGS.get(spelt, re.sub("secs?$", "s", spelt))
     for base, names in _POWERS.items():

@@ -28,9 +28,7 @@ def write(experiment: Any) -> str:
     if experiment.sweep:
         document["sweep"] = _by_path(experiment.sweep.axes) | _table(experiment.sweep, skip=("axes",))
     if optimize := experiment.optimize:
-        by_path = {
-            key: _by_path(getattr(optimize, key)) for key in ("offsets", "bounds") if getattr(optimize, key)
-        }
+        by_path = {key: _by_path(getattr(optimize, key)) for key in ("offsets", "bounds") if getattr(optimize, key)}
         document["optimize"] = _table(optimize, skip=("offsets", "bounds")) | by_path
     return tomli_w.dumps(document)
 

@@ -42,9 +42,7 @@ class Entries:
         shape = tuple(count or 0 for count in levels.values())
         if not all(shape):
             raise InputError(f"{key} is given as an array, so every mode needs its levels")
-        if math.prod(shape) != self.matrix.shape[0] or (
-            self.dims and len(self.dims) > 1 and self.dims != [*shape]
-        ):
+        if math.prod(shape) != self.matrix.shape[0] or (self.dims and len(self.dims) > 1 and self.dims != [*shape]):
             given = self.dims or self.matrix.shape[0]
             raise InputError(f"{key} has the dimensions {given}, but the modes' levels are {list(shape)}")
         return shape

@@ -29,9 +29,7 @@ def real(value: Any, key: str, *, least: float | None = None, positive: bool = F
     if positive and (array <= 0).any():
         raise InputError(f"{key} must be positive, not {array.min():g}")
     if least is not None and (array < least).any():
-        raise InputError(
-            f"{key} must not be {'negative' if least == 0 else f'below {least:g}'}: {array.min():g}"
-        )
+        raise InputError(f"{key} must not be {'negative' if least == 0 else f'below {least:g}'}: {array.min():g}")
     return array.astype(float) if array.ndim else float(array)
 
 

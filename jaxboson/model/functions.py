@@ -54,9 +54,7 @@ class Function:
         return self.amplitude * self.function(inside - start) * cis(-self.carrier * t)
 
 
-def survey(
-    function: Partial, start: Number, duration: Number, amplitude: Number, carrier: Number
-) -> Function:
+def survey(function: Partial, start: Number, duration: Number, amplitude: Number, carrier: Number) -> Function:
     """The signal of a function on 0 ≤ τ ≤ duration."""
     frozen, length = lax.stop_gradient((function, jnp.asarray(duration, float)))
     sample = jax.vmap(lambda tau: jnp.asarray(frozen(tau), complex))

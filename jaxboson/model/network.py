@@ -138,9 +138,7 @@ class Network:
         for part in self._parts():
             for key, value in vars(part).items():
                 if isinstance(value, np.ndarray) and value.ndim > (key == "samples"):
-                    raise InputError(
-                        f"{part.name or 'a pulse'}.{key} has too many axes; to vary it, use a Sweep"
-                    )
+                    raise InputError(f"{part.name or 'a pulse'}.{key} has too many axes; to vary it, use a Sweep")
 
     def _end(self) -> Number:
         return stack([p.start + p.duration for p in self.pulses]).max() if self.pulses else None

@@ -117,10 +117,7 @@ class Pulse:
         turned = not is_traced(self.phase) and np.any(self.phase != 0)
         if turned or self.carrier is not None or self.drag is not None:
             raise InputError(f"{at}: a detuning pulse is real; remove carrier, phase and drag")
-        if (
-            isinstance(self.shape, Partial)
-            and jax.eval_shape(lambda: self.shape(0.0) * 1.0).dtype.kind == "c"
-        ):  # type: ignore[operator]
+        if isinstance(self.shape, Partial) and jax.eval_shape(lambda: self.shape(0.0) * 1.0).dtype.kind == "c":  # type: ignore[operator]
             raise InputError(f"{at}: a detuning pulse is real; its shape must return a real number")
         if self.samples is not None and not is_traced(self.samples):
             if np.any(self.samples.imag):

@@ -79,15 +79,11 @@ def as_state(given: Any) -> State:
         fixed = {m: _level(m, v) for m, v in (given or {}).items() if not isinstance(v, Coherent | Thermal)}
         return Product(tuple(fixed.items()), {m: v for m, v in (given or {}).items() if m not in fixed})
     if is_traced(given) or not (is_array(given) or isinstance(given, list)):
-        raise InputError(
-            f"state must be a table such as {{'q0': 1}}, or a concrete vector or matrix: {brief(given)}"
-        )
+        raise InputError(f"state must be a table such as {{'q0': 1}}, or a concrete vector or matrix: {brief(given)}")
     entries = Entries(given, "state")
     columns = _columns(entries.matrix.toarray())
     if abs(np.linalg.norm(columns) ** 2 - 1) > 1e-6:
-        raise InputError(
-            f"state has a norm or trace of {np.linalg.norm(columns) ** 2:.7g}; normalise it to 1"
-        )
+        raise InputError(f"state has a norm or trace of {np.linalg.norm(columns) ** 2:.7g}; normalise it to 1")
     whole = Entries(columns, "state")
     whole.dims = entries.dims
     return Whole(whole)
@@ -128,9 +124,7 @@ def tail_levels(state: Product, model: Model, tolerance: float) -> dict[str, int
         if factor.temperature is None:
             ratio = factor.occupation / (1 + factor.occupation)
         else:
-            ratio = math.exp(
-                -np.min(_mode(model, mode).frequency) / (GHZ_PER_KELVIN * factor.temperature + 1e-300)
-            )
+            ratio = math.exp(-np.min(_mode(model, mode).frequency) / (GHZ_PER_KELVIN * factor.temperature + 1e-300))
         return math.ceil(math.log(tolerance / 10) / math.log(min(max(ratio, 1e-300), 1 - 1e-9)))
 
     return {mode: enough(mode, factor) for mode, factor in state.free.items()}
@@ -161,7 +155,5 @@ def amplitudes(state: Product, model: Model, mode: str, levels: int) -> Array:
 
 def _mode(model: Model, name: str) -> Mode:
     if not isinstance(model, Network):
-        raise InputError(
-            f"state.{name}: a System has no frequencies to set a temperature by; give an occupation"
-        )
+        raise InputError(f"state.{name}: a System has no frequencies to set a temperature by; give an occupation")
     return model[name]

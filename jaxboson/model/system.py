@@ -71,9 +71,7 @@ class System:
     def _operator(self, operator: Any, key: str) -> Polynomial:
         operator = parse(operator) if isinstance(operator, str) else operator
         if not isinstance(operator, Polynomial):
-            raise InputError(
-                f"{key} must be built from jaxboson's a, adag, n, x, p, proj, not {brief(operator)}"
-            )
+            raise InputError(f"{key} must be built from jaxboson's a, adag, n, x, p, proj, not {brief(operator)}")
         checks.among(operator.modes, self.levels, key)
         checks.amplitudes(list(operator.terms.values()), key)
         return operator

@@ -104,6 +104,4 @@ def stack(numbers: Sequence[Any]) -> Array:
 
 
 def _numbered(operators: Sequence[Polynomial]) -> Mapping[tuple[int, Monomial], Number]:
-    return {
-        (i, monomial): c for i, operator in enumerate(operators) for monomial, c in operator.terms.items()
-    }
+    return {(i, monomial): c for i, operator in enumerate(operators) for monomial, c in operator.terms.items()}

@@ -52,9 +52,7 @@ def _restore(content: dict[str, Any] | None) -> Any:
     if "monomials" in content:
         monomials = (tuple(Factor(*factor) for factor in monomial) for monomial in content["monomials"])
         return Polynomial(dict(zip(monomials, content["coefficients"].tolist(), strict=True)))
-    basis: dict[str, Any] = {
-        key: tuple(v) if isinstance(v, list) else v for key, v in content["basis"].items()
-    }
+    basis: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in content["basis"].items()}
     return EvolvedOperator(
         Basis(**basis), Sparse(content["source"], content["weight"]), content["gx"], content["residual"]
     )

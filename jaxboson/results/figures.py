@@ -31,9 +31,7 @@ def figure(result: Fields, detached: bool = False) -> Any:
 def _panels(result: Fields) -> list[Panel]:
     if result.axes:
         quantities = (
-            {"infidelity": 1 - result.fidelity, "leakage": result.leakage}
-            if result.task == "gate"
-            else curves(result)
+            {"infidelity": 1 - result.fidelity, "leakage": result.leakage} if result.task == "gate" else curves(result)
         )
         return [lambda axes, item=item: _sweep(axes, result, *item) for item in list(quantities.items())[:6]]  # type: ignore[misc]
     main = {"gate": _budget, "operator": _matrix, "polynomial": _coefficients}.get(result.task, _series)
@@ -129,9 +127,7 @@ def _sweep(axes: Any, result: Fields, label: str, values: np.ndarray) -> None:
         values = values[:, :, len(ticks) // 2]
         axes.set_title(f"{axes.get_title()} {name} = {ticks[len(ticks) // 2]:g}", fontsize="small")
     label, values = (label, values.real) if _is_real(values) else (f"|{label}|", np.abs(values))
-    logarithmic = (
-        result.task == "gate" and np.nanmin(values) > 0 and np.nanmax(values) > 30 * np.nanmin(values)
-    )
+    logarithmic = result.task == "gate" and np.nanmin(values) > 0 and np.nanmax(values) > 30 * np.nanmin(values)
     (x_name, x), *rest = named
     if rest and min(len(x), len(rest[0][1])) > 4:
         (y_name, y), across, up = rest[0], np.argsort(x), np.argsort(rest[0][1])
@@ -149,7 +145,5 @@ def _sweep(axes: Any, result: Fields, label: str, values: np.ndarray) -> None:
         _lines(axes, x, values, label, **({} if result.grid else {"linestyle": "", "marker": "."}))
     axes.set(xlabel=x_name, ylabel=label, yscale="log" if logarithmic else "linear")
     axes.set_xscale(
-        "log"
-        if x.min() > 0 and x.max() > 90 * x.min() and np.ptp(np.diff(np.sort(x))) > x.min()
-        else "linear"
+        "log" if x.min() > 0 and x.max() > 90 * x.min() and np.ptp(np.diff(np.sort(x))) > x.min() else "linear"
     )

@@ -17,9 +17,7 @@ from jaxboson.solver.devices import is_writer
 from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
 
-_IN_JSON = (
-    "axes times start fidelity leakage angles budget parameters history stop failed residual error levels"
-)
+_IN_JSON = "axes times start fidelity leakage angles budget parameters history stop failed residual error levels"
 
 
 @pytree
@@ -53,9 +51,7 @@ class Result(Fields):
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `jaxboson run --json` prints. Each value is [re, im]; NaN and infinity are None."""
-        found = {
-            key: _plain(getattr(self, key)) for key in _IN_JSON.split() if getattr(self, key) is not None
-        }
+        found = {key: _plain(getattr(self, key)) for key in _IN_JSON.split() if getattr(self, key) is not None}
         values = {} if self.values is None else {"values": _plain(self.values, pairs=True)}
         return {"task": self.task, **values, **found, "warnings": list(self.warnings)}
 
@@ -66,9 +62,7 @@ class Result(Fields):
 
     def plot(self, path: files.PathLike | None = None) -> Any:
         """Draws the result, and returns the matplotlib figure. With a path, it is saved and not shown."""
-        figure = figures.figure(
-            jax.device_get(self) if self.error is None else self, detached=path is not None
-        )
+        figure = figures.figure(jax.device_get(self) if self.error is None else self, detached=path is not None)
         if path is not None and is_writer():
             files.write(path, lambda file: figure.savefig(file, format=figure_format(path), dpi=130))
         return figure
@@ -98,12 +92,8 @@ class Result(Fields):
                 2,
             )
         if np.any(np.abs(signal[..., -1]) > 0.02 * np.abs(signal).max(-1)):
-            warnings.warn(
-                "the signal has not decayed, so the spectrum rings; lengthen duration", ToleranceWarning, 2
-            )
-        transform = np.stack(
-            [np.trapezoid(signal * np.exp(2j * np.pi * f * delays), delays) for f in frequencies], -1
-        )
+            warnings.warn("the signal has not decayed, so the spectrum rings; lengthen duration", ToleranceWarning, 2)
+        transform = np.stack([np.trapezoid(signal * np.exp(2j * np.pi * f * delays), delays) for f in frequencies], -1)
         return transform if self.task == "response" else 2 * transform.real
 
     def to_xarray(self) -> Any:
@@ -128,26 +118,20 @@ class Result(Fields):
             shared = np.all(rows == rows[0])
             name, where, times = ("time", "time", rows[0]) if shared else ("t", [*outer, "time"], self.times)
             coordinates[name] = (where, times, {"units": "ns"})  # type: ignore[assignment]
-        quantities = (
-            curves(self) if self.task in ("gate", "expect", "polynomial") else {"values": self.values}
-        )
+        quantities = curves(self) if self.task in ("gate", "expect", "polynomial") else {"values": self.values}
         variables = {label: ([*outer, *inner], np.asarray(values)) for label, values in quantities.items()}
         errors = {f"{key}_error": error for key, error in (self.error or {}).items()}
         return xarray.Dataset(variables, coordinates, {"residual": self.residual, **errors})
 
     def __repr__(self) -> str:
         single = np.ndim(self.fidelity if self.times is None else self.times[..., 0]) == 0
-        if is_traced(self) or not (
-            self.axes or (single and (self.task != "operator" or self.values.ndim == 2))
-        ):
+        if is_traced(self) or not (self.axes or (single and (self.task != "operator" or self.values.ndim == 2))):
             return f"Result of a traced or batched {self.task} task, with residual {self.residual!r}"
         return summary(self)
 
 
 def figure_format(path: files.PathLike) -> str:
-    return checks.choice(
-        Path(path).suffix[1:] or "png", "figure format", ("png", "pdf", "svg", "jpg", "jpeg", "eps")
-    )
+    return checks.choice(Path(path).suffix[1:] or "png", "figure format", ("png", "pdf", "svg", "jpg", "jpeg", "eps"))
 
 
 def _plain(value: Any, pairs: bool = False) -> Any:
@@ -156,6 +140,4 @@ def _plain(value: Any, pairs: bool = False) -> Any:
     array = np.asarray(value)
     if pairs or array.dtype.kind == "c":
         array = np.stack([array.real, np.where(np.isnan(array.real), np.nan, array.imag)], -1)
-    return (
-        np.where(np.isfinite(array), array.astype(object), None) if array.dtype.kind == "f" else array
-    ).tolist()
+    return (np.where(np.isfinite(array), array.astype(object), None) if array.dtype.kind == "f" else array).tolist()

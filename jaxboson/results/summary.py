@@ -35,9 +35,7 @@ def _method(result: Fields) -> list[str]:
     if result.levels:
         lines.append("levels: " + _grouped(result.levels))
     if isinstance(result.model, Network):
-        kinds = {
-            m.name: "resolved" if m.resolved else "linear" for m in result.model.modes if m.t1 is not None
-        }
+        kinds = {m.name: "resolved" if m.resolved else "linear" for m in result.model.modes if m.t1 is not None}
         lines += ["dissipator: " + _grouped(kinds)] * bool(kinds)
     return lines
 
@@ -46,15 +44,11 @@ def _grouped(by_mode: dict[str, Any]) -> str:
     values = list(dict.fromkeys(by_mode.values()))
     if len(values) == 1:
         return str(values[0])
-    return "; ".join(
-        f"{value} for {', '.join(m for m in by_mode if by_mode[m] == value)}" for value in values
-    )
+    return "; ".join(f"{value} for {', '.join(m for m in by_mode if by_mode[m] == value)}" for value in values)
 
 
 def _gate(result: Fields) -> list[str]:
-    lines = [
-        f"fidelity {result.fidelity:.9f}, infidelity {1 - result.fidelity:.3e}, leakage {result.leakage:.3e}"
-    ]
+    lines = [f"fidelity {result.fidelity:.9f}, infidelity {1 - result.fidelity:.3e}, leakage {result.leakage:.3e}"]
     if result.angles is not None:
         lines.append("virtual Z (rad): " + ", ".join(f"{angle:.5f}" for angle in result.angles))
     if result.budget:
@@ -65,9 +59,7 @@ def _gate(result: Fields) -> list[str]:
 
 def _largest(result: Fields) -> str:
     if result.task == "polynomial":
-        return _table(
-            ["term", "coefficient"], sorted(result.values.items(), key=lambda term: -abs(term[1]))[:_ROWS]
-        )
+        return _table(["term", "coefficient"], sorted(result.values.items(), key=lambda term: -abs(term[1]))[:_ROWS])
     values, modes = np.asarray(result.values), len(result.levels or "q")
     shape = (round(len(values) ** (1 / modes)),) * modes
     places = zip(*np.unravel_index(np.argsort(-np.abs(values), None)[:_ROWS], values.shape), strict=True)

@@ -62,9 +62,7 @@ class Basis:
             if transition:
                 elements = [float(m == l) for m in ladder]
             else:
-                elements = [
-                    m >= l and math.sqrt(math.perm(m, l)) * math.sqrt(math.perm(m - l + k, k)) for m in ladder
-                ]
+                elements = [m >= l and math.sqrt(math.perm(m, l)) * math.sqrt(math.perm(m - l + k, k)) for m in ladder]
             weight *= np.array(elements, float)[self.states[:, column]]
         shift = {f.mode: f.k - f.l for f in monomial}
         target = self.shifted(shift) if any(shift.values()) else np.arange(len(weight), dtype=np.int32)
@@ -113,9 +111,7 @@ def _listing(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states, their codes sorted, and the state that each sorted code belongs to."""
     states, codes = np.zeros((1, 0), np.int16), np.zeros(1, np.uint64)
     excitations, outside = np.zeros(1, int), np.zeros(1, bool)
-    for top, core, salt in zip(
-        basis.levels, basis.core or basis.levels, _salt(len(basis.modes)), strict=True
-    ):
+    for top, core, salt in zip(basis.levels, basis.core or basis.levels, _salt(len(basis.modes)), strict=True):
         room = np.where(outside, core, top)
         if basis.cap is not None:
             room = np.minimum(room, basis.cap + 1 - excitations)

@@ -57,9 +57,7 @@ def work(size: Sizes, probe: Probe, route: Route, points: int, samples: int = 0)
         return 6 * overhead + (row + 2 * size.states) * probe.count * (samples + 1)
     if route.low_rank:
         overlaps = size.channels * size.states * probe.rank * (2 + probe.count / 4) / 4
-        return max(probe.marks.shape[-1], 1) * (
-            3 * overhead + row * (2 * probe.rank + probe.count) + overlaps
-        )
+        return max(probe.marks.shape[-1], 1) * (3 * overhead + row * (2 * probe.rank + probe.count) + overlaps)
     matrices = 1.5 * overhead + probe.matrices * size.states * (row + size.states * (1.5 * size.pairs + 3))
     return matrices if route.treatment == "full" else 3 * matrices
 
@@ -98,10 +96,7 @@ def split(size: Sizes, probe: Probe, route: Route, devices: int, points: int | N
         if route.treatment == "sampled":
             return Share(
                 lanes,
-                2
-                * min(
-                    max(most // facing.count // 8 * 4 or most // facing.count // 2, 1), route.inner.chunk // 2
-                ),
+                2 * min(max(most // facing.count // 8 * 4 or most // facing.count // 2, 1), route.inner.chunk // 2),
             )
         by_matrix = route.treatment != "diagonal" and not route.low_rank and not facing.series
         return share(facing.matrices, lanes, most // size.states) if by_matrix else Share()

@@ -48,9 +48,7 @@ def spread(function: Callable[[Any, Array], Any], items: Any, share: Share) -> A
     if share.devices == 1:
         return local(chunks)  # type: ignore[arg-type]
     split = PartitionSpec("items")
-    return jax.shard_map(local, mesh=_mesh(share.devices), in_specs=split, out_specs=split, check_vma=False)(
-        chunks
-    )
+    return jax.shard_map(local, mesh=_mesh(share.devices), in_specs=split, out_specs=split, check_vma=False)(chunks)
 
 
 def unchunk(outputs: Any, count: int) -> Any:
@@ -143,17 +141,13 @@ def join_hosts(coordinator: str | None = None, processes: int | None = None, ran
         rank: This one's number, from 0.
     """
     if len({coordinator is None, processes is None, rank is None}) > 1:
-        raise InputError(
-            "give the coordinator, the number of processes and the rank together, or none of them"
-        )
+        raise InputError("give the coordinator, the number of processes and the rank together, or none of them")
     if processes is not None:
         checks.whole(rank, "rank", 0, checks.whole(processes, "processes", 1, 10**6) - 1)
     try:
         jax.distributed.initialize(coordinator, processes, rank, coordinator_bind_address=coordinator)
     except ValueError as error:
-        raise InputError(
-            f"cannot join other hosts ({error}); give the coordinator, processes and rank"
-        ) from None
+        raise InputError(f"cannot join other hosts ({error}); give the coordinator, processes and rank") from None
 
 
 def is_writer() -> bool:

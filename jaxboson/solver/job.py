@@ -87,9 +87,7 @@ class Job:
 
     def routed(self, basis: Basis, route: Route) -> Route:
         """The route with its chunks."""
-        return cost.split(
-            self.sizes(basis), self.outline(basis), route, self.devices, self.points, self.budget
-        )
+        return cost.split(self.sizes(basis), self.outline(basis), route, self.devices, self.points, self.budget)
 
     def memory(self, basis: Basis, route: Route) -> int:
         least = cost.memory(self.sizes(basis), None, route)
@@ -137,17 +135,13 @@ class Job:
                 counts.astype(np.int32),
                 draw,
             )
-            solver = compiled(
-                solve.answer_all, (4, 5), cost.threaded(self.sizes(basis), self.outline(basis), route)
-            )
+            solver = compiled(solve.answer_all, (4, 5), cost.threaded(self.sizes(basis), self.outline(basis), route))
             answer = jax.device_get(solver(*arguments, route, bool(self.points)))
         if not self.points:
             answer = jax.tree.map(lambda array: array[None], answer)
         self.alive &= np.isfinite(answer["witness"]).all(1)
         if not self.alive.any():
-            raise NotFinite(
-                "the evolution gives NaN or infinity; check the pulse shapes and the coefficients"
-            )
+            raise NotFinite("the evolution gives NaN or infinity; check the pulse shapes and the coefficients")
         return {**answer, "samples": int(draw.rounds) * route.inner.devices * route.inner.chunk}
 
     def beside(self, compute: Callable[[], Any], memory: int) -> Callable[[], Any]:
@@ -220,8 +214,6 @@ def _marches(probe: Any, route: Route, rounds: int) -> int:
         return 1 + lanes * rounds
     if route.low_rank:
         return 2 * max(len(probe.marks), 1)
-    if route.inner == Share() and (
-        route.treatment == "diagonal" or (probe.series and route.treatment != "none")
-    ):
+    if route.inner == Share() and (route.treatment == "diagonal" or (probe.series and route.treatment != "none")):
         return 1
     return lanes * -(-(probe.count if route.treatment == "none" else probe.matrices) // (lanes * chunk))

@@ -46,11 +46,7 @@ def choose(job: Job) -> tuple[Cut, float]:
     for remaining in reversed(range(_MAX_ROUNDS if free.any() else 0)):
         effect = _measure(job, basis, _widen(job, basis, free, basis.cap)).effect()
         own, grown = effect.error, _grow(job, basis, effect, free)
-        if (
-            own <= SHARE * job.settings.tolerance
-            or grown == basis
-            or not (remaining and job.fits(grown, SURVEY))
-        ):
+        if own <= SHARE * job.settings.tolerance or grown == basis or not (remaining and job.fits(grown, SURVEY)):
             break
         basis = grown
     cap = None if basis.cap is None else basis.cap + _reach(job.layout(basis))
@@ -72,9 +68,7 @@ def first_basis(job: Job) -> tuple[Basis, int | None]:
         return min(max(least + 2, 4) if mode in driven else least + 1, top)
 
     tops = model._ladder_tops()
-    levels = [
-        given or start(mode, top) for (mode, given), top in zip(model.levels.items(), tops, strict=True)
-    ]
+    levels = [given or start(mode, top) for (mode, given), top in zip(model.levels.items(), tops, strict=True)]
     return Basis(modes, _within(np.array(levels), cap), cap, given=tuple(levels)), conserved
 
 
@@ -93,17 +87,13 @@ def _raising(layout: Layout) -> list[mono.Monomial]:
 
 def _reach(layout: Layout) -> int:
     """The most levels that one term climbs."""
-    return max(
-        [1, *(max([mono.gain(m), *(change for _, change in mono.shift(m))]) for m in _monomials(layout))]
-    )
+    return max([1, *(max([mono.gain(m), *(change for _, change in mono.shift(m))]) for m in _monomials(layout))])
 
 
 def _widen(job: Job, basis: Basis, which: np.ndarray, cap: int | None) -> Basis:
     """The basis with a halo on these modes. A long ladder's tail is long too, so its halo is deeper."""
     layout, levels = job.layout(basis), np.array(basis.levels)
-    wider = np.minimum(
-        levels + which * np.maximum(_reach(layout), levels // 4), job.inputs.model._ladder_tops()
-    )
+    wider = np.minimum(levels + which * np.maximum(_reach(layout), levels // 4), job.inputs.model._ladder_tops())
     together = any(sum(change > 0 for _, change in mono.shift(m)) > 1 for m in _monomials(layout))
     return Basis(basis.modes, _within(wider, cap), cap, None if together else basis.levels, basis.given)
 
@@ -141,15 +131,8 @@ def _compare(job: Job, basis: Basis, wider: Basis, counts: np.ndarray) -> Effect
     route, full = SURVEY, Route("full")
     if heated or steps.worst(job, survey["chance"]) > WEAK_LOSS or "none" not in job.inputs.task._treatments:
         # The history without a jump no longer speaks for the others.
-        affordable = (
-            job.memory(wider, full) < job.budget / 2
-            and job.seconds(wider, full, counts) < _AFFORDABLE_SECONDS
-        )
-        route = (
-            full
-            if affordable or "none" not in job.inputs.task._treatments
-            else Route("none", conditional=True)
-        )
+        affordable = job.memory(wider, full) < job.budget / 2 and job.seconds(wider, full, counts) < _AFFORDABLE_SECONDS
+        route = full if affordable or "none" not in job.inputs.task._treatments else Route("none", conditional=True)
         job.require(wider, route)
         outside = np.where([mode in heated for mode in basis.modes], max(outside.max(), 1e-300), outside)
     gap = steps.distance(job, job.run(wider, route, counts), job.run(basis, route, counts))

@@ -126,9 +126,7 @@ def _loss(terms: Terms, lines: Lines) -> Array:
 
 def needed(pace: Pace, fineness: Any) -> Any:
     """Steps for each piece. Even the coarsest are stable, and turn by at most π so that nothing aliases."""
-    return pace.length * np.maximum(
-        np.maximum(pace.fastest / math.pi, pace.strength), pace.density * fineness
-    )
+    return pace.length * np.maximum(np.maximum(pace.fastest / math.pi, pace.strength), pace.density * fineness)
 
 
 def step_counts(pace: Pace, fineness: float) -> np.ndarray:

@@ -64,9 +64,7 @@ def make_plan(job: Job, settled: Settled, headroom: float) -> Plan:
     """A plan for one point, whose numbers may grow until they need `headroom` times the steps."""
     problem, pace = job.lowered(settled.basis)
     reach = 1e-9 + _SLACK * float((pace.length * pace.density / settled.counts.clip(2))[job.alive].max())
-    counts = (
-        steps.scaled(settled.counts, headroom).clip(2).astype(np.int32)
-    )  # a piece of no length may open up
+    counts = steps.scaled(settled.counts, headroom).clip(2).astype(np.int32)  # a piece of no length may open up
     route = settled.route._replace(survey=False)
     route, draw = job.prepared(settled.basis, route, counts, settled.answer["samples"])
     chosen = job.settings.residual == "auto" and route.treatment != "full"
@@ -84,9 +82,7 @@ def make_plan(job: Job, settled: Settled, headroom: float) -> Plan:
     )
 
 
-def execute(
-    plan: Plan, inputs: Inputs, ask: Callable[..., Any] | None = solve.answer_all
-) -> tuple[Any, Array]:
+def execute(plan: Plan, inputs: Inputs, ask: Callable[..., Any] | None = solve.answer_all) -> tuple[Any, Array]:
     """What `ask(problem, tables, counts, draw, route)` gives, and whether the plan covers these numbers."""
     if tuple(inputs.model.levels) != plan._basis.modes:
         raise InputError("the plan was made for other modes; make a new one with Experiment.plan()")

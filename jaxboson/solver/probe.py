@@ -98,9 +98,7 @@ def witness(state: Complex[Array, "D B"], columns: Array) -> Array:
     """Four projections, each about as large as the state's norm."""
 
     def phases(index: Array) -> Array:
-        return cis(
-            (index % 4093) ** 2 % 4093 * jnp.array([[0.137], [0.291], [0.419], [0.743]]) + index * 0.31
-        )
+        return cis((index % 4093) ** 2 % 4093 * jnp.array([[0.137], [0.291], [0.419], [0.743]]) + index * 0.31)
 
     return (einsum("wd,db->wb", phases(jnp.arange(len(state))), state) * phases(columns + 1)).sum(1)
 

@@ -20,9 +20,7 @@ Integrand = Callable[[Any, Array], Any]
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def sweep(
-    integrand: Integrand, backward: bool, equation: Equation, vectors: Array, args: Any
-) -> tuple[Array, Any]:
+def sweep(integrand: Integrand, backward: bool, equation: Equation, vectors: Array, args: Any) -> tuple[Array, Any]:
     """The vectors evolved by H alone, and ∫ integrand(args, vectors(t)) dt."""
 
     def visit(state: tuple[Array, Any], node: Node, stages: Stages) -> tuple[Array, Any]:
@@ -86,9 +84,7 @@ def _reverse(integrand: Integrand, backward: bool, saved: Any, cotangents: Any) 
             [(driven.unit * elements(driven.source)).sum(1), (driven.diagonal_unit * diagonal).sum(1)]
         )
         idle = (equation.energies * diagonal).sum() + (equation.couplings.weight * coupled).real.sum()
-        gathered = sum(
-            (c * v).real.sum() for c, v in zip(*map(jax.tree.leaves, (by_integral, value)), strict=True)
-        )
+        gathered = sum((c * v).real.sum() for c, v in zip(*map(jax.tree.leaves, (by_integral, value)), strict=True))
         here = _Gradient(by_args, node.weight * diagonal, node.weight * coupled, None)
         gradient = add(gradient._replace(timing=None), here)._replace(timing=gradient.timing)
         block = jax.tree.map(
@@ -108,9 +104,7 @@ def _reverse(integrand: Integrand, backward: bool, saved: Any, cotangents: Any) 
 
         return both, gradient._replace(timing=add(gradient.timing, jax.grad(action)(timing))), block
 
-    zero = jax.tree.map(
-        jnp.zeros_like, _Gradient(floats, equation.energies, equation.couplings.weight, timing)
-    )
+    zero = jax.tree.map(jnp.zeros_like, _Gradient(floats, equation.energies, equation.couplings.weight, timing))
     block = _Block(jnp.zeros(BLOCK), jnp.zeros((BLOCK, len(driven.adjoint)), complex))
     prepare = functools.partial(equation.stages, damped=False)
     start = jnp.concatenate([final, seed.conj()], 1), zero, block

@@ -39,11 +39,7 @@ class Problem(NamedTuple):
 def final_time(inputs: Inputs) -> Array:
     """The duration, which by default is the end of the last pulse or the last saved time."""
     model, task, duration = inputs
-    ends = (
-        [duration]
-        if duration is not None
-        else [end for end in (model._end(), task._end()) if end is not None]
-    )
+    ends = [duration] if duration is not None else [end for end in (model._end(), task._end()) if end is not None]
     return jnp.asarray(ends, float).max()
 
 
@@ -59,9 +55,7 @@ def pace_of(problem: Problem, basis: Basis) -> Pace:
     return pace(problem.terms, spectrum(problem.terms.layout, basis), problem.pieces)
 
 
-def answer(
-    problem: Problem, tables: Tables, counts: Array, draw: sampled.Draw, route: Route
-) -> dict[str, Any]:
+def answer(problem: Problem, tables: Tables, counts: Array, draw: sampled.Draw, route: Route) -> dict[str, Any]:
     """The task's outputs, with what the planner needs to judge them."""
     probe = problem.probe.facing(route.treatment, route.low_rank)
     equation = bind(problem.terms, tables, Grid(problem.pieces, counts, route.width, route.report))

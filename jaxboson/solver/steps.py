@@ -64,9 +64,7 @@ def extrapolated(coarse: Stepped, fine: Stepped) -> Answer:
     share = fine.error / (coarse.error - fine.error) if fine.error else 0.0
     rough, values = coarse.answer["values"], fine.answer["values"]
     with np.errstate(invalid="ignore"):
-        return fine.answer | {
-            "values": np.where(np.isfinite(rough), values + share * (values - rough), values)
-        }
+        return fine.answer | {"values": np.where(np.isfinite(rough), values + share * (values - rough), values)}
 
 
 def scaled(counts: np.ndarray, ratio: float) -> np.ndarray:

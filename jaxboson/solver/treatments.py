@@ -142,9 +142,7 @@ class Treatments:
             # Histories with a jump may move faster than the one without, so the pace has its say too.
             wary = steps.first_counts(job, self.cut.pace, job.settings.tolerance / 1000)
             counts = np.maximum(fine.counts, wary)
-            counts = exact_counts = steps.scaled(
-                counts, math.sqrt(max(self._splitting_error(counts) / share, 1))
-            )
+            counts = exact_counts = steps.scaled(counts, math.sqrt(max(self._splitting_error(counts) / share, 1)))
             step = fine.error
         return (
             counts,
@@ -158,17 +156,13 @@ class Treatments:
         target = 0.95 * (self.allowance - min(residual, self.target))
         scout = job.scout if route == SURVEY and job.scout.outline(self.basis).count < 16 else job
         extrapolate = scout is job and self.smooth and not getattr(job.inputs.task, "factored", False)
-        coarse, fine = self._refine(
-            scout, route, target, steps.SAFETY_EXTRAPOLATED if extrapolate else steps.SAFETY
-        )
+        coarse, fine = self._refine(scout, route, target, steps.SAFETY_EXTRAPOLATED if extrapolate else steps.SAFETY)
         grid = coarse if scout is not job and coarse.error <= target else fine
         answer = steps.extrapolated(coarse, fine) if extrapolate else job.run(self.basis, route, grid.counts)
         step = grid.error + steps.round_off(job, self.cut.survey, grid.counts)
         return Solved(route, grid.counts, answer, step, residual)
 
-    def _refine(
-        self, job: Job, route: Route, target: float, safety: float = steps.SAFETY
-    ) -> tuple[Stepped, Stepped]:
+    def _refine(self, job: Job, route: Route, target: float, safety: float = steps.SAFETY) -> tuple[Stepped, Stepped]:
         rounding = steps.round_off(job, self.cut.survey, 4 * self.cut.counts)
         run, gap = functools.partial(job.run, self.basis, route), functools.partial(steps.step_gap, job)
         # A user's function may hide a kink, across which RK4 is only of second order.
@@ -220,9 +214,7 @@ class Treatments:
         return not routes or (hopeful and self._pilot_seconds() < self._seconds(routes[0]) / 2)
 
     def _full_is_cheap(self, route: Route) -> bool:
-        return self.job.fits(self.basis, FULL) and self._seconds(FULL) < max(
-            self._seconds(route), _CHEAP_SECONDS
-        )
+        return self.job.fits(self.basis, FULL) and self._seconds(FULL) < max(self._seconds(route), _CHEAP_SECONDS)
 
     def _first_order_route(self) -> Route:
         matrix = Route("first-order")
@@ -241,9 +233,7 @@ class Treatments:
     def _seconds(self, route: Route) -> float:
         """A deterministic route runs a coarse and a fine grid; sampling draws more than once."""
         spread = worst(self.job, self.typical * self.chance * np.sqrt(self.second_chance.clip(0, 1)))
-        samples = max(
-            worst(self.job, 3 * self.typical * self.chance) / self.target, (spread / self.target) ** 2, 32
-        )
+        samples = max(worst(self.job, 3 * self.typical * self.chance) / self.target, (spread / self.target) ** 2, 32)
         seconds = 3 * self.job.seconds(self.basis, route, self.cut.counts, int(samples))
         return seconds + _SAMPLING_SECONDS * (route.treatment == "sampled")
 

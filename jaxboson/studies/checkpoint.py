@@ -39,18 +39,14 @@ class Checkpoint:
             return None
         content = files.read_archive(self.path, "checkpoint", FORMAT)
         if content["fingerprint"] != self.fingerprint:
-            raise InputError(
-                f"{self.path} is the checkpoint of another experiment; delete it, or choose another path"
-            )
+            raise InputError(f"{self.path} is the checkpoint of another experiment; delete it, or choose another path")
         return content["state"]
 
     def save(self, state: Callable[[], Mapping[str, Any]], final: bool = False) -> None:
         """Writing takes at most a twentieth of the run."""
         began = time.monotonic()
         if self.path is not None and devices.is_writer() and (final or began >= self.due):
-            files.write_archive(
-                self.path, "checkpoint", FORMAT, {"fingerprint": self.fingerprint, "state": state()}
-            )
+            files.write_archive(self.path, "checkpoint", FORMAT, {"fingerprint": self.fingerprint, "state": state()})
             self.due = began + 20 * (time.monotonic() - began)
 
 

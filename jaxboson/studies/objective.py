@@ -70,8 +70,7 @@ class Optimize:
             offsets={p: np.atleast_1d(checks.real(v, f"offsets: {p}")) for p, v in self.offsets.items()},
             bounds={p: np.asarray(checks.real(v, f"bounds: {p}")) for p, v in self.bounds.items()},
             penalties={
-                checks.choice(k, "penalty", kinds): checks.real(v, k, least=0)
-                for k, v in self.penalties.items()
+                checks.choice(k, "penalty", kinds): checks.real(v, k, least=0) for k, v in self.penalties.items()
             },
             steps=checks.whole(self.steps, "steps", 0, 10**7),
             starts=checks.whole(self.starts, "starts", 1, 10**4),
@@ -90,9 +89,7 @@ class Optimize:
 def check(optimize: Optimize, inputs: Inputs) -> None:
     task = inputs.task
     if not callable(optimize.objective) and not isinstance(task, Gate | Expect):
-        raise InputError(
-            "only a gate or an expectation value has a default objective; pass a function as objective"
-        )
+        raise InputError("only a gate or an expectation value has a default objective; pass a function as objective")
     if "leakage" in optimize.penalties and not isinstance(task, Gate):
         raise InputError("penalties: leakage needs a gate, whose qubits say what counts as leaked")
     if optimize.penalties.keys() - {"leakage"} and "samples" not in map(paths.key_of, optimize.parameters):
@@ -119,11 +116,7 @@ def loss(optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Array
 
     def one(point: Inputs) -> Array:
         value = task_loss(optimize, point, execute(plan, point)[0])
-        return (
-            value + weights["leakage"] * execute(plan, point, _mean_leakage)[0]
-            if "leakage" in weights
-            else value
-        )
+        return value + weights["leakage"] * execute(plan, point, _mean_leakage)[0] if "leakage" in weights else value
 
     value = _over_offsets(one, optimize, plan, paths.with_values(inputs, values), lanes).mean()
     for samples in (v for path, v in values.items() if paths.key_of(path) == "samples"):
@@ -139,9 +132,7 @@ def covered(optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Ar
     return _over_offsets(lambda point: execute(plan, point, None)[1], optimize, plan, tuned, 1).all()
 
 
-def _over_offsets(
-    one: Callable[[Inputs], Array], optimize: Optimize, plan: Plan, tuned: Inputs, lanes: int
-) -> Array:
+def _over_offsets(one: Callable[[Inputs], Array], optimize: Optimize, plan: Plan, tuned: Inputs, lanes: int) -> Array:
     if not optimize.offsets:
         return one(tuned)
     blind, shifts = _blind(plan, tuned), np.array(list(itertools.product(*optimize.offsets.values())))
@@ -161,9 +152,7 @@ def _blind(plan: Plan, inputs: Inputs) -> Inputs:
     """The inputs with their defaults fixed, since the experimenter does not know of an offset."""
     network, task = paths.network_of(inputs), inputs.task
     pulses = [
-        dataclasses.replace(p, carrier=network[p.mode].frequency)
-        if p.kind == "drive" and p.carrier is None
-        else p
+        dataclasses.replace(p, carrier=network[p.mode].frequency) if p.kind == "drive" and p.carrier is None else p
         for p in network.pulses
     ]
     if isinstance(task, Gate) and task.frame is None:
@@ -178,7 +167,4 @@ def _own_frequencies(problem: Any, *_: Any) -> Array:
 def _mean_leakage(problem: Problem, tables: Any, counts: Array, draw: Any, route: Any) -> Array:
     equation = bind(problem.terms, tables, Grid(problem.pieces, counts, route.width))
     kets = problem.probe.kets(jnp.arange(problem.probe.count))
-    return (
-        reversible.sweep(GateProbe.outside, False, equation, kets, problem.probe)[1]
-        / problem.pieces.edges[-1]
-    )
+    return reversible.sweep(GateProbe.outside, False, equation, kets, problem.probe)[1] / problem.pieces.edges[-1]

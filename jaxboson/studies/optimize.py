@@ -51,9 +51,7 @@ def tune(optimize: Optimize, inputs: Inputs, settings: Settings, path: files.Pat
 
 
 class _Tuner:
-    def __init__(
-        self, optimize: Optimize, inputs: Inputs, settings: Settings, path: files.PathLike | None
-    ) -> None:
+    def __init__(self, optimize: Optimize, inputs: Inputs, settings: Settings, path: files.PathLike | None) -> None:
         import optax  # slow to import, and only tuning needs it
 
         self.optimize, self.inputs, self.settings = optimize, inputs, settings
@@ -119,23 +117,15 @@ class _Tuner:
 
     def _verdict(self, since: int, moved: bool) -> str:
         tolerance, recent = self.settings.tolerance, self.history[since:]
-        if (
-            isinstance(self.inputs.task, Gate)
-            and self.optimize.objective is None
-            and recent[-1] < tolerance / 10
-        ):
+        if isinstance(self.inputs.task, Gate) and self.optimize.objective is None and recent[-1] < tolerance / 10:
             return "reached"
         patience = _PATIENCE * (1 if self.searches else 5)
-        flat = (
-            len(recent) > patience and recent[-patience] - recent[-1] < min(tolerance, abs(recent[-1])) / 20
-        )
+        flat = len(recent) > patience and recent[-patience] - recent[-1] < min(tolerance, abs(recent[-1])) / 20
         return "converged" if flat or (self.searches and not moved) else "steps"
 
     def _note(self, u: np.ndarray, values: np.ndarray) -> None:
         if not np.isfinite(values).any() and not self.history:
-            raise NotFinite(
-                "the objective is NaN or infinite at the start; check the objective and the pulses"
-            )
+            raise NotFinite("the objective is NaN or infinite at the start; check the objective and the pulses")
         if np.nanmin(values, initial=np.inf) < self.best_value:
             self.best, self.best_value = u[np.nanargmin(values)], float(np.nanmin(values))
 
@@ -151,9 +141,7 @@ class _Tuner:
             job.devices = 1  # the starts or offsets take the devices
         settled = settle(job, "tuning")
         if settled.route.treatment == "sampled":
-            raise InputError(
-                "the sampled residual has no gradient; lower levels, or set residual = 'first-order'"
-            )
+            raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
         for headroom in _HEADROOM * 1.3 ** np.arange(20):
             plan = make_plan(job, settled, headroom)
             if np.all(self.covers(plan, self.u)):
@@ -191,16 +179,12 @@ class _Tuner:
         return objective.loss(self.optimize, plan, self.inputs, values, self.lanes if len(self.u) == 1 else 1)
 
     def _covered(self, plan: Plan, u: Array) -> Array:
-        return objective.covered(
-            self.optimize, plan, self.inputs, parameters.physical(self.free, u, self.inputs)
-        )
+        return objective.covered(self.optimize, plan, self.inputs, parameters.physical(self.free, u, self.inputs))
 
     def _over_starts(self, function: Callable[[Plan, Any], Any]) -> Callable[[Plan, Any], Any]:
         def batched(plan: Plan, items: Any) -> Any:
             if len(self.u) == 1:
-                outputs = jax.tree.map(
-                    lambda out: out[None], function(plan, jax.tree.map(lambda leaf: leaf[0], items))
-                )
+                outputs = jax.tree.map(lambda out: out[None], function(plan, jax.tree.map(lambda leaf: leaf[0], items)))
             else:
                 outputs = devices.each(
                     functools.partial(function, plan), items, objective.batch(plan, len(self.u), self.lanes)

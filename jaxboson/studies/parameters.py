@@ -67,18 +67,12 @@ def _parameter(inputs: Inputs, path: str, bounds: Any) -> Parameter:
         return _samples(path, part, bounds)
     unit = paths.unit_of(path)
     scale = (
-        1 / (2 * math.pi * duration)
-        if unit == "GHz"
-        else 1.0
-        if key in ("phase", "drag")
-        else (value or duration) / 6
+        1 / (2 * math.pi * duration) if unit == "GHz" else 1.0 if key in ("phase", "drag") else (value or duration) / 6
     )
     low, high = _natural_limits(key, value, part, duration)
     if bounds is not None:
         if not bounds[0] <= value <= bounds[1]:
-            raise InputError(
-                f"{path} starts at {value:g} {unit}, outside its bounds; change one or the other"
-            )
+            raise InputError(f"{path} starts at {value:g} {unit}, outside its bounds; change one or the other")
         low, high = (
             max(bounds[0], low if low < value else value),
             bounds[1] if key != "rise" else min(bounds[1], high),
@@ -112,9 +106,7 @@ def _samples(path: str, pulse: Any, bounds: Any) -> Parameter:
     low, high = (-1.0, 1.0) if bounds is None else (max(bounds[0], -1.0), min(bounds[1], 1.0))
     planar = pulse.kind == "drive"
     if planar and low != -high:
-        raise InputError(
-            f"{path}: a drive's samples are complex, so their bounds are a magnitude, as in [-0.5, 0.5]"
-        )
+        raise InputError(f"{path}: a drive's samples are complex, so their bounds are a magnitude, as in [-0.5, 0.5]")
     centre, radius = (low + high) / 2, (high - low) / 2
     reach = 2 * math.pi * abs(pulse.amplitude) * radius * pulse.duration / math.sqrt(len(pulse.samples))
     stiffness, scaled = 1 / max(reach, 1.0), (pulse.samples - centre) / radius

@@ -34,15 +34,11 @@ def with_values(inputs: Inputs, values: Mapping[str, Number]) -> Inputs:
     """The inputs as if these values had been typed in, so that defaults follow them."""
     of_model = {path: value for path, value in values.items() if path != "duration"}
     model = network_of(inputs).replace(of_model) if of_model else inputs.model
-    duration = (
-        checks.time(values["duration"], "duration", least=0) if "duration" in values else inputs.duration
-    )
+    duration = checks.time(values["duration"], "duration", least=0) if "duration" in values else inputs.duration
     return Inputs(model, inputs.task, duration)
 
 
 def network_of(inputs: Inputs) -> Network:
     if not isinstance(inputs.model, Network):
-        raise InputError(
-            "paths name the parts of a Network; for a System, use jax.vmap or jax.grad with a plan"
-        )
+        raise InputError("paths name the parts of a Network; for a System, use jax.vmap or jax.grad with a plan")
     return inputs.model

@@ -44,15 +44,11 @@ class Sweep:
         if not isinstance(self.axes, Mapping) or not self.axes:
             raise InputError("a sweep needs at least one path with its values, such as 'q0.t1'")
         assign(self, axes={path: _axis(path, values) for path, values in self.axes.items()})
-        checks.distinct(
-            (path.rpartition(".")[0] + "." + paths.key_of(path) for path in self.axes), "the path"
-        )
+        checks.distinct((path.rpartition(".")[0] + "." + paths.key_of(path) for path in self.axes), "the path")
         if not self.grid and len(set(map(len, self.axes.values()))) > 1:
             raise InputError("with grid = false, a sweep's lists must all have one length")
         if math.prod(self.shape) > MAX_POINTS:
-            raise InputError(
-                f"the sweep has {math.prod(self.shape):,} points, past the limit of {MAX_POINTS:,}"
-            )
+            raise InputError(f"the sweep has {math.prod(self.shape):,} points, past the limit of {MAX_POINTS:,}")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -126,9 +122,7 @@ def _chunk_size(job: Job, total: int) -> int:
     return -(-total // -(-total // most))
 
 
-def _gather(
-    state: dict[str, Any], settled: Settled, alive: np.ndarray, index: np.ndarray, total: int
-) -> None:
+def _gather(state: dict[str, Any], settled: Settled, alive: np.ndarray, index: np.ndarray, total: int) -> None:
     arrays = state["arrays"]
     arrays.setdefault("finite", np.zeros(total, bool))[index] = alive
     for key in (key for key in _KEPT if key in settled.answer):

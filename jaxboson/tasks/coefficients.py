@@ -80,9 +80,7 @@ def _solve(
 
     pace = _pace(terms, pieces, generator, table.diagonal)
     order = 4 if all(signals.smooth for signals in terms.signals) else 2
-    fine = steps.refine(
-        run, _relative, step_counts(pace, first_fineness(pace, tolerance)), tolerance / 2, order
-    )[1]
+    fine = steps.refine(run, _relative, step_counts(pace, first_fineness(pace, tolerance)), tolerance / 2, order)[1]
     return (
         Polynomial(dict(zip(generator.monomials, fine.answer.tolist(), strict=True))),
         fine.error,
@@ -125,9 +123,7 @@ def _pace(terms: Terms, pieces: Pieces, generator: Generator, diagonal: np.ndarr
     strength = np.bincount(column, strengths).max(initial=0)
     fastest = widest + strength + 4 * math.pi * bandwidth.max(initial=0)
     length = np.diff(pieces.edges)[None]
-    return Pace(
-        length, fastest + 0 * length, (strength * fastest**4) ** 0.2 + 0 * length, strength + 0 * length
-    )
+    return Pace(length, fastest + 0 * length, (strength * fastest**4) ** 0.2 + 0 * length, strength + 0 * length)
 
 
 @jax.jit
@@ -147,11 +143,7 @@ def _march(terms: Terms, grid: Grid, table: _Table, initial: Array) -> Array:
         if not len(table.row):
             return jnp.zeros_like(f)
         return (
-            jnp.zeros_like(f)
-            .at[table.row]
-            .add(-apply(Sparse(table.source, take(parts, table.part) * table.unit), f))
+            jnp.zeros_like(f).at[table.row].add(-apply(Sparse(table.source, take(parts, table.part) * table.unit), f))
         )
 
-    return march(grid, prepare, functools.partial(rk4, slope, turn_vectors), initial[:, None], backward=True)[
-        :, 0
-    ]
+    return march(grid, prepare, functools.partial(rk4, slope, turn_vectors), initial[:, None], backward=True)[:, 0]

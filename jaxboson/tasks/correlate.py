@@ -52,9 +52,7 @@ class Correlate(SeriesTask):
             assign(self, **{key: observables.as_observable(getattr(self, key), key)})
         listed = self.times.listed
         if listed is not None and not is_traced(self) and listed.min() < self.start * (1 - 1e-12):
-            raise InputError(
-                f"times begins at {listed.min():g} ns, before start; give absolute times from start on"
-            )
+            raise InputError(f"times begins at {listed.min():g} ns, before start; give absolute times from start on")
 
     def _check(self, model: Model, duration: Number) -> None:
         super()._check(model, duration)
@@ -70,9 +68,7 @@ class Correlate(SeriesTask):
         levels, excitations = initial.needs(self.state, model, tolerance)
         added = observables.reach(self.earlier)
         kicked = {mode: levels.get(mode, 1) + added for mode in self.earlier.modes} if added else {}
-        levels = observables.most_levels(
-            levels, kicked, observables.projected_levels([self.later, self.earlier])
-        )
+        levels = observables.most_levels(levels, kicked, observables.projected_levels([self.later, self.earlier]))
         return Needs(levels, None if excitations is None or added is None else excitations + added)
 
     def _tables(self, basis: Basis, layout: Layout) -> Any:

@@ -52,9 +52,7 @@ def sectors(basis: Basis, layout: Layout, bare: np.ndarray) -> list[Sector]:
     excitations = basis.states.sum(1)
     if any(mono.gain(m) for m in layout.constant):
         # Counter-rotating terms mix the sectors, ever more weakly: keep as many as are cheap.
-        fitting = (
-            np.sort(excitations)[_MIXED_SECTORS] - 1 if basis.size > _MIXED_SECTORS else excitations.max()
-        )
+        fitting = np.sort(excitations)[_MIXED_SECTORS] - 1 if basis.size > _MIXED_SECTORS else excitations.max()
         groups = [np.flatnonzero(excitations <= max(fitting, excitations[bare].max() + 2))]
     else:
         groups = [np.flatnonzero(excitations == total) for total in np.unique(excitations[bare])]
@@ -72,9 +70,7 @@ def sectors(basis: Basis, layout: Layout, bare: np.ndarray) -> list[Sector]:
         unit = np.array([weight[states] for _, weight in actions]).reshape(row.shape)
         term, column = np.nonzero(unit * (row >= 0))
         (wanted,) = np.nonzero(place[bare] >= 0)
-        return Sector(
-            states, row[term, column], column, term, unit[term, column], place[bare[wanted]], wanted
-        )
+        return Sector(states, row[term, column], column, term, unit[term, column], place[bare[wanted]], wanted)
 
     return [sector(states) for states in groups]
 
@@ -97,12 +93,7 @@ def dress(terms: Terms, sectors: list[Sector], size: int) -> Dressed:
 def _eigenstates(hamiltonian: Array, bare: Array) -> Dressed:
     fixed = lax.stop_gradient(hamiltonian)
     levels, vectors = jnp.linalg.eigh(fixed)
-    blur = (
-        1e3
-        * jnp.finfo(levels.dtype).eps
-        * (1 + jnp.abs(levels).max())
-        / (1 if levels.dtype == float else 100)
-    )
+    blur = 1e3 * jnp.finfo(levels.dtype).eps * (1 + jnp.abs(levels).max()) / (1 if levels.dtype == float else 100)
     same = jnp.abs(levels[:, None] - levels) <= blur
 
     def pick(taken: Array, k: Array) -> tuple[Array, Array]:
@@ -168,9 +159,7 @@ def _energies(model: Model, excited: list[tuple[str, ...]]) -> Array:
     )
     terms = model._terms(basis.levels_by_mode, 1.0)
     occupations = np.array([[mode in names for mode in modes] for names in excited], int)
-    dressed = jax.jit(dress, static_argnums=2)(
-        terms, sectors(basis, terms.layout, basis.find(occupations)), basis.size
-    )
+    dressed = jax.jit(dress, static_argnums=2)(terms, sectors(basis, terms.layout, basis.find(occupations)), basis.size)
     for message in [] if is_traced(dressed) else ambiguity(np.asarray(dressed.weights)):
         warnings.warn(message, ToleranceWarning, stacklevel=4)
     return dressed.energies + terms.frame * occupations.sum(1)

@@ -47,15 +47,11 @@ class EntropyProduction(SeriesTask):
     def _check(self, model: Model, duration: Number) -> None:
         super()._check(model, duration)
         if not isinstance(model, Network) or all(mode.t1 is None for mode in model.modes):
-            raise InputError(
-                "entropy production needs a Network in which some mode has a t1 and a temperature"
-            )
+            raise InputError("entropy production needs a Network in which some mode has a t1 and a temperature")
         for mode in model.modes:
             cold = mode.temperature is None or (not is_traced(mode) and np.any(mode.temperature == 0))
             if mode.t1 is not None and cold:
-                raise InputError(
-                    f"entropy production is infinite in a bath at 0 K; give {mode.name}.temperature"
-                )
+                raise InputError(f"entropy production is infinite in a bath at 0 K; give {mode.name}.temperature")
 
     def _needs(self, model: Model, tolerance: float) -> Needs:
         return initial.needs(self.state, model, tolerance)

@@ -92,9 +92,7 @@ class EvolvedOperator:
 
     def __repr__(self) -> str:
         kind = "no" if self.residual is None else "a diagonal" if self.residual.ndim == 1 else "a full"
-        return (
-            f"EvolvedOperator({self.gx.shape[-1]:,} vectors of {self._basis.size:,} states, {kind} residual)"
-        )
+        return f"EvolvedOperator({self.gx.shape[-1]:,} vectors of {self._basis.size:,} states, {kind} residual)"
 
 
 def block_states(basis: Basis, levels: int) -> np.ndarray:

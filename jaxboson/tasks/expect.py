@@ -52,12 +52,8 @@ class Expect(SeriesTask):
             given = [given]
         if not isinstance(given, Mapping | list | tuple) or not given:
             raise InputError("observables must list at least one observable, such as 'n(q0)'")
-        labelled = dict(
-            given.items() if isinstance(given, Mapping) else map(_labelled, range(len(given)), given)
-        )
-        pairs = tuple(
-            (str(label), observables.as_observable(o, "observables")) for label, o in labelled.items()
-        )
+        labelled = dict(given.items() if isinstance(given, Mapping) else map(_labelled, range(len(given)), given))
+        pairs = tuple((str(label), observables.as_observable(o, "observables")) for label, o in labelled.items())
         frame = checks.choice(self.frame, "frame", ("lab", "laboratory", "rotating"))
         assign(self, observables=pairs, frame="rotating" if frame == "rotating" else "lab")
 
@@ -83,9 +79,7 @@ class Expect(SeriesTask):
         return _Probe(kets, lost, tables[0].occupations, times, turns, tables[1], series)
 
     def _outputs(self, answer: dict[str, Any]) -> dict[str, Any]:
-        values = OrderedDict(
-            (label, answer["values"][..., k, :]) for k, (label, _) in enumerate(self.observables)
-        )
+        values = OrderedDict((label, answer["values"][..., k, :]) for k, (label, _) in enumerate(self.observables))
         return {"values": values, "times": answer["times"]}
 
 

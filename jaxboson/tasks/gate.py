@@ -87,9 +87,7 @@ class Gate(Task):
         occupations[:, [basis.modes.index(qubit) for qubit in self.qubits]] = _bits(len(self.qubits))
         bare = basis.find(occupations)
         if np.any(bare < 0):
-            raise InputError(
-                f"max_excitations cuts off the gate's own states; raise it to {len(self.qubits)} or more"
-            )
+            raise InputError(f"max_excitations cuts off the gate's own states; raise it to {len(self.qubits)} or more")
         return bare, dressed.sectors(basis, layout, bare) if self.basis == "dressed" else None
 
     def _probe(self, tables: Any, model: Model, terms: Terms, duration: Number, basis: Basis) -> "GateProbe":
@@ -119,16 +117,12 @@ def _as_target(target: Any, qubits: int) -> Any:
         target = np.eye(2**qubits) if name == "I" else TARGETS[name]
     target = checks.amplitudes(target.full() if hasattr(target, "full") else target, "target")
     if np.shape(target) != (2**qubits,) * 2:
-        raise InputError(
-            f"target has the shape {np.shape(target)}, but {qubits} qubits need {(2**qubits,) * 2}"
-        )
+        raise InputError(f"target has the shape {np.shape(target)}, but {qubits} qubits need {(2**qubits,) * 2}")
     if is_traced(target):
         return target
     left, sizes, right = np.linalg.svd(target)
     if np.abs(sizes - 1).max() > 1e-3:
-        raise InputError(
-            f"target is not unitary, by {np.abs(sizes - 1).max():.2g}; check its entries and its norm"
-        )
+        raise InputError(f"target is not unitary, by {np.abs(sizes - 1).max():.2g}; check its entries and its norm")
     # Typed digits such as 0.7071 would otherwise show up as infidelity.
     return target if np.abs(sizes - 1).max() < 1e-14 else left @ right
 

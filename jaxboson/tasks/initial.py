@@ -43,9 +43,7 @@ def needs(state: State, model: Model, tolerance: float) -> Needs:
     if isinstance(state, Whole):
         return Needs({}, int(_occupied(state, model).sum(1).max()))
     highest = states.highest_levels(state)
-    levels = {mode: level + 1 for mode, level in highest.items()} | states.tail_levels(
-        state, model, tolerance
-    )
+    levels = {mode: level + 1 for mode, level in highest.items()} | states.tail_levels(state, model, tolerance)
     return Needs(levels, None if state.free else sum(highest.values()))
 
 

@@ -68,9 +68,7 @@ def check(observable: Observable, model: Model, key: str) -> None:
 def projected_levels(observables: Sequence[Observable]) -> dict[str, int]:
     """The levels that each mode needs for its projectors to exist."""
     levels: dict[str, int] = {}
-    for factor in (
-        f for o in observables if isinstance(o, Polynomial) for m in o.terms for f in m if f.transition
-    ):
+    for factor in (f for o in observables if isinstance(o, Polynomial) for m in o.terms for f in m if f.transition):
         levels[factor.mode] = max(levels.get(factor.mode, 0), factor.k + 1, factor.l + 1)
     return levels
 
@@ -81,11 +79,7 @@ def most_levels(*needs: dict[str, int]) -> dict[str, int]:
 
 def reach(observable: Observable) -> int | None:
     """The most excitations that it or its adjoint adds, if that is known."""
-    return (
-        None
-        if isinstance(observable, Entries)
-        else max((abs(mono.gain(m)) for m in observable.terms), default=0)
-    )
+    return None if isinstance(observable, Entries) else max((abs(mono.gain(m)) for m in observable.terms), default=0)
 
 
 def matrix(observable: Observable, basis: Basis) -> scipy.sparse.csr_array:
@@ -101,18 +95,13 @@ def table(matrices: Sequence[scipy.sparse.csr_array]) -> ObservableTable:
     touched = sum(abs(m).sum(0) + abs(m).sum(1) for m in matrices)
     support = np.flatnonzero(touched) if np.any(touched) else np.zeros(1, int)
     norm = max(np.sqrt(abs(m).sum(0).max() * abs(m).sum(1).max()) for m in matrices)
-    return ObservableTable(
-        _stacked(matrices), support, _stacked([m[support][:, support] for m in matrices]), norm
-    )
+    return ObservableTable(_stacked(matrices), support, _stacked([m[support][:, support] for m in matrices]), norm)
 
 
 def _stacked(matrices: Sequence[scipy.sparse.csr_array]) -> Sparse:
     packed = [pack(m.row, m.shape[0], m.col.astype(np.int32), m.data) for m in (m.tocoo() for m in matrices)]
     slots = max(1, *(len(source) for source, _ in packed))
-    padded = (
-        [np.pad(part, [(0, slots - len(part)), (0, 0)]) for part in parts]
-        for parts in zip(*packed, strict=True)
-    )
+    padded = ([np.pad(part, [(0, slots - len(part)), (0, 0)]) for part in parts] for parts in zip(*packed, strict=True))
     return Sparse(*map(np.array, padded))  # type: ignore[arg-type]
 
 

@@ -60,9 +60,7 @@ class Operator(Task):
         observables.check(self.observable, model, "observable")
         for mode, levels in model.levels.items():
             if self.levels > (levels or self.levels):
-                raise InputError(
-                    f"levels = {self.levels} is above the {levels} levels of {mode}; raise those"
-                )
+                raise InputError(f"levels = {self.levels} is above the {levels} levels of {mode}; raise those")
 
     def _needs(self, model: Model, tolerance: float) -> Needs:
         block = dict.fromkeys(model.levels, self.levels)
@@ -76,10 +74,7 @@ class Operator(Task):
         matrix, block = observables.matrix(self.observable, basis), block_states(basis, self.levels)
         mixing = None
         if self._sketched:
-            mixing = (
-                np.exp(2j * np.pi * np.random.default_rng(0).random((len(block), _SKETCH)))
-                / len(block) ** 0.5
-            )
+            mixing = np.exp(2j * np.pi * np.random.default_rng(0).random((len(block), _SKETCH))) / len(block) ** 0.5
         table = observables.table([matrix])
         start = np.linalg.norm(matrix[block][:, block].data) * (_SKETCH / len(block) if self._sketched else 1)
         return _Tables(table, block, mixing, basis.states.sum(1), start)
@@ -134,11 +129,7 @@ class _Forward(Probe):
     def facing(self, treatment: str, low_rank: bool) -> Probe:
         if treatment == "sampled" or low_rank:
             return self
-        if (
-            treatment == "none"
-            and not self.basis
-            and (self.count <= self.rank or self.tables.mixing is not None)
-        ):
+        if treatment == "none" and not self.basis and (self.count <= self.rank or self.tables.mixing is not None):
             return self
         return _Backward(self.tables, self.phases, self.basis)
 

@@ -35,9 +35,7 @@ class Times:
             return jnp.minimum(jnp.maximum(self.listed, start), duration)
         if (self.count or 1) == 1:
             return duration[None]
-        return jnp.append(
-            start + (duration - start) * (jnp.arange(self.count - 1) / (self.count - 1)), duration
-        )  # type: ignore[operator]
+        return jnp.append(start + (duration - start) * (jnp.arange(self.count - 1) / (self.count - 1)), duration)  # type: ignore[operator]
 
     def __repr__(self) -> str:
         return repr(self.count if self.listed is None else self.listed)

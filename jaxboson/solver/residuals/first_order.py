@@ -39,9 +39,7 @@ def _from_vectors(equation: Equation, probe: Probe, mark: Array) -> Outcome:
     kets = probe.kets(columns)
     bras = reversible.sweep(reversible.nothing, True, equation, probe.bras(), None)[0]
     args = equation.channels, equation.channels.rows(backward=True), probe, mark
-    both, (gained, lost) = reversible.sweep(
-        _dissipation, False, equation, jnp.concatenate([bras, kets], 1), args
-    )
+    both, (gained, lost) = reversible.sweep(_dissipation, False, equation, jnp.concatenate([bras, kets], 1), args)
     overlaps = _overlaps(probe.bras(), both[:, probe.rank :])
     # A reading is quadratic in the overlaps, so −½{L†L, ρ} is its derivative along −½⟨φ|L†L|ψ⟩.
     lossless, damping = jax.jvp(functools.partial(probe.read_overlaps, mark=mark), (overlaps,), (-lost / 2,))
@@ -72,6 +70,4 @@ def _from_matrices(equation: Equation, probe: Probe, route: Route) -> Outcome:
         return full.evolve(dataclasses.replace(equation, channels=weak), probe, route)
 
     lossless, correction = jax.jvp(scaled, (jnp.zeros(()),), (jnp.ones(()),))
-    return Outcome(
-        add(lossless.reading, correction.reading), lossless.witness, {"lossless": lossless.reading}
-    )
+    return Outcome(add(lossless.reading, correction.reading), lossless.witness, {"lossless": lossless.reading})

@@ -21,15 +21,11 @@ def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
     if probe.series:
         final, log = _evolve(equation, probe, _matrices(kets, sources))
     else:
-        chunks = spread(
-            lambda some, _: _evolve(equation, probe, _matrices(kets, some))[0], sources, route.inner
-        )
+        chunks = spread(lambda some, _: _evolve(equation, probe, _matrices(kets, some))[0], sources, route.inner)
         final, log = unchunk(chunks, probe.matrices), None
     size = jnp.sqrt(squared(sources.weight).sum() * squared(kets).sum() / probe.count)
     projections = witness(final.swapaxes(0, 1).reshape(len(kets), -1), jnp.arange(final.size // len(kets)))
-    return Outcome(
-        readings(log, functools.partial(probe.read_matrices, final)), projections / (2 * size).clip(1), {}
-    )
+    return Outcome(readings(log, functools.partial(probe.read_matrices, final)), projections / (2 * size).clip(1), {})
 
 
 def _matrices(kets: Array, sources: Sources) -> Array:

@@ -59,9 +59,7 @@ def evolve(equation: Equation, probe: Probe, route: Route, draw: Draw) -> Outcom
         each = _with_jumps(equation, probe, kets, *first, later_key)
         each = jax.tree.map(lambda reading: reading * cumulative[-1] / count, each)
         changes = jax.vmap(values)(each)
-        return add(
-            sums, (jax.tree.map(lambda r: r.sum(0), each), squared(changes[::2] - changes[1::2]).sum(0))
-        )
+        return add(sums, (jax.tree.map(lambda r: r.sum(0), each), squared(changes[::2] - changes[1::2]).sum(0)))
 
     def lane(index: Array, _: Array) -> tuple[Any, Array]:
         zero = jax.tree.map(jnp.zeros_like, (exact, values(exact).real))
@@ -88,9 +86,7 @@ def _without_jumps(equation: Equation, probe: Probe, kets: Array) -> tuple[Array
     return final, readings(log, functools.partial(probe.read, final)), chances.clip(0)
 
 
-def _with_jumps(
-    equation: Equation, probe: Probe, kets: Array, channel: Array, when: Array, key: Array
-) -> Any:
+def _with_jumps(equation: Equation, probe: Probe, kets: Array, channel: Array, when: Array, key: Array) -> Any:
     """The reading of each history, whose first jump is `channel` at the node `when`, for a unit norm."""
     channels, size = equation.channels, len(when)
     sources, weights = channels.rows(backward=False)
@@ -107,9 +103,7 @@ def _with_jumps(
         which = jnp.where(must, channel, (jnp.cumsum(flows, 0) <= luck).sum(0).clip(max=channels.count - 1))
 
         def leap() -> Array:
-            return jnp.where(
-                jumps[:, None], jax.vmap(jump, (0, 0, 1), 1)(sources[which], weights[which], y), y
-            )
+            return jnp.where(jumps[:, None], jax.vmap(jump, (0, 0, 1), 1)(sources[which], weights[which], y), y)
 
         after = lax.cond(jumps.any(), leap, lambda: y)
         trace = jnp.where(must, 1.0, before + total)
@@ -124,9 +118,7 @@ def _with_jumps(
         due = when == node.index
         y, jumped = branch(flat.reshape(state.vectors.shape), node.weight, state.started, due, once)
         # exp(wJ) = 1 + wJ(1 + wJ/2 + …): a history that has jumped here may do so again.
-        y = lax.cond(
-            jumped.any(), lambda: branch(y, node.weight / 2, jumped, due & False, twice)[0], lambda: y
-        )
+        y = lax.cond(jumped.any(), lambda: branch(y, node.weight / 2, jumped, due & False, twice)[0], lambda: y)
         state = _Histories(kicked(probe, node, jax.vmap(probe.kick, 1, 1), y), state.started | due, state.log)
         return state._replace(log=record(state.log, node, functools.partial(read, state)))
 

@@ -1,0 +1,113 @@
+"""Saved results, figures and the command."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import jaxboson as jb
+from jaxboson import files
+from jaxboson.cli import app
+from tests.test_cases import CASES
+
+DATA = Path(__file__).parent / "data"
+STORED = sorted(DATA.glob("format-1-*.npz"))
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
+def test_a_result_of_format_1_opens_whole_prints_and_plots(path, tmp_path):
+    result = jb.load_result(path)
+    assert result.to_dict() == json.loads(path.with_suffix(".json").read_text())
+    assert result.version == "0.1.0" and result.experiment and "estimated errors" in repr(result)
+    assert all(axes.get_xlabel() or axes.get_ylabel() for axes in result.plot(tmp_path / "figure.png").axes)
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+    assert result.to_xarray().attrs["residual"] == result.residual
+    result.save(tmp_path / "again")
+    assert jb.load_result(tmp_path / "again").to_dict() == result.to_dict()
+
+
+def test_a_checkpoint_of_format_1_is_still_read(tmp_path):
+    (tmp_path / "checkpoint").write_bytes((DATA / "format-1-sweep.checkpoint").read_bytes())
+    stored = jb.load_result(DATA / "format-1-sweep.npz")
+    (tmp_path / "sweep.toml").write_text(stored.experiment)
+    assert jb.load(tmp_path / "sweep.toml").run(tmp_path / "checkpoint").to_dict() == stored.to_dict()
+
+
+def test_damaged_foreign_and_newer_files_get_a_message(tmp_path):
+    whole, path = STORED[0].read_bytes(), tmp_path / "result.npz"
+    for content in (b"", whole[:100], whole[:-30], b"hello"):
+        path.write_bytes(content)
+        with pytest.raises(jb.InputError, match="cut off or damaged"):
+            jb.load_result(path)
+    np.savez(path, jaxboson=np.array([{}], object))
+    with pytest.raises(jb.InputError, match="not a jaxboson result"):
+        jb.load_result(path)
+    files.write_archive(path, "result", 2, {})
+    with pytest.raises(jb.InputError, match=r"format 2.*upgrade"):
+        jb.load_result(path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def failing(file):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "result").write_bytes(b"old")
+    with pytest.raises(jb.InputError, match="No space left"):
+        files.write(tmp_path / "result", failing)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--out", "missing/result.npz"], "cannot write"),
+        (["--out", "."], "folder"),
+        (["--plot", "figure.txt"], "figure format"),
+        (["--out", "file.toml"], "different files"),
+        (["--tuned", "tuned.toml"], "[optimize]"),
+    ],
+)
+def test_a_bad_output_is_reported_before_the_run(flags, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delattr(jb.Experiment, "run")
+    Path("file.toml").write_bytes((CASES / "1-cascade.toml").read_bytes())
+    done = CliRunner().invoke(app, ["run", "file.toml", *flags])
+    assert done.exit_code == 2 and cause in done.stderr
+
+
+def test_examples_and_devices_are_printed():
+    names = [line.split()[0] for line in CliRunner().invoke(app, ["example"]).stdout.splitlines()]
+    assert {"operator", "expect", "correlate", "gate", "optimize", "sweep", "manila"} <= set(names)
+    assert "[gate]" in CliRunner().invoke(app, ["example", "gate"]).stdout
+    assert "Did you mean 'gate'" in CliRunner().invoke(app, ["example", "gaet"]).stderr
+    assert "precision: " in CliRunner().invoke(app, ["devices"]).stdout
+
+
+def test_importing_loads_no_interface_library_and_changes_no_setting():
+    code = (
+        "import sys, jaxboson.cli; assert 'jax' not in sys.modules; del sys.modules['typer'];"
+        "import jaxboson, jax; jaxboson.Experiment;"
+        "assert not {'typer', 'matplotlib', 'qutip', 'xarray', 'tqdm'} & set(sys.modules);"
+        "assert not jax.config.jax_enable_x64"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_long_run_shows_progress(monkeypatch, capsys):
+    from jaxboson import progress
+    from jaxboson.solver import job
+
+    seen = []
+    monkeypatch.setattr(job, "_SLOW_SECONDS", 0.0)
+    monkeypatch.setattr(progress, "report", lambda nodes: seen.append(int(nodes)))
+    model = jb.Network([jb.Mode("q", 5.0, levels=2)])
+    jb.Experiment(model, jb.Expect("n(q)", state={"q": 1}), duration=10).run()
+    assert seen == [
+        4,
+        6,
+    ]  # two steps and then four, with a node before them and one for the empty first piece
