@@ -46,7 +46,7 @@ def compare(count):
     def theirs(scale, method, rtol):
         return (weights * solve(scale, method, rtol)).sum().real
 
-    _, method, rtol, _ = peers.search(peers.jitted(theirs), peers.DYNAMIQS_METHODS, lambda f: abs(f - truth), 1e-5)
+    _, method, rtol, _ = peers.search(peers.jitted(theirs), ["Tsit5"], lambda f: abs(f - truth), 1e-5)
     their_gradient, slopes = peers.jitted(jax.value_and_grad(theirs))(method, rtol), []
     their_time = best(lambda: slopes.append(their_gradient()[1]))
     (value, gradient), _ = compiled(experiment)
@@ -56,7 +56,7 @@ def compare(count):
         4**count,
         seconds(both),
         f"{both / alone:.1f}",
-        f"{seconds(their_time)} ({method}, rtol {rtol:.0e})",
+        f"{seconds(their_time)} ({method}, {rtol:.0e})",
         f"{their_time / both:.0f}",
         agreement,
     ]

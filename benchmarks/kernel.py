@@ -57,9 +57,5 @@ def main():
         16e9 / best(lambda: matrix @ matrix),
         2 * source.nbytes / best(lambda: np.copyto(copy, source)),
     )
-    print(
-        f"Arithmetic: {flops / 1e9:.0f} GFLOP/s in a matrix product, so {4e9 / flops:.2f} ns for a non-zero's 4 operations."
-    )
-    print(
-        f"Memory: {bandwidth / 1e9:.1f} GB/s in one core's copy, so {16e9 / bandwidth:.2f} ns for the 16 bytes that it reads.\n"
-    )
+    print(f"A matrix product reaches {flops / 1e9:.0f} GFLOP/s: {4e9 / flops:.2f} ns for a non-zero's 4 operations.")
+    print(f"One core copies {bandwidth / 1e9:.1f} GB/s: {16e9 / bandwidth:.2f} ns for the 16 bytes that it reads.\n")

@@ -73,9 +73,8 @@ def main(most=6, most_conventional=4):
     figure.savefig(FIGURES / "paper.png", dpi=110)
     logs = {name: np.log([entry[name][0] for entry in found]) for name in found[0]}
     for name in ("one vector", "all vectors"):
-        print(
-            f"Conventional storage grows as that of {name} to the power {np.polyfit(logs[name], logs['conventional'], 1)[0]:.2f}."
-        )
+        power = np.polyfit(logs[name], logs["conventional"], 1)[0]
+        print(f"Conventional storage grows as that of {name} to the power {power:.2f}.")
 
     rows = []
     for count in sizes.tolist():

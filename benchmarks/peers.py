@@ -5,6 +5,7 @@ are not timed."""
 import functools
 import itertools
 import math
+import sys
 
 import numpy as np
 import qutip
@@ -28,11 +29,13 @@ def search(prepare, methods, error, tolerance, rtol=None):
             call = prepare(method, trial)
             seconds, value = timed(call)
             miss = error(value)
-            if miss <= tolerance:
-                passed = (seconds, call, trial, miss)
-            else:
+            print(f"  {method}, rtol {trial:.0e}: {seconds:.3g} s, error {miss:.0e}", file=sys.stderr, flush=True)
+            no_gain = passed and seconds > 0.97 * passed[0]
+            if miss > tolerance:
                 failed = True
-            if (passed and failed) or seconds > (1 if failed else 2) * found[0]:
+            elif not passed or seconds < passed[0]:
+                passed = (seconds, call, trial, miss)
+            if (passed and failed) or no_gain or seconds > (1 if failed else 1.6) * found[0]:
                 break
             trial *= 1 / math.sqrt(10) if failed else math.sqrt(10)
         if passed and passed[0] < 1.3 * found[0]:
@@ -108,27 +111,34 @@ def dynamiqs_solver(network, starts, duration):
         for k, terms in enumerate(drives):
             for operator, f in terms:
                 hamiltonian += dq.modulated(lambda t, f=f, c=1.0 if k else scale: c * f(t), operator)
-        options = {"method": getattr(dq.method, method)(rtol=rtol, atol=rtol / 100), "save_states": False}
-        times = jnp.array([0, duration])
-        done = (
-            dq.mesolve(hamiltonian, jumps, initial, times, **options)
-            if jumps
-            else dq.sesolve(hamiltonian, initial, times, **options)
+        return dynamiqs_final(hamiltonian, jumps, initial, duration, method, rtol).reshape(
+            len(starts), *starts[0].shape
         )
-        return done.final_state.to_jax().reshape(len(starts), *starts[0].shape)
 
     return solve
 
 
+def dynamiqs_final(hamiltonian, jumps, initial, duration, method, rtol):
+    """Steps to an absolute tolerance of rtol/100. A new tolerance would compile anew, for minutes, so the
+    state is scaled instead, which for a linear equation is the same."""
+    import jax.numpy as jnp
+
+    dq, scale, times = dynamiqs_setup(), 100 / rtol, jnp.array([0, duration])
+    options = {"method": getattr(dq.method, method)(rtol=1e-13, atol=1.0), "save_states": False}
+    if jumps:
+        return dq.mesolve(hamiltonian, jumps, scale * initial, times, **options).final_state.to_jax() / scale
+    return dq.sesolve(hamiltonian, scale * initial, times, **options).final_state.to_jax() / scale
+
+
 def jitted(function, argument=1.0):
-    """`prepare` for `function(argument, method, rtol)`. The tolerance is static in dynamiqs."""
+    """`prepare` for `function(argument, method, rtol)`."""
     import jax
 
-    def prepare(method, rtol):
-        compiled = jax.jit(lambda x: function(x, method, rtol)).lower(argument).compile()
-        return lambda: jax.device_get(compiled(argument))
+    @functools.cache
+    def compiled(method):
+        return jax.jit(function, static_argnums=1).lower(argument, method, 1.0).compile()
 
-    return prepare
+    return lambda method, rtol: functools.partial(lambda call: jax.device_get(call(argument, rtol)), compiled(method))
 
 
 def gate_problem(network, qubits, target, duration):

@@ -10,7 +10,7 @@ import jaxboson as jb
 from benchmarks import models
 from benchmarks.timing import CASES, FIGURES, best, isolated, seconds, table, timed
 
-SIZES = {"jaxboson": (2, 3, 4, 5, 7, 9), "QuTiP": (2, 3, 4, 5, 6), "dynamiqs": (2, 3, 4, 5, 6)}
+SIZES = {"jaxboson": (2, 3, 5, 7, 9), "QuTiP": (2, 3, 4, 5), "dynamiqs": (2, 3, 4, 5)}
 
 
 def fidelity(network):
@@ -30,7 +30,7 @@ def state_fidelity(solver, count, settings):
     if solver == "QuTiP":
         prepare, methods = peers.qutip_evolution(network, start, 35.0), peers.QUTIP_METHODS
     else:
-        prepare, methods = peers.jitted(peers.dynamiqs_solver(network, start, 35.0)), peers.DYNAMIQS_METHODS
+        prepare, methods = peers.jitted(peers.dynamiqs_solver(network, start, 35.0)), ["Tsit5"]
     if settings is None:
         truth = reference.propagate(network, start[0], [35.0])[0][index, index]
         settings = peers.search(prepare, methods, lambda final: abs(final[0, index, index] - truth), 1e-4)[1:3]

@@ -100,7 +100,7 @@ def open_gate(settings):
 
 
 def row(name, time, miss, *others):
-    cells = [f"{seconds(s)} ({m if isinstance(m, str) else m[0]}, rtol {r:.0e}, {e:.0e})" for s, m, r, e in others]
+    cells = [f"{seconds(s)} ({m if isinstance(m, str) else m[0]}, {r:.0e}, {e:.0e})" for s, m, r, e in others]
     return [name, f"{seconds(time)} ({miss:.0e})", *cells, f"{min(other[0] for other in others) / time:.1f}"]
 
 

@@ -50,11 +50,11 @@ def dynamiqs_batch(points):
         # Each point is stepped on its own clock, so a short pulse does not wait for a long one.
         def one(point):
             hamiltonian = idle + dq.modulated(lambda t: point[0] * flattop(t, point[1], jnp), flux)
-            stepper = getattr(dq.method, method)(rtol=rtol, atol=rtol / 100)
-            done = dq.mesolve(
-                hamiltonian, jumps, START.full(), jnp.array([0, point[1]]), method=stepper, save_states=False
+            return (
+                (peers.dynamiqs_final(hamiltonian, jumps, START.full(), point[1], method, rtol) * START.full())
+                .sum()
+                .real
             )
-            return (done.final_state.to_jax() * START.full()).sum().real
 
         return jax.vmap(one)(points)
 
@@ -81,6 +81,6 @@ def main():
             solver(points[some]), methods, lambda found: np.abs(found - truth).max(), 1e-4
         )
         theirs = timed(solver(points)(method, rtol))[0]
-        rows.append([name, seconds(theirs), f"{method}, rtol {rtol:.0e}", f"{error:.0e}", f"{theirs / time:.1f}"])
+        rows.append([name, seconds(theirs), f"{method}, {rtol:.0e}", f"{error:.0e}", f"{theirs / time:.1f}"])
     table(["4,096 points", "time", "settings", "error", "our lead"], rows)
     print(f"Ten times the points take {ours(640, 64)[0] / time:.1f} times as long.\n")

@@ -61,15 +61,15 @@ class Experiment:
     task: Task
     _: KW_ONLY
     duration: Number = None
-    tolerance: float = static(1e-4)
-    residual: str = static("auto")
-    max_excitations: int | None = static(None)
-    precision: str | None = static(None)
-    seed: int = static(0)
-    memory: float | None = static(None)
-    devices: int | None = static(None)
-    sweep: Sweep | None = static(None)
-    optimize: Optimize | None = static(None)
+    tolerance: float = static(default=1e-4)
+    residual: str = static(default="auto")
+    max_excitations: int | None = static(default=None)
+    precision: str | None = static(default=None)
+    seed: int = static(default=0)
+    memory: float | None = static(default=None)
+    devices: int | None = static(default=None)
+    sweep: Sweep | None = static(default=None)
+    optimize: Optimize | None = static(default=None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Network | System) or not isinstance(self.task, Task):

@@ -12,12 +12,12 @@ Number: TypeAlias = Any
 """A physical number: a float, a tracer, or in a sweep an array with one entry per point."""
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Marks a field as structure: changing it compiles anew."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Makes a frozen dataclass whose fields are children, except those marked `static`."""
     cls = dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)

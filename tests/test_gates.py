@@ -54,8 +54,8 @@ def test_gradients_agree_with_finite_differences(residual, double):
     gradient = fidelity(POINT)[1]
     for path, value in POINT.items():
         step = 1e-6 * np.array([1, 2j, -1]) if path == "x.samples" else 1e-4 * value if ".t" in path else 1e-6
-        above, below = (fidelity(POINT | {path: value + sign * step})[0] for sign in (1, -1))
-        assert np.sum(gradient[path] * step).real == pytest.approx((above - below) / 2, rel=2e-5), path
+        above, below = (float(fidelity(POINT | {path: value + sign * step})[0]) for sign in (1, -1))
+        assert float(np.sum(gradient[path] * step).real) == pytest.approx((above - below) / 2, rel=2e-5), path
     still = POINT | {
         "x.samples": np.zeros(3, complex),
         "bus.strength": 0.0,
@@ -63,7 +63,7 @@ def test_gradients_agree_with_finite_differences(residual, double):
         "x.carrier": 4.9,
     }
     value, slopes = fidelity(still | {"q0.t1": np.inf, "q0.t2": np.inf})
-    assert value == pytest.approx(1 / 3, abs=1e-3)
+    assert float(value) == pytest.approx(1 / 3, abs=1e-3)
     assert all(np.isfinite(slope).all() for slope in slopes.values())
 
 

@@ -75,6 +75,12 @@ def test_sampled_has_no_bias_and_knows_its_variance():
     np.testing.assert_array_equal(on_grid(model, route, 2, 64, seed=7)["values"][0], drawn[7])
 
 
+def test_slices_and_gathers_agree(monkeypatch):
+    sliced = on_grid(network(), Route("none"), 2)["values"]
+    monkeypatch.setattr(Job, "sliced", lambda *_: False)
+    np.testing.assert_allclose(on_grid(network(), Route("none"), 2)["values"], sliced, atol=1e-14)
+
+
 def test_new_numbers_compile_nothing(compilations):
     jb.Experiment(network(), TASK, residual="full").run()
     assert compilations

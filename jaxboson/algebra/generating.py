@@ -34,7 +34,7 @@ class GeneratingFunction:
 
     modes: Sequence[str] = static()
     f: Any
-    r: complex = static(1)
+    r: complex = static(default=1)
 
     def __post_init__(self) -> None:
         assign(self, modes=tuple(self.modes), r=ordering.checked(self.r))
@@ -58,7 +58,8 @@ class GeneratingFunction:
         f = np.zeros((size,) * (2 * len(modes)), complex)
         for monomial, coefficient in terms.items():
             powers = {factor.mode: factor for factor in monomial}
-            f[tuple(powers[mode][side] if mode in powers else 0 for side in (1, 2) for mode in modes)] = coefficient
+            k, l = zip(*((powers[mode].k, powers[mode].l) if mode in powers else (0, 0) for mode in modes), strict=True)
+            f[(*k, *l)] = coefficient
         return cls(modes, f, r)
 
     @classmethod

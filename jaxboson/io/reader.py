@@ -143,7 +143,8 @@ def _values(given: Any, unit: str, key: str) -> Any:
         if isinstance(given, dict):
             span = schema.validated(schema.Range, given).given()
             count = checks.whole(span["count"], "count", 1, MAX_POINTS)
-            return np.linspace(*_values([span["from"], span["to"]], unit, "from, to"), count)
+            first, last = _values([span["from"], span["to"]], unit, "from, to")
+            return np.linspace(first, last, count)
         listed = given if isinstance(given, list) else [given]
         return [quantity(entry, unit) if unit else _samples(entry) for entry in listed]
 
@@ -169,4 +170,6 @@ def _sweep(table: dict[str, Any]) -> Sweep:
 
 def _optimize(table: schema.Optimize) -> Optimize:
     fields = table.given()
-    return Optimize(**fields | {key: _by_path(fields[key]) for key in fields.keys() & {"offsets", "bounds"}})
+    for key in fields.keys() & {"offsets", "bounds"}:
+        fields[key] = _by_path(fields[key])
+    return Optimize(**fields)

@@ -36,11 +36,11 @@ class Mode:
     frequency: Number
     anharmonicity: Number = None
     _: KW_ONLY
-    levels: int | None = static(None)
+    levels: int | None = static(default=None)
     t1: Number = None
     t2: Number = None
     temperature: Number = None
-    dissipator: str | None = static(None)
+    dissipator: str | None = static(default=None)
 
     def __post_init__(self) -> None:
         at = checks.name(self.name, "a mode's name")
@@ -109,10 +109,8 @@ def channels(mode: Mode, levels: int) -> list[Channel]:
     name, found = mode.name, []
     kappa = 0.0 if mode.t1 is None else 1 / mode.t1
     if mode.t1 is not None:
-        if mode.resolved:
-            lowering = [proj(name, k, k + 1) * math.sqrt(k + 1) for k in range(levels - 1)]
-        else:
-            lowering = [a(name)]
+        rungs = (proj(name, k, k + 1) * math.sqrt(k + 1) for k in range(levels - 1))
+        lowering = list(rungs) if mode.resolved else [a(name)]
         if mode.temperature is None:
             found += [Channel(f"{name}.t1", kappa, jump) for jump in lowering]
         else:

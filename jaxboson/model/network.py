@@ -32,8 +32,8 @@ class Coupling:
     modes: Sequence[str] = static()
     strength: Number
     _: KW_ONLY
-    name: str | None = static(None)
-    counter_rotating: bool = static(False)
+    name: str | None = static(default=None)
+    counter_rotating: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.modes, list | tuple) or len(self.modes) != 2:

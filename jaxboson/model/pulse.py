@@ -61,9 +61,9 @@ class Pulse:
     duration: Number
     amplitude: Number
     _: KW_ONLY
-    name: str | None = static(None)
+    name: str | None = static(default=None)
     start: Number = 0.0
-    kind: str = static("drive")
+    kind: str = static(default="drive")
     carrier: Number = None
     phase: Number = 0.0
     drag: Number = None

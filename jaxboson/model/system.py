@@ -93,7 +93,7 @@ class System:
         with jax.enable_x64():
             sampled = [(operator, np.asarray(jax.vmap(f)(times))) for operator, f in driven]
         sums: dict[mono.Monomial, Any] = {}
-        for operator, values in [(constant, 1.0), *sampled]:
+        for operator, values in [(constant, np.ones(1)), *sampled]:
             for monomial, coefficient in operator.terms.items():
                 sums[monomial] = sums.get(monomial, 0) + complex(coefficient) * np.nan_to_num(values)
         for monomial, values in sums.items():

@@ -24,16 +24,16 @@ class Fields:
     operator: Any = None
     error: Any = None
     levels: Any = None
-    warnings: tuple[str, ...] = static(())
+    warnings: tuple[str, ...] = static(default=())
     axes: Any = None
-    grid: bool = static(True)
+    grid: bool = static(default=True)
     failed: Any = None
     parameters: Any = None
     history: Any = None
-    stop: str | None = static(None)
+    stop: str | None = static(default=None)
     model: Any = None
-    experiment: str | None = static(None)
-    version: str = static(VERSION)
+    experiment: str | None = static(default=None)
+    version: str = static(default=VERSION)
 
 
 def curves(result: Fields) -> dict[str, Any]:

@@ -140,4 +140,6 @@ def _plain(value: Any, pairs: bool = False) -> Any:
     array = np.asarray(value)
     if pairs or array.dtype.kind == "c":
         array = np.stack([array.real, np.where(np.isnan(array.real), np.nan, array.imag)], -1)
-    return (np.where(np.isfinite(array), array.astype(object), None) if array.dtype.kind == "f" else array).tolist()
+    return (
+        np.where(np.isfinite(array), array.astype(object), np.array(None)) if array.dtype.kind == "f" else array
+    ).tolist()

@@ -37,6 +37,10 @@ class Basis:
         return _count(self)
 
     @property
+    def is_product(self) -> bool:
+        return self.size == math.prod(self.levels)
+
+    @property
     def states(self) -> np.ndarray:
         """[D, modes]: each state's levels."""
         return _listing(self)[0]

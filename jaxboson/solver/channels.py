@@ -44,8 +44,8 @@ class Channels:
         """Σ rate·L†L·vectors, without the diagonal."""
 
         def add(total: Array, channel: tuple[Array, ...]) -> tuple[Array, None]:
-            rate, *rows = channel
-            return total + rate * jump(*rows[2:], jump(*rows[:2], vectors)), None
+            rate, source, weight, back, adjoint = channel
+            return total + rate * jump(back, adjoint, jump(source, weight, vectors)), None
 
         channels = (self.rates, *self.rows(False), *self.rows(True))
         return lax.scan(add, -scale(self.loss[:, None], vectors), channels)[0]
@@ -60,7 +60,7 @@ class Channels:
         if self.simple:
             norms = einsum("cd,dn->cn", squared(self.weight[:, 0]), squared(vectors).sum(2))
         else:
-            norms = lax.map(lambda rows: squared(jump(*rows, vectors)).sum((0, 2)), self.rows(False))
+            norms = lax.map(lambda rows: squared(jump(rows[0], rows[1], vectors)).sum((0, 2)), self.rows(False))
         return self.rates[:, None] * norms
 
     def sandwich(self, backward: bool) -> tuple[Array, Array, Array, Array]:

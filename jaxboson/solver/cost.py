@@ -20,6 +20,8 @@ _COPIES = 8
 _CACHED = 2**16
 """Entries in a chunk that still steps from a CPU's cache."""
 _WIDE = 16
+MOST_SLICES = 64
+"""Slices are unrolled, so more would be slow to compile."""
 _OVERHEAD = 1500
 """What a step costs before any arithmetic, in the unit of `Sizes.work`."""
 SECONDS_PER_WORK = 8e-9

@@ -46,7 +46,7 @@ class Equation:
             simpson = node.h / 12 * (flux[0:3:2] + 4 * flux[1::2] + flux[2::2])
             turns, drives = turns + combine(simpson, self.driven.diagonal_unit), drives[::2]
         # A phase that the second half takes back varies the rounding, which would otherwise add up.
-        dither = 0.05 * (node.index % 1021 * _GOLDEN % 1) * jnp.array([[1], [-1]])
+        dither = 0.05 * (node.number % 1021 * _GOLDEN % 1) * jnp.array([[1], [-1]])
         factors = cis(dither - turns)
         if damped and self.channels.count:
             factors += scale(jnp.expm1(-jnp.abs(node.h) / 4 * self.channels.loss), factors)

@@ -61,7 +61,7 @@ def signal_values(signals: Sequence[Signals], pieces: Pieces, t: Array, piece: A
 class Node(NamedTuple):
     """A point of the grid. A piece of n steps has n + 1, so an edge has one on each side."""
 
-    index: Array
+    number: Array
     live: Array
     moves: Array
     """Whether a step leads here. None leads to a piece's first node."""
@@ -84,7 +84,7 @@ class Grid:
     pieces: Pieces
     counts: Array
     width: int = static()
-    report: bool = static(False)
+    report: bool = static(default=False)
     """Whether to call back with progress."""
 
     @property

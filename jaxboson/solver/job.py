@@ -22,7 +22,7 @@ from jaxboson.solver.residuals.sampled import Draw
 from jaxboson.solver.route import Route
 from jaxboson.solver.settings import Settings
 from jaxboson.solver.solve import Inputs, Problem
-from jaxboson.solver.tables import Tables, tables
+from jaxboson.solver.tables import Tables, sliced_tables, tables
 
 Answer = dict[str, Any]
 _SLOW_SECONDS = 3.0
@@ -89,6 +89,11 @@ class Job:
         """The route with its chunks."""
         return cost.split(self.sizes(basis), self.outline(basis), route, self.devices, self.points, self.budget)
 
+    def sliced(self, basis: Basis, route: Route) -> bool:
+        """Whether the kernel reads slices and not gathers: for very few vectors, in a product basis."""
+        few = route.treatment == "none" and self.routed(basis, route).inner.chunk <= 2
+        return few and basis.is_product and self.sizes(basis).slots <= cost.MOST_SLICES
+
     def memory(self, basis: Basis, route: Route) -> int:
         least = cost.memory(self.sizes(basis), None, route)
         if least > self.budget:
@@ -131,7 +136,7 @@ class Job:
         with shown, jax.enable_x64(self.double):
             arguments = (
                 problem,
-                _on_device(self.layout(basis), basis, self.double),
+                _on_device(self.layout(basis), basis, self.double, self.sliced(basis, route)),
                 counts.astype(np.int32),
                 draw,
             )
@@ -196,15 +201,15 @@ def _lower(inputs: Inputs, task_tables: Any, basis: Basis, varies: tuple[bool, .
     leaves, structure = jax.tree.flatten(inputs)
 
     def lower(leaves: list[Any]) -> tuple[Problem, Pace]:
-        problem = solve.lower(structure.unflatten(leaves), task_tables, basis)
+        problem = solve.lower(jax.tree.unflatten(structure, leaves), task_tables, basis)
         return problem, solve.pace_of(problem, basis)
 
     return jax.vmap(lower, ([0 if v else None for v in varies],))(leaves) if varies else lower(leaves)
 
 
 @functools.lru_cache(maxsize=8)
-def _on_device(layout: Layout, basis: Basis, double: bool) -> Tables:
-    return jax.device_put(tables(layout, basis))
+def _on_device(layout: Layout, basis: Basis, double: bool, sliced: bool) -> Tables:
+    return jax.device_put((sliced_tables if sliced else tables)(layout, basis))
 
 
 def _marches(probe: Any, route: Route, rounds: int) -> int:

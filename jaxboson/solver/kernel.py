@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Inexact, Int
+from jaxtyping import Complex, Inexact
 
 _UNROLLED = 24
 
@@ -17,10 +17,18 @@ einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 """Every contraction goes through this: accelerators otherwise round to TF32 or bfloat16."""
 
 
-class Sparse(NamedTuple):
-    """Row i holds `weight[s, i]` in the column `source[s, i]`, for each slot s."""
+@jax.tree_util.register_static
+class Offsets(tuple[int, ...]):
+    """Sources at a fixed distance from their row, as each monomial's are in a product basis.
 
-    source: Int[Array, "slots D"]
+    They are read as slices, which for one or two vectors is over twice as fast as a gather.
+    """
+
+
+class Sparse(NamedTuple):
+    """Row i holds `weight[s, i]` in the column `source[s, i]`, or i + `source[s]`, for each slot s."""
+
+    source: Any
     weight: Inexact[Array, "slots D"]
 
 
@@ -40,14 +48,21 @@ def apply(
 ) -> Complex[Array, "D B"]:
     """matrix @ vectors, with each slot times its factor. The batch stays the minor axis."""
 
-    def slot(source: Array, weight: Array, factor: Array | None) -> Array:
-        def one(vector: Array) -> Array:
-            term = scale(weight, take(vector, source))
-            return term if factor is None else factor * term
+    def slot(read: Callable[[Array, Any], Array], source: Any, weight: Array, factor: Array | None) -> Array:
+        term = jax.vmap(lambda vector: scale(weight, read(vector, source)), in_axes=1, out_axes=1)(padded)
+        return term if factor is None else factor * term
 
-        return jax.vmap(one, in_axes=1, out_axes=1)(vectors)
+    if not isinstance(matrix.source, Offsets):
+        padded = vectors
+        return sum_slots(functools.partial(slot, take), (*matrix, factors), vectors)
+    margin = max(map(abs, matrix.source), default=0)
+    padded = lax.pad(vectors, np.zeros((), vectors.dtype), [(margin, margin, 0), (0, 0, 0)])
 
-    return sum_slots(slot, (matrix.source, matrix.weight, factors), vectors)
+    def sliced(vector: Array, offset: int) -> Array:
+        return vector[margin + offset : margin + offset + len(vectors)]
+
+    each = [None] * len(matrix.source) if factors is None else factors
+    return sum(map(functools.partial(slot, sliced), *matrix, each), jnp.zeros_like(vectors))
 
 
 def sum_slots(term: Callable[..., Array], tables: tuple[Any, ...], like: Array) -> Array:

@@ -95,7 +95,10 @@ def _widen(job: Job, basis: Basis, which: np.ndarray, cap: int | None) -> Basis:
     layout, levels = job.layout(basis), np.array(basis.levels)
     wider = np.minimum(levels + which * np.maximum(_reach(layout), levels // 4), job.inputs.model._ladder_tops())
     together = any(sum(change > 0 for _, change in mono.shift(m)) > 1 for m in _monomials(layout))
-    return Basis(basis.modes, _within(wider, cap), cap, None if together else basis.levels, basis.given)
+    whole = Basis(basis.modes, _within(wider, cap), cap, None, basis.given)
+    halo = dataclasses.replace(whole, core=basis.levels)
+    faster = whole.size <= 2.3 * halo.size and job.scout.fits(whole, SURVEY) and job.scout.sliced(whole, SURVEY)
+    return whole if together or faster else halo
 
 
 def _grow(job: Job, basis: Basis, effect: Effect, free: np.ndarray) -> Basis:

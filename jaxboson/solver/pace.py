@@ -15,7 +15,7 @@ from jaxboson.solver.basis import Basis
 from jaxboson.solver.equation import drive_coefficients
 from jaxboson.solver.grid import Pieces, segments
 from jaxboson.solver.kernel import einsum
-from jaxboson.solver.tables import Driven, diagonals, driven_indices, driven_monomials
+from jaxboson.solver.tables import Driven, driven_indices, driven_monomials, weights
 
 
 class Lines(NamedTuple):
@@ -50,7 +50,7 @@ class Pace(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def spectrum(layout: Layout, basis: Basis) -> Spectrum:
     diagonal = [m for m in (*layout.constant, *driven_monomials(layout)) if not mono.shift(m)]
-    units = diagonals(diagonal, basis)
+    units = weights(diagonal, basis)
     signature = np.random.default_rng(0).random(len(units)) @ units
 
     @functools.cache
@@ -67,7 +67,8 @@ def spectrum(layout: Layout, basis: Basis) -> Spectrum:
         return Lines(term, np.concatenate([units.T[:0], *gaps]), np.array([of(m)[1] for m in monomials]))
 
     groups = (list(layout.constant), [m for _, m in layout.driven], [m for _, m in layout.jumps])
-    return Spectrum(*map(lines, groups), driven_indices(layout))  # type: ignore[call-arg]
+    constant, driven, jumps = map(lines, groups)
+    return Spectrum(constant, driven, jumps, driven_indices(layout))
 
 
 def pace(terms: Terms, lines: Spectrum, pieces: Pieces) -> Pace:
@@ -119,8 +120,8 @@ def _loss(terms: Terms, lines: Lines) -> Array:
     channel = np.array([c for c, _ in jumps], int)
     size = jax.ops.segment_sum(jnp.abs(terms.jumps) * lines.peak, channel, len(terms.rates))
     keys = {c: (terms.layout.labels[c], mono.shift(m)) for c, m in jumps}
-    group = {key: i for i, key in enumerate(set(keys.values()))}
-    groups = np.array([group.get(keys.get(c), 0) for c in range(len(size))], int)  # type: ignore[arg-type]
+    group = {key: i for i, key in enumerate(dict.fromkeys(keys.values()))}
+    groups = np.array([group[keys[c]] if c in keys else 0 for c in range(len(size))], int)
     return jax.ops.segment_max(jnp.abs(terms.rates) * size**2, groups, len(group)).sum()
 
 

@@ -88,7 +88,7 @@ def _reverse(integrand: Integrand, backward: bool, saved: Any, cotangents: Any) 
         here = _Gradient(by_args, node.weight * diagonal, node.weight * coupled, None)
         gradient = add(gradient._replace(timing=None), here)._replace(timing=gradient.timing)
         block = jax.tree.map(
-            lambda rows, row: rows.at[node.index % BLOCK].set(row), block, _Block(idle + gathered, drives)
+            lambda rows, row: rows.at[node.number % BLOCK].set(row), block, _Block(idle + gathered, drives)
         )
         return jnp.concatenate([psi, costate + source.conj()], 1), gradient, block
 
@@ -97,7 +97,7 @@ def _reverse(integrand: Integrand, backward: bool, saved: Any, cotangents: Any) 
 
         def action(free: Any) -> Array:
             grid, signals, mixing = with_timing(free)
-            moved = grid.nodes(nodes.index, not backward)
+            moved = grid.nodes(nodes.number, not backward)
             drives = jax.vmap(dataclasses.replace(equation, grid=grid, signals=signals, mixing=mixing).drives)
             rate = block.weight + (drives(moved.t, moved.piece) * block.drives).real.sum(1)
             return (nodes.live * moved.weight * rate).sum()

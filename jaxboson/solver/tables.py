@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.model.terms import Layout
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import pack
+from jaxboson.solver.kernel import Offsets, pack
 
 
 class Constant(NamedTuple):
@@ -64,6 +65,25 @@ def tables(layout: Layout, basis: Basis) -> Tables:
     return Tables(constant_table(layout, basis), _driven(layout, basis), _jumps(layout, basis))
 
 
+@functools.lru_cache(maxsize=4)
+def sliced_tables(layout: Layout, basis: Basis) -> Tables:
+    """The same tables with a slot for each monomial, at a fixed offset. The basis must be a product."""
+    whole = tables(layout, basis)
+    strides = {mode: math.prod(basis.levels[k + 1 :]) for k, mode in enumerate(basis.modes)}
+
+    def offsets(monomials: Sequence[Monomial]) -> Offsets:
+        return Offsets(
+            -sum(strides[mode] * change for mode, change in mono.shift(m)) for m in monomials if mono.shift(m)
+        )
+
+    terms = [term for term, monomial in enumerate(layout.constant) if mono.shift(monomial)]
+    units = weights([mono.adjoint(layout.constant[term]) for term in terms], basis)
+    constant = whole.constant._replace(
+        source=offsets(layout.constant), term=np.array(terms, np.int32)[:, None], unit=units
+    )
+    return whole._replace(constant=constant, driven=whole.driven._replace(source=offsets(driven_monomials(layout))))
+
+
 def constant_table(layout: Layout, basis: Basis) -> Constant:
     diagonal = [i for i, m in enumerate(layout.constant) if not mono.shift(m)]
     entries = [(np.zeros(0, np.int32),) * 3 + (np.zeros(0),)]
@@ -73,11 +93,12 @@ def constant_table(layout: Layout, basis: Basis) -> Constant:
             kept = np.flatnonzero(weight).astype(np.int32)
             entries.append((target[kept], kept, np.full_like(kept, term), weight[kept]))
     rows, *columns = map(np.concatenate, zip(*entries, strict=True))
-    units = diagonals([layout.constant[i] for i in diagonal], basis)
+    units = weights([layout.constant[i] for i in diagonal], basis)
     return Constant(np.array(diagonal, np.int32), units, *pack(rows, basis.size, *columns))
 
 
-def diagonals(monomials: Sequence[Monomial], basis: Basis) -> np.ndarray:
+def weights(monomials: Sequence[Monomial], basis: Basis) -> np.ndarray:
+    """[monomials, D]: each one's matrix element, by the state that it acts on."""
     return np.array([basis.act(m)[1] for m in monomials]).reshape(-1, basis.size)
 
 
@@ -101,7 +122,7 @@ def _driven(layout: Layout, basis: Basis) -> Driven:
     return driven_indices(layout)._replace(
         source=np.array([source.clip(0) for source, _ in rows], np.int32).reshape(-1, basis.size),
         unit=np.array([weight for _, weight in rows]).reshape(-1, basis.size),
-        diagonal_unit=diagonals(monomials[len(rows) :], basis),
+        diagonal_unit=weights(monomials[len(rows) :], basis),
     )
 
 

@@ -69,7 +69,8 @@ class _Tuner:
         )
         noise = np.random.default_rng(settings.seed).normal(size=(optimize.starts, len(start)))
         self.u = start + noise * (np.arange(optimize.starts) > 0)[:, None]
-        self.best, self.best_value, self.history = start, np.inf, []
+        self.best, self.best_value = start, np.inf
+        self.history: list[float] = []
         self.step = devices.compiled(self._over_starts(self._step))
         self.covers = jax.jit(self._over_starts(self._covered))
 
@@ -154,7 +155,7 @@ class _Tuner:
         def fresh(u: Any) -> _Walker:
             u = jnp.asarray(u, float)
             state = jax.tree.map(lambda leaf: np.asarray(leaf), jax.vmap(self.method.init)(u))
-            return _Walker(u, state, np.full(len(u), 1e30, u.dtype), jnp.zeros_like(u))
+            return _Walker(u, state, jnp.full(len(u), 1e30, u.dtype), jnp.zeros_like(u))
 
         # A step with no slope stays where it is and yields the value and the gradient there, so the
         # solver is compiled once.

@@ -56,7 +56,9 @@ def physical(free: Sequence[Parameter], u: Array, inputs: Inputs) -> dict[str, A
     values = {p.path: p.value(part.reshape(p.start.shape)) for p, part in zip(free, parts, strict=True)}
     for path in (path for path in values if paths.key_of(path) == "rise"):
         duration = path.partition(".")[0] + ".duration"
-        values[path] = jnp.minimum(values[path], values.get(duration, paths.value_at(inputs, duration)) / 2)
+        values[path] = jnp.minimum(
+            values[path], (values[duration] if duration in values else paths.value_at(inputs, duration)) / 2
+        )
     return values
 
 

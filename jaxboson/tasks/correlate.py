@@ -40,7 +40,7 @@ class Correlate(SeriesTask):
     state: Any = None
     start: Number = 0.0
     times: Any = None
-    response: bool = static(False)
+    response: bool = static(default=False)
 
     _kind = "correlate"
     _treatments = ("none", "first-order", "sampled", "full")  # a kicked diagonal is not diagonal

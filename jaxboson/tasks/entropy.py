@@ -62,7 +62,7 @@ class EntropyProduction(SeriesTask):
     def _probe(self, tables: Any, model: Any, terms: Terms, duration: Number, basis: Basis) -> "_Probe":
         state, jumps = tables
         lossy = [(k, mode) for k, mode in enumerate(model.modes) if mode.t1 is not None]
-        heat = sum(
+        heat: Any = sum(
             jnp.cumsum(jnp.append(0, transitions(mode, basis.levels[k])))[state.occupations[:, k]]
             / (GHZ_PER_KELVIN * mode.temperature)
             for k, mode in lossy

@@ -41,7 +41,7 @@ class Expect(SeriesTask):
     _: KW_ONLY
     state: Any = None
     times: Any = None
-    frame: str = static("lab")
+    frame: str = static(default="lab")
 
     _kind = "expect"
 

@@ -56,10 +56,10 @@ class Gate(Task):
     qubits: Sequence[str] = static()
     target: Any
     _: KW_ONLY
-    virtual_z: bool = static(False)
-    basis: str = static("dressed")
+    virtual_z: bool = static(default=False)
+    basis: str = static(default="dressed")
     frame: Number = None
-    budget: bool = static(False)
+    budget: bool = static(default=False)
 
     _kind = "gate"
 

@@ -40,9 +40,9 @@ class Operator(Task):
     """
 
     observable: Any = static()
-    levels: int = static(2)
+    levels: int = static(default=2)
     _: KW_ONLY
-    factored: bool = static(False)
+    factored: bool = static(default=False)
 
     _kind = "operator"
     _relative = True

@@ -27,7 +27,7 @@ MAX_TIMES = 100_000
 class Times:
     """A list of times, or a count of evenly spaced ones, or with neither the final time alone."""
 
-    count: int | None = static(None)
+    count: int | None = static(default=None)
     listed: Number = None
 
     def between(self, start: Number, duration: Array) -> Array:

@@ -76,7 +76,7 @@ def _without_jumps(equation: Equation, probe: Probe, kets: Array) -> tuple[Array
 
     def visit(state: tuple[Array, Any, Array], node: Node, stages: Stages) -> tuple[Array, Any, Array]:
         y = equation.step(state[0], node, stages, damped=True)
-        chances = state[2].at[node.index].set(node.weight * equation.channels.flows(y[:, None])[:, 0])
+        chances = state[2].at[node.number].set(node.weight * equation.channels.flows(y[:, None])[:, 0])
         y = kicked(probe, node, probe.kick, y)
         return y, record(state[1], node, functools.partial(probe.read, y)), chances
 
@@ -114,8 +114,8 @@ def _with_jumps(equation: Equation, probe: Probe, kets: Array, channel: Array, w
 
     def visit(state: _Histories, node: Node, stages: Stages) -> _Histories:
         flat = equation.step(state.vectors.reshape(len(kets), -1), node, stages, damped=True)
-        once, twice = jax.random.split(jax.random.fold_in(key, node.index))
-        due = when == node.index
+        once, twice = jax.random.split(jax.random.fold_in(key, node.number))
+        due = when == node.number
         y, jumped = branch(flat.reshape(state.vectors.shape), node.weight, state.started, due, once)
         # exp(wJ) = 1 + wJ(1 + wJ/2 + …): a history that has jumped here may do so again.
         y = lax.cond(jumped.any(), lambda: branch(y, node.weight / 2, jumped, due & False, twice)[0], lambda: y)
