@@ -12,7 +12,7 @@ FLOOR = 2e-9
 """QuTiP's own error, below which nothing can be judged."""
 
 
-def main(families=8, each=26):
+def main(families=6, each=35):
     found, picked, cuts = collections.defaultdict(list), collections.Counter(), []
     for family in range(families):
         for seed in range(each):

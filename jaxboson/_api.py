@@ -4,7 +4,7 @@ from jaxboson.algebra.generating import GeneratingFunction
 from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import Polynomial, a, adag, n, p, proj, x
 from jaxboson.errors import InputError, ToleranceWarning
-from jaxboson.experiment import Experiment, evolve_polynomial, load, load_result
+from jaxboson.experiment import Experiment, load, load_result
 from jaxboson.io.ibm import ibm_network
 from jaxboson.io.qutip import to_qutip
 from jaxboson.model.mode import Mode
@@ -12,6 +12,7 @@ from jaxboson.model.network import Coupling, Network
 from jaxboson.model.pulse import Pulse
 from jaxboson.model.states import Coherent, Thermal
 from jaxboson.model.system import System
+from jaxboson.polynomial_evolution import evolve_polynomial
 from jaxboson.results.fields import VERSION
 from jaxboson.results.result import Result
 from jaxboson.solver.devices import join_hosts

@@ -52,7 +52,7 @@ def run(
     with _refusals(), _chatter_to_stderr():
         if distributed or (coordinator, processes, rank) != (None, None, None):
             join_hosts(coordinator, processes, rank)
-        experiment = load(file)
+        experiment = given = load(file)
         if tuned and not experiment.optimize:
             raise InputError(f"{file}: --tuned needs an [optimize] table; add one, or drop the flag")
         outputs = [path for path in (out, plot, tuned, checkpoint) if path]
@@ -78,11 +78,8 @@ def run(
         if out:
             result.save(out)
         if tuned:
-            text = experiment.replace(result.parameters)
-            files.write(
-                tuned,
-                lambda stream: stream.write(dataclasses.replace(text, optimize=None).to_toml().encode()),
-            )
+            text = dataclasses.replace(given.replace(result.parameters), optimize=None).to_toml()
+            files.write(tuned, lambda stream: stream.write(text.encode()))
         if plot:
             result.plot(plot)
         if scratch and result.stop != "interrupted":
@@ -120,7 +117,8 @@ def devices() -> None:
 @contextlib.contextmanager
 def _refusals() -> Iterator[None]:
     """Bad input ends with its message and status 2, and a warning takes one line."""
-    sys.stdout.reconfigure(errors="replace") if hasattr(sys.stdout, "reconfigure") else None
+    if hasattr(sys.stdout, "reconfigure"):  # a console that lacks ⟨ or κ must not lose the result
+        sys.stdout.reconfigure(errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:

@@ -1,6 +1,8 @@
 """The one error and the one warning that users meet."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -10,6 +12,19 @@ class InputError(ValueError):
 
 class ToleranceWarning(UserWarning):
     """A result may miss its tolerance, or may not mean what it seems to."""
+
+
+def missed(what: str, error: float, tolerance: float, remedy: str) -> str:
+    return f"the {what} error may be {error:.1e}, and the tolerance is {tolerance:g}: {remedy}"
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Warns at the user's own line, however deep in the package the trouble was found."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxboson.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    for message in messages:
+        warnings.warn(message, ToleranceWarning, stacklevel=level)
 
 
 def unknown(what: str, given: object, known: Iterable[str]) -> InputError:

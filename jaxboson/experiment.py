@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from pathlib import Path
@@ -10,30 +9,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxboson import files
-from jaxboson.algebra import ordering
-from jaxboson.algebra.polynomial import MAX_DEGREE, Polynomial
-from jaxboson.errors import InputError, ToleranceWarning
+from jaxboson.errors import InputError, warn
 from jaxboson.io import reader, writer
 from jaxboson.model import checks
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
 from jaxboson.results import archive
 from jaxboson.results.result import Result
-from jaxboson.solver import devices
 from jaxboson.solver.job import Job
 from jaxboson.solver.plan import Plan, execute, make_plan
 from jaxboson.solver.planner import settle
 from jaxboson.solver.settings import Settings
-from jaxboson.solver.solve import Inputs, final_time
+from jaxboson.solver.solve import Inputs
 from jaxboson.solver.task import Task
 from jaxboson.studies import objective, paths, sweep
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import tune
 from jaxboson.studies.sweep import Sweep
-from jaxboson.tasks import coefficients, observables
 from jaxboson.tasks.budget import error_budget
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
@@ -86,6 +80,8 @@ class Experiment:
             raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
         if self.sweep and self.optimize:
             raise InputError("sweep and optimize cannot run together; tune first, then sweep the tuned experiment")
+        if self.sweep and getattr(self.task, "factored", False):
+            raise InputError("a sweep keeps only the block of an operator; leave factored out")
         if self.sweep:
             sweep.check(self.sweep, self._inputs)
         else:
@@ -123,7 +119,7 @@ class Experiment:
             raise InputError(f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}")
         job = Job(self._inputs, dataclasses.replace(self._settings, precision=callers))
         settled = settle(job, "plan")
-        _warn(settled.warnings)
+        warn(settled.warnings)
         return make_plan(job, settled, checks.real(headroom, "headroom", least=1))
 
     def solve(self, plan: Plan) -> Result:
@@ -175,10 +171,7 @@ class Experiment:
                 "run() and plan() need concrete numbers. Under jit, vmap or grad, make a plan outside with "
                 "plan = experiment.plan(), and call experiment.solve(plan) inside"
             )
-        if isinstance(self.model, Network):
-            self.model._check_single()
-        elif len(self.model.hamiltonian) > 1:
-            self.model._check_hermitian(self.duration or float(final_time(self._inputs)))
+        self.model._check_numbers(self.duration or self.task._end())
 
     def _answer(self) -> dict[str, Any]:
         job = Job(self._inputs, self._settings)
@@ -192,11 +185,11 @@ class Experiment:
         return fields | report | {"warnings": tuple(settled.warnings)}
 
     def _result(self, fields: dict[str, Any]) -> Result:
-        _warn(fields["warnings"], stacklevel=4)
+        warn(fields["warnings"])
         try:
             text = self.to_toml()
         except InputError:
-            text = _as_comments(repr(self))
+            text = writer.as_comments(repr(self))
         if isinstance(fields.get("values"), dict):
             fields["values"] = dict(fields["values"])
         return Result(self._kind, model=self.model, experiment=text, **fields)
@@ -216,71 +209,3 @@ def load_result(path: files.PathLike) -> Result:
     with contextlib.suppress(InputError):  # an experiment that no file can hold was saved as comments
         fields["model"] = reader.read(fields["experiment"] or "", Path())["model"]
     return Result(**fields)
-
-
-def evolve_polynomial(
-    model: Model,
-    observable: Polynomial | str,
-    duration: float | None = None,
-    *,
-    degree: int | None = None,
-    r: complex = 1,
-    tolerance: float = 1e-4,
-) -> Result:
-    """A(duration) as a polynomial, from the equation for F. It needs no levels, but linear dissipators.
-
-    With a quadratic Hamiltonian and linear jumps the degree never grows, and nothing is cut.
-
-    Args:
-        model: A `Network` or a `System`.
-        observable: A, as text or a `Polynomial`.
-        duration: In ns. The end of the last pulse by default.
-        degree: The total degree at which F is cut. The observable's own by default.
-        r: The order in which F is evolved and cut; see `GeneratingFunction`.
-        tolerance: On the coefficients, in the relative L2 norm.
-
-    Returns:
-        A result whose `values` map each monomial of that order to its coefficient, and whose
-        `operator` is the same operator as a `Polynomial`.
-    """
-    operator, r = observables.as_observable(observable, "observable"), ordering.checked(r)
-    if not isinstance(operator, Polynomial) or is_traced((model, duration)):
-        raise InputError("evolve_polynomial needs concrete numbers, and an observable that is a polynomial")
-    checks.among(operator.modes, model.levels, "observable")
-    degree = checks.whole(operator.degree if degree is None else degree, "degree", operator.degree, MAX_DEGREE - 2)
-    with jax.enable_x64(devices.precision(None) == "double"):
-        duration = checks.time(model._end() if duration is None else duration, "duration", least=0)
-        tolerance = Settings(tolerance).tolerance
-        ordered, step, truncation = coefficients.evolve(model, operator, duration, degree, r, tolerance)
-    error, remedies = (
-        {"step": step, "residual": 0.0, "truncation": truncation},
-        {"step": "loosen it", "truncation": "raise degree"},
-    )
-    messages = tuple(
-        f"the {key} error may be {error[key]:.1e}, and the tolerance is {tolerance:g}: {remedy}"
-        for key, remedy in remedies.items()
-        if error[key] > tolerance
-    )
-    _warn(messages)
-    values = {ordering.label(monomial, r): np.complex128(c) for monomial, c in ordered.terms.items()}
-    text = _as_comments(f"{operator} after {duration} ns, to degree {degree} in the order r = {r}\n{model}")
-    whole = ordering.to_normal(ordered, r)
-    return Result(
-        "polynomial",
-        "full",
-        values,
-        operator=whole,
-        error=error,
-        warnings=messages,
-        model=model,
-        experiment=text,
-    )
-
-
-def _warn(messages: Any, stacklevel: int = 3) -> None:
-    for message in messages:
-        warnings.warn(message, ToleranceWarning, stacklevel=stacklevel)
-
-
-def _as_comments(text: str) -> str:
-    return "".join(f"# {line}\n" for line in text.splitlines())

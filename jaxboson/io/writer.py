@@ -33,6 +33,11 @@ def write(experiment: Any) -> str:
     return tomli_w.dumps(document)
 
 
+def as_comments(text: str) -> str:
+    """What stands in for a file, where none can hold the experiment."""
+    return "".join(f"# {line}\n" for line in text.splitlines())
+
+
 def _table(part: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
     """The fields that are not at their defaults."""
     table = {}

@@ -64,9 +64,9 @@ class Mode:
             raise InputError(f"{self.name}.t2 is above 2·t1, which no bath can give; lower t2 or raise t1")
         if self.temperature is not None and np.any((self.temperature > 0) & (self.frequency == 0)):
             raise InputError(f"{self.name}.temperature needs the mode's true frequency, which is not 0")
-        if (self.levels or 2) > self.ladder_top():
+        if (self.levels or 2) > self._ladder_top():
             raise InputError(
-                f"{self.name}.levels: the ladder turns over after {self.ladder_top()} levels, where a "
+                f"{self.name}.levels: the ladder turns over after {self._ladder_top()} levels, where a "
                 "transition's frequency reaches 0; use fewer levels, or check the anharmonicity's unit"
             )
 
@@ -75,9 +75,9 @@ class Mode:
         """Whether the dissipator in use is the resolved one."""
         return self.dissipator == "resolved" if self.dissipator else self.anharmonicity is not None
 
-    def ladder_top(self) -> int:
+    def _ladder_top(self) -> int:
         """The most levels for which every transition has a positive frequency."""
-        if self.anharmonicity is None:
+        if self.anharmonicity is None or is_traced((self.frequency, self.anharmonicity)):
             return MAX_LEVEL
         falling = np.maximum(-np.asarray(self.anharmonicity), 1e-300)
         rungs = np.where(np.asarray(self.anharmonicity) < 0, self.frequency / falling, MAX_LEVEL)

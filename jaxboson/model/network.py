@@ -133,7 +133,7 @@ class Network:
         numbers = [f.name for f in dataclasses.fields(part) if not f.metadata and f.name != "shape"]
         return part, checks.choice(key, f"number of {name}", numbers)
 
-    def _check_single(self) -> None:
+    def _check_numbers(self, duration: Number) -> None:
         """A sweep puts arrays in place of numbers; a user who does so means to sweep."""
         for part in self._parts():
             for key, value in vars(part).items():
@@ -144,7 +144,7 @@ class Network:
         return stack([p.start + p.duration for p in self.pulses]).max() if self.pulses else None
 
     def _ladder_tops(self) -> list[int]:
-        return [mode.ladder_top() for mode in self.modes]
+        return [mode._ladder_top() for mode in self.modes]
 
     def _terms(self, levels: Mapping[str, int], duration: Number, rotate: bool = True) -> Terms:
         # A common frame keeps phases small, which single precision needs. It must commute with H.

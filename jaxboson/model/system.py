@@ -52,7 +52,7 @@ class System:
         assign(self, hamiltonian=(constant, *driven), jumps=tuple(map(self._jump, jumps)))
         if not is_traced(self.hamiltonian):
             checks.frequency([abs(c) for c in constant.terms.values()], "a coefficient of the hamiltonian")
-            self._check_hermitian(100.0)
+            self._check_numbers(1.0)
 
     @property
     def levels(self) -> dict[str, int | None]:
@@ -87,9 +87,10 @@ class System:
         rate, operator = jump if isinstance(jump, list | tuple) else (1.0, jump)
         return checks.real(rate, "a jump's rate", least=0), self._operator(operator, "jumps")
 
-    def _check_hermitian(self, duration: float) -> None:
+    def _check_numbers(self, duration: Number) -> None:
+        """Refuses a Hamiltonian that is not Hermitian at some time up to `duration`."""
         constant, *driven = self.hamiltonian
-        times = duration * np.random.default_rng(0).random(4096)
+        times = float(duration or 0) * np.random.default_rng(0).random(4096)
         with jax.enable_x64():
             sampled = [(operator, np.asarray(jax.vmap(f)(times))) for operator, f in driven]
         sums: dict[mono.Monomial, Any] = {}
@@ -119,7 +120,7 @@ class System:
 
 
 Model: TypeAlias = Network | System
-"""The solver reads a model through `levels`, `_end`, `_ladder_tops` and `_terms`."""
+"""The solver reads a model through `levels` and the methods that the two share."""
 
 
 def _mode(name: Any, levels: Any) -> tuple[str, int | None]:

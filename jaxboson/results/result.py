@@ -1,6 +1,5 @@
 """The result of an experiment."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxboson import files
-from jaxboson.errors import InputError, ToleranceWarning
+from jaxboson.errors import InputError, warn
 from jaxboson.model import checks
 from jaxboson.results import archive, figures
 from jaxboson.results.fields import Fields, curves
@@ -86,13 +85,9 @@ class Result(Fields):
         delays = np.take_along_axis(self.times - np.asarray(self.start)[..., None], order, -1)
         signal = np.take_along_axis(np.asarray(self.values), order, -1)
         if np.ptp(frequencies) * np.diff(delays).max() > 1:
-            warnings.warn(
-                "the frequencies span more than 1/dt, so the spectrum repeats; save more times",
-                ToleranceWarning,
-                2,
-            )
+            warn(["the frequencies span more than 1/dt, so the spectrum repeats; save more times"])
         if np.any(np.abs(signal[..., -1]) > 0.02 * np.abs(signal).max(-1)):
-            warnings.warn("the signal has not decayed, so the spectrum rings; lengthen duration", ToleranceWarning, 2)
+            warn(["the signal has not decayed, so the spectrum rings; lengthen duration"])
         transform = np.stack([np.trapezoid(signal * np.exp(2j * np.pi * f * delays), delays) for f in frequencies], -1)
         return transform if self.task == "response" else 2 * transform.real
 

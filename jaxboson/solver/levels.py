@@ -12,9 +12,8 @@ from jaxboson.solver import steps
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.job import Answer, Job
 from jaxboson.solver.pace import Pace
-from jaxboson.solver.route import Route
+from jaxboson.solver.route import CONDITIONAL, FULL, SURVEY
 
-SURVEY = Route("none", survey=True)
 SHARE = 0.25
 """Of the tolerance, for levels that the solver picks."""
 WEAK_LOSS = 0.05
@@ -131,11 +130,11 @@ def _compare(job: Job, basis: Basis, wider: Basis, counts: np.ndarray) -> Effect
     beyond, survey = job.run(wider, SURVEY, counts), job.run(basis, SURVEY, counts)
     outside = beyond["occupancy"][job.alive].max(0) @ (wider.states >= basis.levels)
     heated = {f.mode for _, m in job.layout(basis).jumps if mono.gain(m) > 0 for f in m}
-    route, full = SURVEY, Route("full")
+    route = SURVEY
     if heated or steps.worst(job, survey["chance"]) > WEAK_LOSS or "none" not in job.inputs.task._treatments:
         # The history without a jump no longer speaks for the others.
-        affordable = job.memory(wider, full) < job.budget / 2 and job.seconds(wider, full, counts) < _AFFORDABLE_SECONDS
-        route = full if affordable or "none" not in job.inputs.task._treatments else Route("none", conditional=True)
+        affordable = job.memory(wider, FULL) < job.budget / 2 and job.seconds(wider, FULL, counts) < _AFFORDABLE_SECONDS
+        route = FULL if affordable or "none" not in job.inputs.task._treatments else CONDITIONAL
         job.require(wider, route)
         outside = np.where([mode in heated for mode in basis.modes], max(outside.max(), 1e-300), outside)
     gap = steps.distance(job, job.run(wider, route, counts), job.run(basis, route, counts))

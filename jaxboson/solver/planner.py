@@ -4,12 +4,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxboson.errors import InputError
-from jaxboson.solver import levels, steps
+from jaxboson.errors import InputError, missed
+from jaxboson.solver import levels, treatments
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.job import Answer, Job
-from jaxboson.solver.route import Route
-from jaxboson.solver.treatments import Solved, Treatments
+from jaxboson.solver.route import FULL, SURVEY, Route
+from jaxboson.solver.trial import Solved, Trial
 
 
 class Settled(NamedTuple):
@@ -31,36 +31,37 @@ def settle(job: Job, purpose: Literal["answer", "plan", "tuning"] = "answer") ->
             f"residual = {settings.residual!r} does not apply to this task; use auto, {', '.join(task._treatments)}"
         )
     first = levels.first_basis(job)[0]
-    job.require(first, Route("full" if settings.residual == "full" else "none"))
+    job.require(first, FULL if settings.residual == "full" else SURVEY)
     if None not in model.levels.values():  # refuse a state that is cut before spending any time
         task._review(job.scout.lowered(first)[0].probe, settings.tolerance)
     cut, own = levels.choose(job)
     warnings = task._review(job.scout.lowered(cut.basis)[0].probe, settings.tolerance)
-    treatments = Treatments(job, cut, settings.tolerance - min(own, levels.SHARE * settings.tolerance))
+    trial = Trial(job, cut, settings.tolerance - min(own, levels.SHARE * settings.tolerance))
     auto = settings.residual == "auto"
     if not auto:
-        solved = treatments.forced(settings.residual)
+        solved = treatments.forced(trial, settings.residual)
     else:
-        solved = treatments.for_tuning() if purpose == "tuning" else treatments.cheapest(purpose == "plan")
+        solved = treatments.for_tuning(trial) if purpose == "tuning" else treatments.cheapest(trial, purpose == "plan")
     error = {"step": solved.step, "residual": solved.residual, "truncation": cut.effect().error}
-    warnings += _warnings(job, cut, own, solved)
+    warnings += _warnings(trial, own, solved)
     treatment = solved.route.treatment if auto else settings.residual
     used = {mode: model.levels[mode] or count for mode, count in cut.basis.levels_by_mode.items()}
     return Settled(cut.basis, solved.route, solved.counts, solved.answer, treatment, error, warnings, used)
 
 
-def _warnings(job: Job, cut: levels.Cut, own: float, solved: Solved) -> list[str]:
+def _warnings(trial: Trial, own: float, solved: Solved) -> list[str]:
+    job, cut = trial.job, trial.cut
     tolerance, found = job.settings.tolerance, []
 
     def warn(what: str, error: float, remedy: str) -> None:
-        found.append(f"the {what} error may be {error:.1e}, and the tolerance is {tolerance:g}: {remedy}")
+        found.append(missed(what, error, tolerance, remedy))
 
     if solved.step + solved.residual > tolerance:
         if solved.residual >= solved.step:
             better = 'set residual = "auto"' if job.settings.residual != "auto" else "raise memory"
             remedy = f"residual = {solved.route.treatment!r} is too rough here; {better}"
             warn("residual", solved.step + solved.residual, remedy)
-        elif 4 * steps.round_off(job, cut.survey, solved.counts) > solved.step:
+        elif 4 * trial.round_off(solved.counts) > solved.step:
             better = "" if job.double else 'set precision = "double", or '
             warn("round-off", solved.step + solved.residual, f"{better}loosen tolerance")
         else:

@@ -21,3 +21,9 @@ class Route(NamedTuple):
     """How a batch's points are split."""
     width: int = 0
     report: bool = False
+
+
+SURVEY = Route("none", survey=True)
+CONDITIONAL = Route("none", conditional=True)
+LOW_RANK = Route("first-order", low_rank=True)
+FULL = Route("full")

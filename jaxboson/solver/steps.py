@@ -90,9 +90,3 @@ def worst(job: Job, errors: np.ndarray) -> float:
 def step_gap(job: Job, coarse: Answer, fine: Answer) -> float:
     hedge = _WITNESS_SHARE * fine["typical"] * np.abs(coarse["witness"] - fine["witness"]).mean(1)
     return worst(job, np.maximum(distance(job, coarse, fine), hedge))
-
-
-def round_off(job: Job, survey: Answer, counts: np.ndarray) -> float:
-    """From rounding the energies, which grows with the phase turned, and from each step's arithmetic."""
-    epsilon = float(np.finfo(float if job.double else np.float32).eps)
-    return worst(job, epsilon * survey["typical"] * (survey["phase"] / 2 + 2 * np.sqrt(counts.sum() + 1)))

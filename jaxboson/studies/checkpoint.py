@@ -57,7 +57,8 @@ def _describe(value: Any) -> Iterator[str]:
         yield type(value).__name__
         for field in dataclasses.fields(value):
             given = getattr(value, field.name)
-            if not (given is field.default or (isinstance(given, str | float) and given == field.default)):
+            usual = given is field.default or (isinstance(given, str | int | float) and given == field.default)
+            if not usual and field.name != "budget":  # a budget is made afterwards
                 yield field.name
                 yield from _describe(given)
     elif isinstance(value, Polynomial | Mapping):

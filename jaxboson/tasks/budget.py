@@ -10,10 +10,9 @@ from jaxboson.solver import solve
 from jaxboson.solver.devices import compiled
 from jaxboson.solver.job import Job
 from jaxboson.solver.planner import Settled
-from jaxboson.solver.route import Route
+from jaxboson.solver.route import LOW_RANK, Route
 from jaxboson.solver.solve import Problem
 from jaxboson.solver.tables import tables
-from jaxboson.solver.treatments import LOW_RANK
 
 
 def error_budget(job: Job, settled: Settled) -> dict[str, float]:

@@ -1,7 +1,5 @@
 """Dressed states: the idle network's eigenstates that overlap most with given bare ones."""
 
-import itertools
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxboson.algebra import monomial as mono
-from jaxboson.errors import InputError, ToleranceWarning
+from jaxboson.errors import InputError, warn
 from jaxboson.model import checks
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Layout, Terms
@@ -23,6 +21,7 @@ MAX_SECTOR = 6000
 CLEAR_LABEL = 0.55
 """A dressed state with less of its bare state's weight than this has an ambiguous label."""
 _MIXED_SECTORS = 1500
+_MIXED_CAP = 10
 
 
 class Sector(NamedTuple):
@@ -93,7 +92,7 @@ def dress(terms: Terms, sectors: list[Sector], size: int) -> Dressed:
 def _eigenstates(hamiltonian: Array, bare: Array) -> Dressed:
     fixed = lax.stop_gradient(hamiltonian)
     levels, vectors = jnp.linalg.eigh(fixed)
-    blur = 1e3 * jnp.finfo(levels.dtype).eps * (1 + jnp.abs(levels).max()) / (1 if levels.dtype == float else 100)
+    blur = 30 * jnp.finfo(levels.dtype).eps * (1 + jnp.abs(levels).max())
     same = jnp.abs(levels[:, None] - levels) <= blur
 
     def pick(taken: Array, k: Array) -> tuple[Array, Array]:
@@ -146,20 +145,16 @@ def _energies(model: Model, excited: list[tuple[str, ...]]) -> Array:
     mixes = any(mono.gain(m) for m in layout_of(model, Basis(modes, (2,) * len(modes))).constant)
 
     def capped(cap: int) -> Basis:
-        return Basis(modes, tuple(min(levels or cap + 1, cap + 1) for levels in model.levels.values()), cap)
+        tops = zip(model.levels.values(), model._ladder_tops(), strict=True)
+        return Basis(modes, tuple(min(levels or top, cap + 1) for levels, top in tops), cap)
 
-    caps = range(max(map(len, excited)), 14 if mixes else 3, 2)
-    basis = capped(
-        max(
-            [
-                *caps[: 2 if mixes else 1],
-                *itertools.takewhile(lambda c: capped(c).size <= _MIXED_SECTORS, caps),
-            ]
-        )
-    )
+    cap = max(map(len, excited)) + 2 * mixes
+    while mixes and cap < _MIXED_CAP and capped(cap + 2).size <= _MIXED_SECTORS:
+        cap += 2
+    basis = capped(cap)
     terms = model._terms(basis.levels_by_mode, 1.0)
     occupations = np.array([[mode in names for mode in modes] for names in excited], int)
     dressed = jax.jit(dress, static_argnums=2)(terms, sectors(basis, terms.layout, basis.find(occupations)), basis.size)
-    for message in [] if is_traced(dressed) else ambiguity(np.asarray(dressed.weights)):
-        warnings.warn(message, ToleranceWarning, stacklevel=4)
+    if not is_traced(dressed):
+        warn(ambiguity(np.asarray(dressed.weights)))
     return dressed.energies + terms.frame * occupations.sum(1)
