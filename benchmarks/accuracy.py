@@ -12,7 +12,7 @@ FLOOR = 2e-9
 """QuTiP's own error, below which nothing can be judged."""
 
 
-def main(families=6, each=35):
+def main(families=4, each=51):
     found, picked, cuts = collections.defaultdict(list), collections.Counter(), []
     for family in range(families):
         for seed in range(each):
@@ -22,7 +22,7 @@ def main(families=6, each=35):
                 result, values = problems.run(experiment, treatment)
                 error = problems.distance(experiment, values, truth)
                 estimate = result.error["step"] + result.error["residual"]
-                tolerance = max(experiment.tolerance, 5e-3 * (treatment == "sampled"))
+                tolerance = max(experiment.tolerance, problems.SAMPLED_TOLERANCE * (treatment == "sampled"))
                 silent = error > tolerance and not any("truncation" not in w for w in result.warnings)
                 found[treatment].append((error, estimate, tolerance, silent))
                 if silent or error > max(2 * estimate, FLOOR):
@@ -33,7 +33,7 @@ def main(families=6, each=35):
                 if treatment == "auto":
                     picked[result.residual] += 1
                     cut = result.error["truncation"]
-            if seed % 4 == 0:
+            if seed % 6 == 0:
                 cuts.append(
                     (
                         problems.distance(experiment, truth, problems.exact(experiment, state, levels=6)),

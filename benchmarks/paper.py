@@ -13,7 +13,7 @@ from jaxboson.solver.basis import Basis
 from jaxboson.solver.job import Job
 from jaxboson.solver.tables import tables
 
-CYCLES = (0.5, 1, 2, 5, 10)
+CYCLES = (0.2, 1, 5)
 
 
 def counts(experiment, levels):
@@ -40,7 +40,7 @@ def measured(count, residual):
     return timed(experiment.run)[0] if count < 5 else time, result.error
 
 
-def main(most=6, most_conventional=4):
+def main(most=6, most_conventional=3):
     import matplotlib.pyplot as plt
 
     figure, grid = plt.subplots(2, 2, figsize=(8.5, 6), layout="constrained")

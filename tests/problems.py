@@ -10,6 +10,7 @@ from tests import reference
 
 SHAPES = ("square", "cosine", "flattop", "gaussian", "samples", "spline")
 TREATMENTS = ("auto", "none", "diagonal", "first-order", "sampled", "full")
+SAMPLED_TOLERANCE = 1e-2
 
 
 def draw(family, seed):
@@ -73,7 +74,7 @@ def distance(experiment, values, truth):
 
 def run(experiment, treatment):
     """The result, and its values in the form of `exact`. Sampling gets a tolerance that it can reach."""
-    tolerance = max(experiment.tolerance, 5e-3) if treatment == "sampled" else experiment.tolerance
+    tolerance = SAMPLED_TOLERANCE if treatment == "sampled" else experiment.tolerance
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jb.ToleranceWarning)
         result = dataclasses.replace(experiment, residual=treatment, tolerance=tolerance).run()

@@ -112,4 +112,4 @@ def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monk
             text = exported.mlir_module()
             assert "stablehlo.while" in text and "callback" not in text.split("#loc")[0]
             assert ("f64" in text) == (platform == "cuda")
-        assert exported.nr_devices == 4
+        assert '"items"=4' in text and "manual_computation" in text

@@ -79,7 +79,7 @@ def test_a_point_that_could_not_be_typed_in_is_refused_first():
 
 @pytest.mark.slow
 def test_a_killed_command_gives_the_uninterrupted_result(tmp_path):
-    experiment = dataclasses.replace(EXPERIMENT, sweep=jb.Sweep({"x.duration": np.linspace(300, 400, 20_000)}))
+    experiment = dataclasses.replace(EXPERIMENT, sweep=jb.Sweep({"x.duration": np.linspace(30, 40, 8000)}))
     (tmp_path / "sweep.toml").write_text(experiment.to_toml())
     command, checkpoint = (
         [sys.executable, "-m", "jaxboson", "run", "sweep.toml", "--out"],

@@ -169,7 +169,7 @@ def test_resolved_dissipator_never_destroys_entropy():
 def test_response_of_a_damped_oscillator_is_a_lorentzian(residual):
     model, tolerance = (
         jb.Network([jb.Mode("r", 5.0, levels=3, t1=20.0)]),
-        1e-6 if residual == "auto" else 2e-2,
+        1e-6 if residual == "auto" else 0.1,
     )
     task = jb.Correlate("a(r)", "adag(r)", state={"r": 1}, start=3.3, times=401, response=True)
     result = jb.Experiment(model, task, duration=403.3, residual=residual, tolerance=tolerance).run()

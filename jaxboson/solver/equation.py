@@ -45,11 +45,12 @@ class Equation:
             flux = drives[:, slots:].real
             simpson = node.h / 12 * (flux[0:3:2] + 4 * flux[1::2] + flux[2::2])
             turns, drives = turns + combine(simpson, self.driven.diagonal_unit), drives[::2]
-        # A phase that the second half takes back varies the rounding, which would otherwise add up.
-        dither = 0.05 * (node.number % 1021 * _GOLDEN % 1) * jnp.array([[1], [-1]])
-        factors = cis(dither - turns)
+        # Equal steps would round their factors alike, and the errors would add up. A small phase and
+        # gain, which the second half takes back, make them differ.
+        dither = (node.number % 1021 * _GOLDEN % 1) * jnp.array([[1], [-1]])
+        factors = cis(2e-3 * dither - turns)
         if damped and self.channels.count:
-            factors += scale(jnp.expm1(-jnp.abs(node.h) / 4 * self.channels.loss), factors)
+            factors += scale(jnp.expm1(1e-5 * dither - jnp.abs(node.h) / 4 * self.channels.loss), factors)
         return Stages(drives[:, :slots], factors)
 
     def slope(self, drives: Array, vectors: Complex[Array, "D B"]) -> Complex[Array, "D B"]:

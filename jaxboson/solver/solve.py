@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxboson.model.system import Model
@@ -52,7 +53,8 @@ def lower(inputs: Inputs, task_tables: Any, basis: Basis) -> Problem:
 
 
 def pace_of(problem: Problem, basis: Basis) -> Pace:
-    return pace(problem.terms, spectrum(problem.terms.layout, basis), problem.pieces)
+    # Copies: JAX remembers an array that it has seen, in the precision that it had then.
+    return pace(problem.terms, jax.tree.map(np.array, spectrum(problem.terms.layout, basis)), problem.pieces)
 
 
 def answer(problem: Problem, tables: Tables, counts: Array, draw: sampled.Draw, route: Route) -> dict[str, Any]:

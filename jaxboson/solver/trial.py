@@ -62,4 +62,5 @@ class Trial:
     def round_off(self, counts: np.ndarray) -> float:
         """From rounding the energies, which grows with the phase turned, and from each step's arithmetic."""
         epsilon, survey = float(np.finfo(float if self.job.double else np.float32).eps), self.cut.survey
-        return self.worst(epsilon * survey["typical"] * (survey["phase"] / 2 + 2 * np.sqrt(counts.sum() + 1)))
+        arithmetic = 2 * np.sqrt(counts.sum() + 1) + counts.sum() / 50
+        return self.worst(epsilon * survey["typical"] * (survey["phase"] / 2 + arithmetic))

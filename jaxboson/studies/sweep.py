@@ -87,20 +87,21 @@ def run(sweep: Sweep, inputs: Inputs, settings: Settings, path: files.PathLike |
         "residual": "none",
     }
     first = paths.with_values(inputs, sweep._at(0))
-    size = _chunk_size(Job(first, settings), total)
+    size, order = _chunk_size(Job(first, settings), total), _by_length(sweep, total)
     with progress.bar("sweep", total, "points") as bar:
         bar.update(state["done"])
         while state["done"] < total:
             # The last chunk repeats its last point, to keep the compiled shape.
-            index = np.minimum(state["done"] + np.arange(size), total - 1)
+            done = min(state["done"] + size, total)
+            index = order[np.minimum(state["done"] + np.arange(size), total - 1)]
             job = Job(paths.with_values(inputs, sweep._at(index)), settings, first)
             try:
                 _gather(state, settle(job), job.alive, index, total)
             except (NotFinite, TooLong):
-                if index[-1] == total - 1 and not state["arrays"]:
+                if done == total and not state["arrays"]:
                     raise
-            bar.update(int(index[-1]) + 1 - state["done"])
-            state["done"] = int(index[-1]) + 1
+            bar.update(done - state["done"])
+            state["done"] = done
             checkpoint.save(lambda: state, final=state["done"] == total)
 
     arrays = {key: array.reshape(sweep.shape + array.shape[1:]) for key, array in state["arrays"].items()}
@@ -114,6 +115,12 @@ def run(sweep: Sweep, inputs: Inputs, settings: Settings, path: files.PathLike |
     report = {key: state[key] for key in ("residual", "error", "levels")}
     axes = {"axes": dict(sweep.axes), "grid": sweep.grid, "failed": failed, "warnings": tuple(warnings)}
     return inputs.task._outputs(arrays) | report | axes
+
+
+def _by_length(sweep: Sweep, total: int) -> np.ndarray:
+    """The points from short to long: a chunk takes the steps of its longest."""
+    lengths = [v for path, v in sweep._at(np.arange(total)).items() if paths.key_of(path) in ("duration", "start")]
+    return np.argsort(sum(lengths, np.zeros(total)), kind="stable")
 
 
 def _chunk_size(job: Job, total: int) -> int:
