@@ -54,7 +54,9 @@ def ibm_network(
     lifetimes = None if properties is None else _as_dict(properties, "properties")
     names = [data.get("backend_name") for data in (configuration, lifetimes or configuration)]
     if all(names) and len({str(name).rpartition("_")[2] for name in names}) > 1:
-        raise InputError(f"configuration is of {names[0]} but properties is of {names[1]}; give one device's files")
+        warnings.warn(
+            f"configuration is of {names[0]} but properties is of {names[1]}; are they one device?", stacklevel=2
+        )
 
     def ghz(key: str) -> float:
         if not known.get(key):
