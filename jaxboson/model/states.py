@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from jaxboson.algebra.parser import plain
@@ -119,7 +118,9 @@ def tail_levels(state: Product, model: Model, tolerance: float) -> dict[str, int
 
     def enough(mode: str, factor: Coherent | Thermal) -> int:
         if isinstance(factor, Coherent):
-            tails = scipy.special.pdtrc(np.arange(MAX_LEVEL), abs(factor.alpha) ** 2)
+            from scipy.special import pdtrc  # slow to import
+
+            tails = pdtrc(np.arange(MAX_LEVEL), abs(factor.alpha) ** 2)
             return 1 + int((tails > tolerance / 10).sum())
         if factor.temperature is None:
             ratio = factor.occupation / (1 + factor.occupation)

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from jaxboson.algebra.generating import GeneratingFunction
@@ -78,7 +77,7 @@ class EvolvedOperator:
     def generating_function(self, levels: int) -> GeneratingFunction:
         """The normal-ordered coefficients with every k and l below `levels`, which the block fixes exactly."""
         occupations = self.states[block_states(self._basis, levels)]
-        roots = np.sqrt(scipy.special.factorial(occupations).prod(1))
+        roots = np.cumprod(np.sqrt(np.arange(levels).clip(1)))[occupations].prod(1)
         g = self.block(levels) / (roots[:, None] * roots)
         return GeneratingFunction.from_g(self.modes, g.reshape((levels,) * (2 * len(self.modes))))
 
