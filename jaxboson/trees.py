@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 Number: TypeAlias = Any
@@ -46,6 +47,11 @@ def assign(node: object, **values: Any) -> None:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def fresh(tree: T) -> T:
+    """New views of cached NumPy arrays. JAX remembers an array that it has traced, in the precision of that time."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf).view(), tree)
 
 
 def in_double(method: Callable[..., T]) -> Callable[..., T]:

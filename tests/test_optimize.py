@@ -45,10 +45,10 @@ def test_waveform_at_an_instruments_rate():
 
 
 @slow
-def test_state_transfer_outgrows_its_plan_and_is_planned_again():
-    tuning = jb.Optimize("x.amplitude", bounds={"x.amplitude": (0, 0.08)})
-    result = jb.Experiment(qubit(0.002), jb.Expect("proj(q, 1)"), optimize=tuning, tolerance=1e-8).run()
-    assert result.parameters["x.amplitude"] == pytest.approx(0.05, abs=1e-5)
+def test_state_transfer_from_no_drive_outgrows_its_plan_and_is_planned_again():
+    tuning = jb.Optimize("x.amplitude", bounds={"x.amplitude": (-0.08, 0.08)})
+    result = jb.Experiment(qubit(0.0), jb.Expect("proj(q, 1)"), optimize=tuning, tolerance=1e-8).run()
+    assert abs(result.parameters["x.amplitude"]) == pytest.approx(0.05, abs=1e-5)
     assert result.history[-1] == pytest.approx(-result.values["proj(q, 1)"][0].real, abs=2e-8)
 
 

@@ -20,7 +20,7 @@ from jaxboson.solver.residuals.sampled import Draw
 from jaxboson.solver.route import Route
 from jaxboson.solver.solve import Inputs, Problem
 from jaxboson.solver.tables import tables
-from jaxboson.trees import pytree, static
+from jaxboson.trees import fresh, pytree, static
 
 _SLACK = 1.1
 """Steps this much longer than planned stay near the safety factor of the error estimate."""
@@ -88,7 +88,7 @@ def execute(plan: Plan, inputs: Inputs, ask: Callable[..., Any] | None = solve.a
         raise InputError("the plan was made for other modes; make a new one with Experiment.plan()")
     layout = solve.layout_of(inputs.model, plan._basis)
     task_tables = solve.task_tables(inputs.task, plan._basis, layout)
-    return _execute(plan, inputs, task_tables, tables(layout, plan._basis), ask)
+    return _execute(plan, inputs, fresh(task_tables), fresh(tables(layout, plan._basis)), ask)
 
 
 @functools.partial(jax.jit, static_argnums=4)

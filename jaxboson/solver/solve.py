@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxboson.model.system import Model
@@ -20,7 +19,7 @@ from jaxboson.solver.residuals import diagonal, first_order, full, none, sampled
 from jaxboson.solver.route import Route
 from jaxboson.solver.tables import Tables
 from jaxboson.solver.task import Task
-from jaxboson.trees import Number
+from jaxboson.trees import Number, fresh
 
 _DETERMINISTIC = {"none": none, "diagonal": diagonal, "first-order": first_order, "full": full}
 
@@ -53,8 +52,7 @@ def lower(inputs: Inputs, task_tables: Any, basis: Basis) -> Problem:
 
 
 def pace_of(problem: Problem, basis: Basis) -> Pace:
-    # Copies: JAX remembers an array that it has seen, in the precision that it had then.
-    return pace(problem.terms, jax.tree.map(np.array, spectrum(problem.terms.layout, basis)), problem.pieces)
+    return pace(problem.terms, fresh(spectrum(problem.terms.layout, basis)), problem.pieces)
 
 
 def answer(problem: Problem, tables: Tables, counts: Array, draw: sampled.Draw, route: Route) -> dict[str, Any]:

@@ -68,7 +68,9 @@ class _Tuner:
             self.stored(self.method.init(jnp.asarray(start)), key) is not None for key in ("value", "grad")
         )
         noise = np.random.default_rng(settings.seed).normal(size=(optimize.starts, len(start)))
-        self.u = start + noise * (np.arange(optimize.starts) > 0)[:, None]
+        # No drive at all is a saddle, where every slope is 0.
+        silent = not any(np.any(paths.value_at(inputs, path)) for path in optimize.parameters)
+        self.u = start + noise * np.where(np.arange(optimize.starts) > 0, 1.0, 0.01 * silent)[:, None]
         self.best, self.best_value = start, np.inf
         self.history: list[float] = []
         self.step = devices.compiled(self._over_starts(self._step))
@@ -92,7 +94,7 @@ class _Tuner:
         plan, stop = self._plan(), "steps"
         while len(self.history) < self.optimize.steps:
             walkers, since = self._walkers(plan), len(self.history)
-            if saved and not self.searches:  # a line search starts afresh, having nothing to lose by it
+            if saved and not self.searches:  # L-BFGS soon rebuilds its curvature
                 state = jax.tree.unflatten(jax.tree.structure(walkers.state), saved["state"].values())
                 walkers, saved = walkers._replace(state=state), None
             stop = "steps"
