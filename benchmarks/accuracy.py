@@ -22,7 +22,7 @@ def main(families=4, each=51):
                 result, values = problems.run(experiment, treatment)
                 error = problems.distance(experiment, values, truth)
                 estimate = result.error["step"] + result.error["residual"]
-                tolerance = max(experiment.tolerance, problems.SAMPLED_TOLERANCE * (treatment == "sampled"))
+                tolerance = problems.tolerance_for(experiment, treatment)
                 silent = error > tolerance and not any("truncation" not in w for w in result.warnings)
                 found[treatment].append((error, estimate, tolerance, silent))
                 if silent or error > max(2 * estimate, FLOOR):

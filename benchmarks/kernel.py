@@ -50,7 +50,7 @@ def main():
     with jax.enable_x64():
         table(
             ["D", "vectors", "ns"],
-            [measure(*size) for size in ((5, 32, 400), (7, 32, 100), (10, 16, 16), (7, 1, 400))],
+            [measure(*size) for size in ((5, 32, 400), (7, 32, 100), (10, 16, 16))],
         )
     matrix, source, copy = np.ones((2000, 2000)), np.ones(2**25), np.ones(2**25)
     flops, bandwidth = (

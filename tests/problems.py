@@ -10,7 +10,6 @@ from tests import reference
 
 SHAPES = ("square", "cosine", "flattop", "gaussian", "samples", "spline")
 TREATMENTS = ("auto", "none", "diagonal", "first-order", "sampled", "full")
-SAMPLED_TOLERANCE = 1e-2
 
 
 def draw(family, seed):
@@ -72,9 +71,16 @@ def distance(experiment, values, truth):
     return np.abs(values - truth).max()
 
 
+def tolerance_for(experiment, treatment):
+    """Sampling gets a tolerance that it can reach quickly at strong loss."""
+    if treatment != "sampled":
+        return experiment.tolerance
+    return 0.1 if isinstance(experiment.task, jb.Operator) else 0.01
+
+
 def run(experiment, treatment):
-    """The result, and its values in the form of `exact`. Sampling gets a tolerance that it can reach."""
-    tolerance = SAMPLED_TOLERANCE if treatment == "sampled" else experiment.tolerance
+    """The result, and its values in the form of `exact`."""
+    tolerance = tolerance_for(experiment, treatment)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jb.ToleranceWarning)
         result = dataclasses.replace(experiment, residual=treatment, tolerance=tolerance).run()

@@ -107,7 +107,4 @@ def test_a_long_run_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "report", lambda nodes: seen.append(int(nodes)))
     model = jb.Network([jb.Mode("q", 5.0, levels=2)])
     jb.Experiment(model, jb.Expect("n(q)", state={"q": 1}), duration=10).run()
-    assert seen == [
-        4,
-        6,
-    ]  # two steps and then four, with a node before them and one for the empty first piece
+    assert seen == [3, 5]  # the nodes of two steps, and then of four

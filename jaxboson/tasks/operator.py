@@ -68,7 +68,10 @@ class Operator(Task):
         return Needs(levels, None if self.factored else len(block) * (self.levels - 1))
 
     def _scout(self, modes: int) -> Task:
-        return _Sketch(self.observable, self.levels) if self.levels**modes > _SKETCH_FROM else self
+        if self.levels**modes > _SKETCH_FROM:
+            return _Sketch(self.observable, self.levels)
+        # The factors' own vectors reach the top levels, whose loss says nothing of the block.
+        return Operator(self.observable, self.levels) if self.factored else self
 
     def _tables(self, basis: Basis, layout: Layout) -> "_Tables":
         matrix, block = observables.matrix(self.observable, basis), block_states(basis, self.levels)
