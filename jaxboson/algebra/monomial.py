@@ -49,7 +49,7 @@ def multiply(left: Monomial, right: Monomial, r: complex = 1) -> list[tuple[Mono
     return [
         (
             tuple(sorted([*factors.values(), *(f for f, _ in choice if f.k or f.l or f.transition)])),
-            math.prod(weight for _, weight in choice),  # type: ignore[type-var]
+            math.prod(weight for _, weight in choice),
         )
         for choice in itertools.product(*shared)
     ]

@@ -126,7 +126,7 @@ def _operator(name: str, arguments: list[str]) -> Polynomial:
     if name == "proj":
         if not mode or len(levels) not in (1, 2):
             raise InputError("proj takes a mode and a level, as in proj(q0, 1)")
-        return poly.proj(mode, *map(_whole, levels))  # type: ignore[arg-type]
+        return poly.proj(mode, *map(_whole, levels))
     if name not in _OPERATORS:
         raise unknown("operator", name, [*_OPERATORS, "proj"])
     if not mode or levels:

@@ -166,11 +166,8 @@ def product(left: Polynomial, right: Polynomial, r: complex = 1) -> Polynomial:
 def work(left: Polynomial, right: Polynomial) -> int:
     """A bound on the monomials that their product expands into."""
 
-    def contractions(u: Monomial, side: int) -> int:
-        return math.prod(1 + f[side] for f in u if not f.transition)
-
-    lowering = sum(contractions(u, 2) for u in left.terms)
-    raising = sum(contractions(v, 1) for v in right.terms)
+    lowering = sum(math.prod(1 + f.l for f in u if not f.transition) for u in left.terms)
+    raising = sum(math.prod(1 + f.k for f in v if not f.transition) for v in right.terms)
     return min(lowering * len(right.terms), raising * len(left.terms))
 
 

@@ -30,7 +30,7 @@ from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.operator import Operator
 
 MAX_BYTES = 4 * 10**6
-TASKS = {task._kind: task for task in (Operator, Expect, Correlate, Gate, EntropyProduction)}  # type: ignore[attr-defined]
+TASKS = {task._kind: task for task in (Operator, Expect, Correlate, Gate, EntropyProduction)}
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"})
 
 

@@ -47,7 +47,7 @@ def _spline(e: Envelope, tau: Array, segment: Array) -> Array:
     u = tau * (len(e.samples) + 3) / e.duration - segment
     padded = jnp.pad(e.samples, 3)
     pieces = ((1 - u) ** 3, (3 * u - 6) * u * u + 4, ((3 - 3 * u) * u + 3) * u + 1, u**3)
-    return sum(padded[segment + j] * piece for j, piece in enumerate(pieces)) / 6
+    return sum((padded[segment + j] * piece for j, piece in enumerate(pieces)), 0 * u) / 6
 
 
 def _even(e: Envelope, segments: int) -> Array:

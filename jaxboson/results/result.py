@@ -112,7 +112,7 @@ class Result(Fields):
             rows = np.reshape(self.times, (-1, self.times.shape[-1]))
             shared = np.all(rows == rows[0])
             name, where, times = ("time", "time", rows[0]) if shared else ("t", [*outer, "time"], self.times)
-            coordinates[name] = (where, times, {"units": "ns"})  # type: ignore[assignment]
+            coordinates[name] = (where, times, {"units": "ns"})
         quantities = curves(self) if self.task in ("gate", "expect", "polynomial") else {"values": self.values}
         variables = {label: ([*outer, *inner], np.asarray(values)) for label, values in quantities.items()}
         errors = {f"{key}_error": error for key, error in (self.error or {}).items()}

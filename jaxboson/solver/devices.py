@@ -40,13 +40,13 @@ def spread(function: Callable[[Any, Array], Any], items: Any, share: Share) -> A
     index = np.arange(share.devices * rounds * share.chunk).reshape(-1, share.chunk)
     chunks = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index.clip(max=count - 1)], items), index < count
 
-    def local(mine: tuple[Any, Array]) -> Any:
+    def local(mine: Any) -> Any:
         if rounds > 1:
             return lax.map(lambda chunk: function(*chunk), mine)
         return jax.tree.map(lambda out: out[None], function(*jax.tree.map(lambda leaf: leaf[0], mine)))
 
     if share.devices == 1:
-        return local(chunks)  # type: ignore[arg-type]
+        return local(chunks)
     split = PartitionSpec("items")
     return jax.shard_map(local, mesh=_mesh(share.devices), in_specs=split, out_specs=split, check_vma=False)(chunks)
 

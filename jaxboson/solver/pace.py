@@ -97,7 +97,7 @@ def pace(terms: Terms, lines: Spectrum, pieces: Pieces) -> Pace:
         def detuning(t: Array) -> Array:
             drives = drive_coefficients(lines.drives, terms.driven, terms.signals, pieces, t, piece)
             diagonal = jnp.concatenate([terms.constant[np.flatnonzero(~shifts)], drives[slots:]]).real
-            constant, driven, jumps = (einsum("lk,k->l", group.gap, diagonal) for group in lines[:3])  # type: ignore[union-attr]
+            constant, driven, jumps = (einsum("lk,k->l", group.gap, diagonal) for group in lines[:3])
             # LρL† turns only at the differences between one channel's lines.
             beats = jax.ops.segment_max(jumps, channel, len(layout.labels))[channel] - jumps
             driven = (driven - carrier[lines.driven.term]) * on[lines.driven.term]
