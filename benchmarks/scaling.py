@@ -10,7 +10,7 @@ import jaxboson as jb
 from benchmarks import models
 from benchmarks.timing import CASES, FIGURES, best, isolated, seconds, table, timed
 
-SIZES = {"jaxboson": (2, 3, 5, 7, 9), "QuTiP": (2, 3, 4, 5), "dynamiqs": (2, 3, 4, 5)}
+SIZES = {"jaxboson": (2, 4, 5, 7, 9), "QuTiP": (2, 4, 5), "dynamiqs": (2, 4, 5)}
 
 
 def fidelity(network):

@@ -83,4 +83,4 @@ def main():
         theirs = timed(solver(points)(method, rtol))[0]
         rows.append([name, seconds(theirs), f"{method}, {rtol:.0e}", f"{error:.0e}", f"{theirs / time:.1f}"])
     table(["4,096 points", "time", "settings", "error", "our lead"], rows)
-    print(f"5,120 points take {ours(80, 64)[0] / ours(8, 64)[0]:.1f} times as long as 512.\n")
+    print(f"Ten times the points take {ours(640, 64)[0] / time:.1f} times as long.\n")
