@@ -1,7 +1,6 @@
 """Holds every treatment's error report to QuTiP, on random problems with κt from 1e-6 to 3."""
 
 import collections
-import itertools
 
 import jax
 import numpy as np
@@ -11,12 +10,10 @@ from tests import problems
 
 FLOOR = 2e-9
 """QuTiP's own error, below which nothing can be judged."""
-LOSSES = (0, 1e-5, 1e-3, 0.03, 3)
 
 
 def main(families=4, each=51):
     found, picked, cuts = collections.defaultdict(list), collections.Counter(), []
-    by_loss = collections.defaultdict(list)
     for family in range(families):
         for seed in range(each):
             experiment, state = problems.draw(family, seed)
@@ -28,9 +25,6 @@ def main(families=4, each=51):
                 tolerance = problems.tolerance_for(experiment, treatment)
                 silent = error > tolerance and not any("truncation" not in w for w in result.warnings)
                 found[treatment].append((error, estimate, tolerance, silent))
-                if result.task == "operator":
-                    kappa_t = experiment.duration / experiment.model["q0.t1"]
-                    by_loss[treatment, int(np.digitize(kappa_t, LOSSES[1:-1]))].append(error)
                 if silent or error > max(2 * estimate, FLOOR):
                     print(
                         f"family {family}, seed {seed}, {treatment}: error {error:.1e}, report {result.error}",
@@ -57,6 +51,3 @@ def main(families=4, each=51):
         rows.append([name, len(error), met, int(silent.sum()), f"{ratios.min():.2f}", f"{np.median(ratios):.1f}"])
     table(["", "problems", "within tolerance", "missed with no warning", "least estimate/error", "median"], rows)
     print("auto chose", dict(picked))
-    ranges = [f"κt {low:g} to {high:g}" for low, high in itertools.pairwise(LOSSES)]
-    medians = [[name, *(f"{np.median(by_loss[name, k]):.0e}" for k in range(len(ranges)))] for name in found]
-    table(["median error of an operator", *ranges], medians)
