@@ -48,13 +48,12 @@ def apply(
 ) -> Complex[Array, "D B"]:
     """matrix @ vectors, with each slot times its factor. The batch stays the minor axis."""
 
-    def slot(read: Callable[[Array, Any], Array], source: Any, weight: Array, factor: Array | None) -> Array:
-        term = jax.vmap(lambda vector: scale(weight, read(vector, source)), in_axes=1, out_axes=1)(padded)
+    def slot(read: Callable[..., Array], columns: Array, source: Any, weight: Array, factor: Array | None) -> Array:
+        term = jax.vmap(lambda vector: scale(weight, read(vector, source)), in_axes=1, out_axes=1)(columns)
         return term if factor is None else factor * term
 
     if not isinstance(matrix.source, Offsets):
-        padded = vectors
-        return sum_slots(functools.partial(slot, take), (*matrix, factors), vectors)
+        return sum_slots(functools.partial(slot, take, vectors), (*matrix, factors), vectors)
     margin = max(map(abs, matrix.source), default=0)
     padded = lax.pad(vectors, np.zeros((), vectors.dtype), [(margin, margin, 0), (0, 0, 0)])
 
@@ -62,7 +61,7 @@ def apply(
         return vector[margin + offset : margin + offset + len(vectors)]
 
     each = [None] * len(matrix.source) if factors is None else factors
-    return sum(map(functools.partial(slot, sliced), *matrix, each), jnp.zeros_like(vectors))
+    return sum(map(functools.partial(slot, sliced, padded), *matrix, each), jnp.zeros_like(vectors))
 
 
 def sum_slots(term: Callable[..., Array], tables: tuple[Any, ...], like: Array) -> Array:

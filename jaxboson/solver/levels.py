@@ -116,10 +116,8 @@ def _measure(job: Job, basis: Basis, wider: Basis) -> Cut:
     if compare:
         effect = job.beside(lambda: _compare(scout, basis, wider, counts), scout.memory(wider, SURVEY))
         return Cut(basis, pace, counts, scout.run(basis, SURVEY, counts), effect)
-    survey, at_top = (
-        scout.run(basis, SURVEY, counts),
-        np.array(basis.levels) >= job.inputs.model._ladder_tops(),
-    )
+    survey = scout.run(basis, SURVEY, counts)
+    at_top = np.array(basis.levels) >= job.inputs.model._ladder_tops()
     exact = wider.size == basis.size and not (at_top.any() and _raising(job.layout(basis)))
     error = 0.0 if exact else _from_edge(job, basis, survey, pace, at_top | (wider.size > basis.size))
     return Cut(basis, pace, counts, survey, lambda: Effect(error, np.zeros(len(basis.modes))))
