@@ -6,11 +6,11 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxboson.solver.job import Job
 
 from benchmarks import models
 from benchmarks.timing import FIGURES, isolated, seconds, table, timed
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.job import Job
 from jaxboson.solver.tables import tables
 
 CYCLES = (0.2, 1, 5)

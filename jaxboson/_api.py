@@ -12,11 +12,11 @@ from jaxboson.model.network import Coupling, Network
 from jaxboson.model.pulse import Pulse
 from jaxboson.model.states import Coherent, Thermal
 from jaxboson.model.system import System
+from jaxboson.planning.machine import join_hosts
+from jaxboson.planning.plan import Plan
 from jaxboson.polynomial_evolution import evolve_polynomial
 from jaxboson.results.fields import VERSION
 from jaxboson.results.result import Result
-from jaxboson.solver.devices import join_hosts
-from jaxboson.solver.plan import Plan
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.correlate import Correlate

@@ -46,9 +46,11 @@ def run(
     """Run an experiment file."""
     from jaxboson import files
     from jaxboson.experiment import load
+    from jaxboson.planning.machine import is_writer, join_hosts
     from jaxboson.results.result import figure_format
-    from jaxboson.solver.devices import is_writer, join_hosts
+    from jaxboson.tasks.gate import Gate
 
+    _keep_compiled_programs()
     with _refusals(), _chatter_to_stderr():
         if distributed or (coordinator, processes, rank) != (None, None, None):
             join_hosts(coordinator, processes, rank)
@@ -62,8 +64,8 @@ def run(
             files.check_writable(path)
         if plot:
             figure_format(plot)
-        if experiment._kind == "gate" and (plot or not json):
-            experiment = dataclasses.replace(experiment, task=dataclasses.replace(experiment.task, budget=True))  # type: ignore[type-var]
+        if isinstance(experiment.task, Gate) and (plot or not json):
+            experiment = dataclasses.replace(experiment, task=dataclasses.replace(experiment.task, budget=True))
         scratch = (
             Path(f"{out}.checkpoint") if out and not checkpoint and (experiment.sweep or experiment.optimize) else None
         )
@@ -106,12 +108,28 @@ def devices() -> None:
     """Print the back end, the devices, their memory and the precision."""
     import jax
 
-    from jaxboson.solver.devices import free_memory, precision
+    from jaxboson.planning.machine import free_memory, precision
 
     print(f"back end: {jax.default_backend()} (JAX {jax.__version__})")
     for device in jax.local_devices():
         print(f"device {device.id}: {device.device_kind}, {free_memory(device) / 1e9:.1f} GB of memory free")
     print(f"precision: {precision(None)}")
+
+
+def _keep_compiled_programs() -> None:
+    """In the user's cache folder, unless JAX has its own setting or that folder cannot be written."""
+    import jax
+    import platformdirs
+
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        with contextlib.suppress(OSError, RuntimeError):
+            folder = platformdirs.user_cache_path("jaxboson", ensure_exists=True)
+            if os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:  # each program takes less than JAX's second
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A full disk or a damaged entry only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 @contextlib.contextmanager

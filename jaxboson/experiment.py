@@ -14,22 +14,27 @@ from jaxboson import files
 from jaxboson.errors import InputError, warn
 from jaxboson.io import reader, writer
 from jaxboson.model import checks
+from jaxboson.model.equation import check_numbers, functions_of, pulse_ends
+from jaxboson.model.functions import reads_tracers
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
+from jaxboson.planning import treatments
+from jaxboson.planning.execution import execute
+from jaxboson.planning.plan import Plan, make_recipe, recipe_of
+from jaxboson.planning.report import settle
+from jaxboson.planning.request import Request
+from jaxboson.planning.rounding import with_rounding
+from jaxboson.planning.settings import Settings
+from jaxboson.planning.trial import LOW_RANK
 from jaxboson.results import archive
 from jaxboson.results.result import Result
-from jaxboson.solver.job import Job
-from jaxboson.solver.plan import Plan, execute, make_plan
-from jaxboson.solver.planner import settle
-from jaxboson.solver.settings import Settings
-from jaxboson.solver.solve import Inputs
-from jaxboson.solver.task import Task
 from jaxboson.studies import objective, paths, sweep
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import tune
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.budget import error_budget
-from jaxboson.trees import Number, assign, is_traced, pytree, static
+from jaxboson.tasks.question import Problem, Task
+from jaxboson.trees import Number, assign, is_staging, is_traced, on_host, pytree, static
 
 
 @pytree
@@ -75,19 +80,19 @@ class Experiment:
             raise InputError("sweep must be a jaxboson.Sweep, and optimize a jaxboson.Optimize")
         if self.duration is not None:
             assign(self, duration=checks.time(self.duration, "duration", least=0))
-        swept = self.sweep is not None and "duration" in self.sweep.axes
-        if self.duration is None and not (getattr(self.model, "pulses", ()) or self.task._end() is not None or swept):
+        swept, question = self.sweep is not None and "duration" in self.sweep.axes, self._problem.question
+        if self.duration is None and not (pulse_ends(self.model) or question.end() is not None or swept):
             raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
         if self.sweep and self.optimize:
             raise InputError("sweep and optimize cannot run together; tune first, then sweep the tuned experiment")
-        if self.sweep and getattr(self.task, "factored", False):
+        if self.sweep and question.whole:
             raise InputError("a sweep keeps only the block of an operator; leave factored out")
         if self.sweep:
-            sweep.check(self.sweep, self._inputs)
+            sweep.check(self.sweep, self._problem)
         else:
-            self.task._check(self.model, self.duration)
+            question.check(self.model, self.duration)
         if self.optimize:
-            objective.check(self.optimize, self._inputs)
+            objective.check(self.optimize, self._problem)
 
     def run(self, checkpoint: files.PathLike | None = None) -> Result:
         """Picks the levels, the residual and the steps that meet the tolerance, and gives the result.
@@ -96,14 +101,14 @@ class Experiment:
             checkpoint: A file where a sweep or an optimisation saves its progress, and from which it
                 goes on if the file exists.
         """
-        self._require_numbers()
+        problem = self._concrete()
         if self.sweep:
-            return self._result(sweep.run(self.sweep, self._inputs, self._settings, checkpoint))
+            return self._result(sweep.run(self.sweep, problem, self._settings, checkpoint))
         if self.optimize:
-            (model, _, duration), fields = tune(self.optimize, self._inputs, self._settings, checkpoint)
+            (model, _, duration), fields = tune(self.optimize, problem, self._settings, checkpoint)
             tuned = dataclasses.replace(self, model=model, duration=duration)
-            return tuned._result(tuned._answer() | fields)
-        return self._result(self._answer())
+            return tuned._result(tuned._answer(tuned._problem) | fields)
+        return self._result(self._answer(problem))
 
     def plan(self, headroom: float = 1.5) -> Plan:
         """Fixes the levels, the residual and the steps for `solve`, from these numbers.
@@ -113,14 +118,14 @@ class Experiment:
         Args:
             headroom: How many times the steps needed now to take, so that other numbers fit too.
         """
-        self._require_numbers()
+        problem, headroom = self._concrete(), checks.real(headroom, "headroom", least=1)
         callers = "double" if jax.config.read("jax_enable_x64") else "single"
         if self.precision not in (None, callers):
             raise InputError(f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}")
-        job = Job(self._inputs, dataclasses.replace(self._settings, precision=callers))
-        settled = settle(job, "plan")
-        warn(settled.warnings)
-        return make_plan(job, settled, checks.real(headroom, "headroom", least=1))
+        report = settle(Request(problem, dataclasses.replace(self._settings, precision=callers)), treatments.for_plan)
+        report, recipe = with_rounding(report, make_recipe(report, headroom))
+        warn(report.warnings)
+        return Plan(report.treatment, report.error, recipe)
 
     def solve(self, plan: Plan) -> Result:
         """The result as a pure function of the experiment's numbers, for `jit`, `vmap` and `grad`.
@@ -129,19 +134,19 @@ class Experiment:
         """
         if not isinstance(plan, Plan):
             raise InputError("solve() needs a plan; make one with experiment.plan(), outside jit, vmap and grad")
-        answer, covered = execute(plan, self._inputs)
-        if not is_traced(covered) and not covered:
+        outputs, covered = execute(recipe_of(plan), self._problem)
+        if not is_traced(covered) and not covered and not is_traced(outputs):
             raise InputError("these numbers have outgrown the plan; plan with the largest, or with more headroom")
-        answer["values"] = answer["values"] * jnp.where(covered, 1.0, jnp.nan)
-        if "operator" in answer:
-            whole = answer["operator"]
-            spoilt = jax.tree.map(lambda part: part * jnp.where(covered, 1.0, jnp.nan), (whole.gx, whole.residual))
-            answer["operator"] = dataclasses.replace(whole, gx=spoilt[0], residual=spoilt[1])
-        return Result(self._kind, plan.residual, **self.task._outputs(answer))
+        outputs, spoilt = jax.tree.map(lambda rows: jnp.asarray(rows[0]), outputs), jnp.where(covered, 1.0, jnp.nan)
+        if whole := outputs.operator:
+            gx, residual = jax.tree.map(lambda part: part * spoilt, (whole.gx, whole.residual))
+            outputs = outputs._replace(operator=dataclasses.replace(whole, gx=gx, residual=residual))
+        question = self._problem.question
+        return Result(question.kind, plan.residual, **question.fields(outputs._replace(values=outputs.values * spoilt)))
 
     def replace(self, values: Mapping[str, Number]) -> "Experiment":
         """A copy with the number at each path, such as `{"x.amplitude": 0.02}`, replaced. It works under `grad`."""
-        model, _, duration = paths.with_values(self._inputs, values)
+        model, _, duration = paths.with_values(self._problem, values)
         return dataclasses.replace(self, model=model, duration=duration)
 
     def to_toml(self) -> str:
@@ -154,35 +159,39 @@ class Experiment:
         return f"Experiment: {self.task}\n{given}\n{self.model}"
 
     @property
-    def _inputs(self) -> Inputs:
-        return Inputs(self.model, self.task, self.duration)
+    def _problem(self) -> Problem:
+        return Problem(self.model, self.task, self.duration)
 
     @property
     def _settings(self) -> Settings:
         return Settings(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Settings)})
 
-    @property
-    def _kind(self) -> str:
-        return "response" if getattr(self.task, "response", False) else self.task._kind
-
-    def _require_numbers(self) -> None:
-        if is_traced(self) or is_traced(jnp.zeros(())):
+    def _concrete(self) -> Problem:
+        if is_traced(self) or is_staging() or any(map(reads_tracers, functions_of(self.model))):
             raise InputError(
                 "run() and plan() need concrete numbers. Under jit, vmap or grad, make a plan outside with "
                 "plan = experiment.plan(), and call experiment.solve(plan) inside"
             )
-        self.model._check_numbers(self.duration or self.task._end())
+        problem = on_host(self._problem)
+        check_numbers(problem.model, problem.duration or problem.question.end())
+        return problem
 
-    def _answer(self) -> dict[str, Any]:
-        job = Job(self._inputs, self._settings)
-        settled = settle(job)
-        answer = {key: value for key, value in settled.answer.items() if key != "samples"}
-        fields = self.task._outputs(jax.tree.map(lambda rows: rows[0], answer))
+    def _answer(self, problem: Problem) -> dict[str, Any]:
+        request = Request(problem, self._settings)
+        report = settle(request)
+        fields = request.question.fields(jax.tree.map(lambda rows: rows[0], report.answer.outputs))
         fields = {key: float(v) if getattr(v, "shape", None) == () else v for key, v in fields.items()}
-        if getattr(self.task, "budget", False):
-            fields["budget"] = error_budget(job, settled)
-        report = {"residual": settled.treatment, "error": settled.error, "levels": settled.levels}
-        return fields | report | {"warnings": tuple(settled.warnings)}
+        if request.question.budget:
+            report.trial.require(LOW_RANK)
+            fields["budget"] = error_budget(
+                report.trial.lowered, report.counts, request.engine, fields["fidelity"], fields["leakage"]
+            )
+        return fields | {
+            "residual": report.treatment,
+            "error": report.error,
+            "levels": report.levels,
+            "warnings": tuple(report.warnings),
+        }
 
     def _result(self, fields: dict[str, Any]) -> Result:
         warn(fields["warnings"])
@@ -192,7 +201,7 @@ class Experiment:
             text = writer.as_comments(repr(self))
         if isinstance(fields.get("values"), dict):
             fields["values"] = dict(fields["values"])
-        return Result(self._kind, model=self.model, experiment=text, **fields)
+        return Result(self._problem.question.kind, model=self.model, experiment=text, **fields)
 
 
 def load(path: files.PathLike) -> Experiment:

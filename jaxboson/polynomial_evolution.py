@@ -1,6 +1,5 @@
 """The equation for F, as users call it."""
 
-import jax
 import numpy as np
 
 from jaxboson.algebra import ordering
@@ -8,12 +7,16 @@ from jaxboson.algebra.polynomial import MAX_DEGREE, Polynomial
 from jaxboson.errors import InputError, missed, warn
 from jaxboson.io import writer
 from jaxboson.model import checks
+from jaxboson.model.equation import check_numbers, pulse_ends
 from jaxboson.model.system import Model
+from jaxboson.planning import machine, refinement
+from jaxboson.planning.request import NotFinite, require_steps
+from jaxboson.planning.settings import Settings
 from jaxboson.results.result import Result
-from jaxboson.solver import devices
-from jaxboson.solver.settings import Settings
-from jaxboson.tasks import coefficients, observables
-from jaxboson.trees import is_traced
+from jaxboson.solver.engine import Engine
+from jaxboson.tasks import observables
+from jaxboson.tasks.coefficients import Coefficients
+from jaxboson.trees import is_traced, on_host
 
 
 def evolve_polynomial(
@@ -46,13 +49,18 @@ def evolve_polynomial(
         raise InputError("evolve_polynomial needs concrete numbers, and an observable that is a polynomial")
     checks.among(operator.modes, model.levels, "observable")
     degree = checks.whole(operator.degree if degree is None else degree, "degree", operator.degree, MAX_DEGREE - 2)
-    if duration is None and not getattr(model, "pulses", ()):
+    if duration is None and not pulse_ends(model):
         raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
-    with jax.enable_x64(devices.precision(None) == "double"):
-        duration = checks.time(model._end() if duration is None else duration, "duration", least=0)
-        tolerance = Settings(tolerance).tolerance
-        model._check_numbers(duration)
-        ordered, step, truncation = coefficients.evolve(model, operator, duration, degree, r, tolerance)
+    model, tolerance = on_host(model), Settings(tolerance).tolerance
+    duration = checks.time(max(pulse_ends(model)) if duration is None else duration, "duration", least=0)
+    check_numbers(model, duration)
+    start, truncation = ordering.from_normal(operator, r), 0.0
+    equation = Coefficients(model, start, duration, degree, r)
+    ordered, step = _solve(equation, tolerance)
+    if not equation.equation.closed:  # a term lowers the degree by two at most, so compare with that much more
+        wider = _solve(Coefficients(model, start, duration, degree + 2, r), tolerance)[0]
+        kept, better = (np.array([p.terms.get(m, 0) for m in ordered.terms]) for p in (ordered, wider))
+        truncation = refinement.SAFETY * _relative(kept, better)
     error = {"step": step, "residual": 0.0, "truncation": truncation}
     remedies = {"step": "loosen tolerance", "truncation": "raise degree"}
     messages = tuple(missed(key, error[key], tolerance, remedies[key]) for key in remedies if error[key] > tolerance)
@@ -70,3 +78,22 @@ def evolve_polynomial(
         model=model,
         experiment=text,
     )
+
+
+def _solve(equation: Coefficients, tolerance: float) -> tuple[Polynomial, float]:
+    """The ordered polynomial and its step error, which may take half of the tolerance."""
+
+    def run(counts: np.ndarray) -> np.ndarray:
+        require_steps(counts)
+        final = equation.evolve(counts, Engine(double=machine.precision(None) == "double"))
+        if not np.isfinite(final).all():
+            raise NotFinite("the coefficients overflow; change degree, shorten duration, or use Operator")
+        return final
+
+    counts = refinement.step_counts(equation.pace(), tolerance)
+    fine = refinement.refine(run, _relative, counts, tolerance / 2, equation.timeline.smooth)[1]
+    return Polynomial(dict(zip(equation.equation.monomials, fine.answer.tolist(), strict=True))), fine.error
+
+
+def _relative(rough: np.ndarray, better: np.ndarray) -> float:
+    return float(np.linalg.norm(rough - better) / (np.linalg.norm(better) + 1e-300))

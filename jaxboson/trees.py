@@ -3,18 +3,23 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
+P = ParamSpec("P")
+_TABLES = 16
 Number: TypeAlias = Any
 """A physical number: a float, a tracer, or in a sweep an array with one entry per point."""
+with jax.ensure_compile_time_eval():
+    _UNTRACED = get_opaque_trace_state()
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Marks a field as structure: changing it compiles anew."""
+    """Marks a field as structure: it is no leaf, and a plan holds for one value of it."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -49,22 +54,32 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def fresh(tree: T) -> T:
-    """New views of cached NumPy arrays. JAX remembers an array that it has traced, in the precision of that time."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf).view(), tree)
+def is_staging() -> bool:
+    """Whether the caller is inside `jit`, where even constants are traced."""
+    return get_opaque_trace_state() != _UNTRACED and is_traced(jax.device_put(np.int32(0)))
 
 
-def in_double(method: Callable[..., T]) -> Callable[..., T]:
-    """Runs a method in double precision and returns NumPy, unless it is being traced.
+def remembered(function: Callable[P, T]) -> Callable[P, T]:
+    """Caches a table. JAX remembers an array that it has traced in the precision of that time, so each has its own."""
+    cached = functools.lru_cache(maxsize=_TABLES)(lambda _, *arguments: function(*arguments))  # type: ignore[call-arg]
 
-    A result computed in double precision must not be rounded just because the caller has left it off.
-    """
+    @functools.wraps(function)
+    def lookup(*arguments: Any) -> T:
+        traced = get_opaque_trace_state() != _UNTRACED
+        return cached(jax.config.read("jax_enable_x64") if traced else None, *arguments)
 
-    @functools.wraps(method)
-    def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if is_traced((self, args, kwargs)):
-            return method(self, *args, **kwargs)
-        with jax.enable_x64(jax.default_backend() != "tpu"):
-            return jax.device_get(method(self, *args, **kwargs))
+    return lookup  # type: ignore[return-value]
 
-    return wrapped
+
+def on_host(tree: T) -> T:
+    """The tree with NumPy doubles in place of JAX's arrays, as an optimiser leaves them in a model."""
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
+        return tree
+
+    def fetched(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or is_traced(leaf):
+            return leaf
+        array = np.asarray(leaf)
+        return array.astype(np.result_type(array, float))[()] if array.dtype.kind in "fc" else array
+
+    return jax.tree.map(fetched, tree)

@@ -2,10 +2,6 @@ import os
 
 os.environ.setdefault("TQDM_DISABLE", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compiling is nearly all of these tests' time, and their problems are too small to repay optimising.
-os.environ["XLA_FLAGS"] = (
-    os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
 
 import hypothesis
 import jax
@@ -36,7 +32,8 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _forget_compiled_solvers():
-    yield
-    jax.clear_caches()
+@pytest.fixture(autouse=True)
+def _keep_the_users_cache_out(monkeypatch, tmp_path_factory):
+    """The command would otherwise turn on its cache for every later test."""
+    monkeypatch.setattr("jaxboson.cli._keep_compiled_programs", lambda: None)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))

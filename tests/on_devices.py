@@ -29,7 +29,7 @@ for devices in (1, 3, 4):
     )
     found[devices] = {
         "gradient": [float(part) for part in compiled(0.05)],
-        "vectors": max(map(int, re.findall(r"c128\[7,(\d+)\]", loops))),
+        "vectors": max(map(int, re.findall(r"c128\[7,(\d+),1\]", loops))),
         "swept": np.abs(swept).ravel().tolist(),
         "sampled": sampled.run().values["n(q)"][0].real,
     }

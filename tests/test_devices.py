@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import jaxboson as jb
-from jaxboson.solver import devices
-from jaxboson.solver.devices import Share
+from jaxboson.solver import engine
 from tests import reference
 from tests.test_cases import CASES
 from tests.test_sweeps import EXPERIMENT
@@ -22,13 +21,6 @@ slow = pytest.mark.slow
 
 def with_devices(count):
     return os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
-
-
-@pytest.mark.parametrize(("count", "most"), [(1, 4), (7, 3), (8, 8)])
-def test_chunks_cover_every_item_once(count, most):
-    items = jnp.arange(1.0, count + 1)
-    np.testing.assert_array_equal(devices.each(jnp.square, items, devices.share(count, 1, most)), items**2)
-    assert devices.spread(lambda chunk, real: (chunk * real).sum(), items, Share(1, most)).sum() == items.sum()
 
 
 @slow
@@ -99,17 +91,19 @@ def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monk
     with jax.enable_x64(platform == "cuda"):
         experiment = jb.Experiment(model, jb.Gate("q", "X"), residual="first-order")
         plan = experiment.plan()
-        monkeypatch.setattr(devices, "_mesh", lambda count: jax.sharding.AbstractMesh((count,), ("items",)))
+        monkeypatch.setattr(engine, "mesh", lambda count: jax.sharding.AbstractMesh((count,), ("batch",)))
+        shared = dataclasses.replace(plan, _recipe=plan._recipe._replace(devices=4))
 
-        def fidelity(amplitude):
+        def fidelity(amplitude, plan=plan):
             return experiment.replace({"x.amplitude": amplitude}).solve(plan).fidelity
 
         def sweep(amplitudes):
-            return devices.each(fidelity, amplitudes, devices.share(7, 4, 8))
+            return jax.vmap(lambda amplitude: fidelity(amplitude, shared))(amplitudes)
 
         for function, argument in ((jax.value_and_grad(fidelity), 0.05), (sweep, jnp.full(7, 0.05))):
             exported = jax.export.export(jax.jit(function), platforms=[platform])(argument)
             text = exported.mlir_module()
             assert "stablehlo.while" in text and "callback" not in text.split("#loc")[0]
+            assert "stablehlo.case" not in text and "stablehlo.if" not in text
             assert ("f64" in text) == (platform == "cuda")
-        assert '"items"=4' in text and "manual_computation" in text
+        assert '"batch"=4' in text and "manual_computation" in text

@@ -8,10 +8,12 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxboson as jb
+from jaxboson import files
 from jaxboson.cli import app
 from jaxboson.studies import optimize
 from tests import reference
 from tests.test_cases import CASES
+from tests.test_results import DATA
 
 slow = pytest.mark.slow
 
@@ -21,17 +23,17 @@ def qubit(amplitude=0.03):
 
 
 def test_tuned_pulse_replays_in_qutip(tmp_path):
-    files = [str(tmp_path / name) for name in ("tuned.toml", "result.npz", "figure.png")]
-    flags = [word for pair in zip(("--tuned", "--out", "--plot"), files, strict=True) for word in pair]
+    paths = [str(tmp_path / name) for name in ("tuned.toml", "result.npz", "figure.png")]
+    flags = [word for pair in zip(("--tuned", "--out", "--plot"), paths, strict=True) for word in pair]
     done = CliRunner().invoke(app, ["run", str(CASES / "4-tune-x.toml"), "--json", *flags])
     assert done.exit_code == 0, done.output
-    printed, tuned = json.loads(done.stdout), jb.load(files[0])
+    printed, tuned = json.loads(done.stdout), jb.load(paths[0])
     assert 1 - printed["fidelity"] <= 5e-5 and printed["stop"] == "converged" and tuned.optimize is None
     assert np.abs(tuned.model["x.samples"]).max() <= 1
     np.testing.assert_array_equal(tuned.model["x.samples"], np.array(printed["parameters"]["x.samples"]) @ [1, 1j])
     replayed = reference.gate(tuned.model, ["q0"], tuned.task.target, 10.0)
     np.testing.assert_allclose([printed["fidelity"], printed["leakage"]], replayed, atol=tuned.tolerance)
-    assert jb.load_result(files[1]).to_dict() == printed
+    assert jb.load_result(paths[1]).to_dict() == printed
     assert sorted(path.name for path in tmp_path.iterdir()) == ["figure.png", "result.npz", "tuned.toml"]
 
 
@@ -106,3 +108,16 @@ def test_an_objective_that_is_not_finite_is_refused():
     tuning = jb.Optimize("x.amplitude", objective=lambda outputs, model: jnp.log(-outputs["fidelity"]), method="adam")
     with pytest.raises(jb.InputError, match="objective is NaN"):
         jb.Experiment(qubit(), jb.Gate("q", "X"), optimize=tuning).run()
+
+
+@pytest.mark.parametrize(("method", "steps"), [("adam", 10), ("lbfgs", 1)])
+def test_a_checkpoint_of_format_1_goes_on(method, steps, tmp_path, compilations):
+    (tmp_path / "tuning").write_bytes((DATA / f"format-1-{method}.checkpoint").read_bytes())
+    stored = files.read_archive(tmp_path / "tuning", "checkpoint", 1)["state"]["history"]
+    experiment = jb.Experiment(qubit(), jb.Gate("q", "X"), optimize=jb.Optimize("x.amplitude", method=method, steps=20))
+    whole = experiment.run()
+    compilations.clear()
+    resumed = experiment.run(tmp_path / "tuning")
+    assert len(stored) == steps and resumed.history[:steps].tolist() == stored.tolist()
+    assert resumed.fidelity == pytest.approx(whole.fidelity, abs=2e-4)
+    assert method == "lbfgs" or len(compilations) == 1

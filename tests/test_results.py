@@ -1,6 +1,7 @@
 """Saved results, figures and the command."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +11,9 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxboson as jb
-from jaxboson import files
+from jaxboson import files, progress
 from jaxboson.cli import app
+from jaxboson.solver import march
 from tests.test_cases import CASES
 
 DATA = Path(__file__).parent / "data"
@@ -98,13 +100,30 @@ def test_importing_loads_no_interface_library_and_changes_no_setting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_a_long_run_shows_progress(monkeypatch, capsys):
-    from jaxboson import progress
-    from jaxboson.solver import job
-
+def test_a_long_run_shows_progress_and_stops_between_blocks(monkeypatch):
+    monkeypatch.setattr(march, "BLOCK_ENTRIES", 1)
+    model = jb.Network([jb.Mode("q", 5.0, levels=2)], [], [jb.Pulse("q", "square", 1e4, 0.02)])
     seen = []
-    monkeypatch.setattr(job, "_SLOW_SECONDS", 0.0)
-    monkeypatch.setattr(progress, "report", lambda nodes: seen.append(int(nodes)))
-    model = jb.Network([jb.Mode("q", 5.0, levels=2)])
-    jb.Experiment(model, jb.Expect("n(q)", state={"q": 1}), duration=10).run()
-    assert seen == [3, 5]  # the nodes of two steps, and then of four
+
+    def listener(steps):
+        seen.append(steps)
+        if len(seen) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), progress.listening(listener):
+        jb.Experiment(model, jb.Expect("n(q)")).run()
+    assert seen == [128] * 3
+
+
+@pytest.mark.parametrize("folder", ["own", "jax's", "a file"])
+def test_the_command_keeps_its_programs_where_it_may(folder, tmp_path):
+    settings = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path / "cache")}
+    if folder == "a file":
+        (tmp_path / "cache").write_text("")
+    if folder == "jax's":
+        settings["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "chosen")
+    command = [sys.executable, "-m", "jaxboson", "run", str(CASES / "1-paper-1.toml"), "--json"]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, check=True)
+    assert json.loads(done.stdout)["task"] == "operator" and not done.stderr
+    kept = {path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("jit_*")}
+    assert kept == {"own": {"cache"}, "jax's": {"chosen"}, "a file": set()}[folder]

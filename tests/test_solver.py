@@ -9,9 +9,12 @@ import pytest
 import qutip
 
 import jaxboson as jb
-from jaxboson.solver.job import Job
-from jaxboson.solver.levels import first_basis
-from jaxboson.solver.route import Route
+from jaxboson.planning.reach import Reach
+from jaxboson.planning.request import Request
+from jaxboson.planning.trial import Trial
+from jaxboson.solver import matrices
+from jaxboson.solver.grid import Grid
+from jaxboson.solver.outcome import Route
 from tests import reference
 
 STATE = {"q0": "+", "q1": 1}
@@ -43,52 +46,80 @@ def values(result):
 
 def on_grid(model, route, scale, samples=0, seed=0):
     experiment = jb.Experiment(model, TASK, seed=seed)
-    job = Job(experiment._inputs, experiment._settings)
-    basis = first_basis(job)[0]
-    counts = 2 * scale * np.ceil(job.lowered(basis)[1].length[0]).astype(int)
-    return job.run(basis, route, counts, samples)
+    request = Request(experiment._problem, experiment._settings)
+    trial = Trial(request, Reach(request.problem, 1e-4, None).first())
+    return trial.run(route, 2 * scale * np.ceil(trial.pace.length[0]).astype(int), samples)
 
 
 def test_convergence_is_of_fourth_order():
     truth = exact(network())
-    errors = [np.abs(on_grid(network(), Route("full"), scale)["values"][0] - truth).max() for scale in (2, 4, 8)]
+    errors = [np.abs(on_grid(network(), Route("full"), scale).values[0] - truth).max() for scale in (2, 4, 8)]
     np.testing.assert_allclose(np.log2(errors[:-1]) - np.log2(errors[1:]), 4, atol=0.25)
 
 
 def test_first_order_error_falls_as_the_square_of_the_loss():
     route = Route("first-order", low_rank=True)
-    errors = [np.abs(on_grid(network(t1), route, 16)["values"][0] - exact(network(t1))).max() for t1 in (1e3, 1e4)]
+    errors = [np.abs(on_grid(network(t1), route, 16).values[0] - exact(network(t1))).max() for t1 in (1e3, 1e4)]
     assert errors[0] / errors[1] == pytest.approx(100, rel=0.1)
 
 
 def test_first_order_from_vectors_equals_that_from_a_matrix():
     vectors, matrix = (on_grid(network(), Route("first-order", low_rank=low), 16) for low in (True, False))
-    np.testing.assert_allclose(vectors["values"], matrix["values"], atol=1e-8)
+    np.testing.assert_allclose(vectors.values, matrix.values, atol=1e-8)
 
 
 def test_sampled_has_no_bias_and_knows_its_variance():
-    model, route = network(t1=10.0), Route("sampled", inner=jb.solver.devices.Share(1, 32))
+    model, route = network(t1=10.0), Route("sampled", chunk=32)
     runs = [on_grid(model, route, 2, 64, seed) for seed in range(100)]
-    drawn = np.array([run["values"][0] for run in runs])
+    drawn = np.array([run.values[0] for run in runs])
     assert np.all(np.abs(drawn.mean(0) - exact(model)) < 3.5 * drawn.std(0) / 10)
-    np.testing.assert_allclose(np.mean([run["variance"][0] for run in runs], 0), drawn.var(0), rtol=0.4)
-    np.testing.assert_array_equal(on_grid(model, route, 2, 64, seed=7)["values"][0], drawn[7])
+    np.testing.assert_allclose(np.mean([run.variance[0] for run in runs], 0), drawn.var(0), rtol=0.4)
+    np.testing.assert_array_equal(on_grid(model, route, 2, 64, seed=7).values[0], drawn[7])
 
 
-def test_slices_and_gathers_agree(monkeypatch):
-    sliced = on_grid(network(), Route("none"), 2)["values"]
-    monkeypatch.setattr(Job, "sliced", lambda *_: False)
-    np.testing.assert_allclose(on_grid(network(), Route("none"), 2)["values"], sliced, atol=1e-14)
+def test_a_matrix_and_the_vector_of_its_entries_agree(monkeypatch):
+    flat = on_grid(network(), Route("full"), 2).values
+    monkeypatch.setattr(matrices, "FLAT_STATES", 0)
+    np.testing.assert_allclose(on_grid(network(), Route("full"), 2).values, flat, atol=1e-14)
 
 
-def test_new_numbers_compile_nothing(compilations):
-    jb.Experiment(network(), TASK, residual="full").run()
-    assert compilations
-    compilations.clear()
-    changed = network(t1=900, amplitude=0.09)
-    result = jb.Experiment(changed, TASK, residual="full", tolerance=1e-7).run()
-    assert not compilations
-    np.testing.assert_allclose(values(result), exact(changed), atol=1e-7)
+def test_new_numbers_times_observables_shapes_and_pulses_compile_nothing(compilations):
+    def run(pulses, task, t1=2e4, **settings):
+        return jb.Experiment(jb.Network([jb.Mode("q", 5.0, -0.3, levels=4, t1=t1)], [], pulses), task, **settings).run()
+
+    jax.clear_caches()
+    first = jb.Pulse("q", "cosine", 30, 0.03)
+    run([first], jb.Expect("n(q)"))
+    assert len(compilations) == 1
+    train = [jb.Pulse("q", "gaussian", 10, 0.02, start=12 * k, drag=0.2) for k in range(7)]
+    others = [
+        jb.Pulse("q", "spline", 20, 0.02, samples=[1, 1j]),
+        jb.Pulse("q", "flattop", 9, 0.1, rise=2, kind="detuning"),
+    ]
+    run([first], jb.Expect(["a(q)", "proj(q, 2)"], times=101, frame="rotating"), tolerance=1e-7)
+    run([first], jb.Expect("x(q)^2", state={"q": "+"}, times=[3, 17.5]), t1=None)
+    run([first, *train, *others], jb.Expect("n(q)", times=11), t1=300)
+    run([jb.Pulse("q", lambda tau: np.sin(tau / 3) ** 2, 20, 0.02)], jb.Expect("n(q)"))
+    assert len(compilations) == 1
+
+
+def test_drives_that_are_off_are_left_out_of_a_step():
+    modes = [jb.Mode(f"q{k}", 5 + k / 10, levels=2, t1=500.0) for k in range(4)]
+    pulses = [jb.Pulse(f"q{k}", "cosine", 10, 0.02 * (k + 1), start=10 * k) for k in range(4)]
+    experiment = jb.Experiment(jb.Network(modes, [], pulses), jb.Expect([f"n(q{k})" for k in range(4)]), tolerance=1e-7)
+    request = Request(experiment._problem, experiment._settings)
+    lowered = Trial(request, Reach(request.problem, 1e-4, None).first()).lowered
+    counts = np.ones(lowered.timeline.lengths.shape[1], int)
+    flow = lowered.equation(counts, request.engine).lossless
+    controls = flow.controls(Grid(lowered.timeline, counts).nodes(np.arange(5)))
+    assert (len(flow.generator.driven.source), controls.drives.shape[-1]) == (8, 2)
+    for count in (3, 4):  # as a vector of entries, and as a matrix
+        model = jb.Network(modes[:count], [], pulses[:count])
+        found = jb.Experiment(model, jb.Expect([f"n(q{k})" for k in range(count)]), tolerance=1e-7).run()
+        wanted = reference.expect(
+            model, {}, [reference.projector(model, f"q{k}", 1) for k in range(count)], [10.0 * count]
+        )
+        np.testing.assert_allclose(values(found), wanted, atol=1e-7)
 
 
 def test_a_rough_residual_warns_and_names_the_setting():
@@ -112,7 +143,7 @@ def test_the_order_of_pulses_and_couplings_does_not_matter(double):
         network(), couplings=[jb.Coupling(("q0", "q1"), 0.005), jb.Coupling(("q1", "q0"), 0.003)]
     )
     turned = dataclasses.replace(model, couplings=model.couplings[::-1], pulses=model.pulses[::-1])
-    found = [on_grid(m, Route("full"), 2)["values"] for m in (network(), model, turned)]
+    found = [on_grid(m, Route("full"), 2).values for m in (network(), model, turned)]
     np.testing.assert_allclose(found[1:], found[:1] * 2, atol=1e-13)
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxboson.algebra import ordering
@@ -14,7 +14,8 @@ from jaxboson.algebra.monomial import Factor
 from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError, unknown
-from jaxboson.trees import assign, in_double, is_traced, pytree, static
+from jaxboson.numerics import namespace
+from jaxboson.trees import assign, is_traced, on_host, pytree, static
 
 MAX_COEFFICIENTS = 10**8
 
@@ -73,19 +74,17 @@ class GeneratingFunction:
         """g_kl = Σ_j r^(−j)/j!·f_(k−j, l−j), in the shape of `f`. For r = 1 it is ⟨k|A|l⟩/√(k! l!)."""
         return self._times_exponential(1 / self.r)
 
-    @in_double
     def F(self, x: Any, y: Any) -> Any:
         """F at a point; x and y have one entry for each mode. For r = 1, F(α*, α) = ⟨α|A|α⟩."""
-        value = jnp.asarray(self.f)
+        value = self.f
         for coordinate in self._point(x, y):
-            value = jnp.polyval(value[::-1], coordinate)
+            value = namespace(value, coordinate).polyval(value[::-1], coordinate)
         return value
 
-    @in_double
     def G(self, x: Any, y: Any) -> Any:
         """G at a point."""
         xs, ys = self._point(x, y).reshape(2, -1)
-        return jnp.exp((xs * ys).sum() / self.r) * self.F(x, y)
+        return namespace(xs).exp((xs * ys).sum() / self.r) * self.F(x, y)
 
     def operator(self) -> Polynomial:
         """The operator that these coefficients stand for."""
@@ -101,18 +100,19 @@ class GeneratingFunction:
         return self.of(self.operator(), r, modes=self.modes)
 
     def _point(self, x: Any, y: Any) -> Any:
-        if not np.size(x) == np.size(y) == len(self.modes):
+        xp = namespace(*jax.tree.leaves(on_host((x, y))))
+        sides = [xp.asarray(side, complex).ravel() for side in (x, y)]
+        if any(len(side) != len(self.modes) for side in sides):
             raise InputError(f"x and y each need one entry for each of the modes {', '.join(self.modes)}")
-        return jnp.concatenate([jnp.asarray(side, complex).ravel() for side in (x, y)])
+        return xp.concatenate(sides)
 
-    @in_double
     def _times_exponential(self, c: complex) -> Any:
         """The coefficients of exp(c·xy)·F."""
-        tensor, count = jnp.asarray(self.f), len(self.modes)
+        xp, tensor, count = namespace(self.f), self.f, len(self.modes)
         for mode in range(count):
-            moved = jnp.moveaxis(tensor, (mode, count + mode), (0, 1))
+            moved = xp.moveaxis(tensor, (mode, count + mode), (0, 1))
             size, rest = len(moved), [(0, 0)] * (moved.ndim - 2)
-            shifted = (jnp.pad(moved[: size - j, : size - j], [(j, 0), (j, 0), *rest]) for j in range(size))
+            shifted = (xp.pad(moved[: size - j, : size - j], [(j, 0), (j, 0), *rest]) for j in range(size))
             summed = sum(c**j * (1 / math.factorial(j)) * term for j, term in enumerate(shifted))
-            tensor = jnp.moveaxis(summed, (0, 1), (mode, count + mode))
+            tensor = xp.moveaxis(summed, (0, 1), (mode, count + mode))
         return tensor

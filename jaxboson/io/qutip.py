@@ -1,22 +1,24 @@
 """Models and evolved operators as QuTiP objects."""
 
-import functools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from jaxboson.algebra.parser import parse
-from jaxboson.algebra.polynomial import Polynomial, collect
-from jaxboson.errors import InputError
+from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, collect
+from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
-from jaxboson.model.terms import Signals
+from jaxboson.model.equation import functions_of, model_signals, model_terms
+from jaxboson.model.network import Network
+from jaxboson.model.signals import signal_at
+from jaxboson.model.system import Model, System
+from jaxboson.model.terms import numbered
 from jaxboson.solver.basis import Basis
 from jaxboson.tasks.evolved import EvolvedOperator
+from jaxboson.trees import on_host
 
 _MAX_STATES = 10**7
 
@@ -30,7 +32,7 @@ def to_qutip(source: Any, levels: Mapping[str, int] | None = None, *, duration: 
     Args:
         source: A `Network`, a `System`, an `EvolvedOperator`, or a `Polynomial` or its text.
         levels: Each mode's levels, in order, such as a result's `levels`. A polynomial needs them, and
-            so does a model that leaves any out.
+            so does a model that leaves any out. Where they name every mode, theirs is the tensor's order.
         duration: In ns. A `System` with time-dependent terms needs it.
     """
     try:
@@ -39,9 +41,8 @@ def to_qutip(source: Any, levels: Mapping[str, int] | None = None, *, duration: 
         raise InputError('QuTiP is not installed; run pip install "jaxboson[qutip]"') from None
     if isinstance(source, EvolvedOperator):
         return _evolved(qutip, source)
-    wanted = {**getattr(source, "levels", {}), **(levels or {})}
-    if not wanted or None in wanted.values():
-        raise InputError("to_qutip needs every mode's levels; pass levels, such as a result's")
+    own = source.levels if isinstance(source, Network | System) else None
+    wanted = _levels(own, levels or {})
     basis = Basis(tuple(wanted), tuple(wanted.values()))
     if basis.size > _MAX_STATES:
         raise InputError(f"QuTiP's product basis would have more than {_MAX_STATES:,} states; keep fewer modes")
@@ -50,41 +51,69 @@ def to_qutip(source: Any, levels: Mapping[str, int] | None = None, *, duration: 
         checks.among(operator.modes, wanted, "to_qutip")
         return qutip.Qobj(scipy.sparse.csr_matrix(basis.matrix(operator)), dims=[list(basis.levels)] * 2)
 
-    if isinstance(source, Polynomial | str):
-        return qobj(parse(source) if isinstance(source, str) else source)
-    with jax.enable_x64():
-        terms = source._terms(wanted, duration or 0.0, rotate=False)
-    if terms.signals and duration is None and not hasattr(source, "pulses"):
+    if own is None:
+        return qobj(_polynomial(source))
+    if isinstance(source, System) and duration is None and functions_of(source):
         raise InputError("to_qutip needs the duration of a System with time-dependent terms")
+    model = on_host(source)
+    terms = model_terms(model, wanted, 0.0)
 
-    def numbered(monomials: Any, coefficients: Any, wanted: int) -> Any:
-        return qobj(collect((m, c) for (k, m), c in zip(monomials, coefficients.tolist(), strict=True) if k == wanted))
+    def operators(monomials: Any, coefficients: np.ndarray) -> list[Any]:
+        return [qobj(collect((m, coefficients[0, k].item()) for k, m in operator)) for operator in numbered(monomials)]
 
-    layout = terms.layout
-    hamiltonian = [2 * math.pi * numbered([(0, m) for m in layout.constant], terms.constant, 0)]
-    signals = [_coefficient(group, k) for group in terms.signals for k in range(len(group.carrier))]
-    for k, signal in enumerate(signals):
-        half = qutip.QobjEvo([2 * math.pi * numbered(layout.driven, terms.driven, k), signal])
-        hamiltonian += [half, half.dag()]
-    rates = np.asarray(terms.rates).clip(0)
-    jumps = [math.sqrt(rate) * numbered(layout.jumps, terms.jumps, c) for c, rate in enumerate(rates)]
-    return sum(hamiltonian[1:], hamiltonian[0]), jumps
-
-
-def _coefficient(signals: Signals, index: int) -> Any:
-    @functools.lru_cache(maxsize=1)  # a term and its adjoint ask in turn
-    def cached(t: float) -> complex:
-        with jax.enable_x64():
-            return complex(np.asarray(_values(signals, t))[index])
-
-    return lambda t: cached(t)
+    (hamiltonian,), drives = (
+        operators([terms.layout.constant], 2 * math.pi * terms.constant),
+        operators(terms.layout.drives, 2 * math.pi * terms.drives),
+    )
+    values = _Drives(model, float(duration or 0), len(drives))
+    for k, drive in enumerate(drives):
+        half = qutip.QobjEvo([drive, _Drive(values, k).at])
+        hamiltonian = hamiltonian + half + half.dag()
+    jumps = operators(terms.layout.jumps, terms.jumps)
+    return hamiltonian, [math.sqrt(max(rate, 0)) * jump for rate, jump in zip(terms.rates[0], jumps, strict=True)]
 
 
-@jax.jit
-def _values(signals: Signals, t: float) -> Any:
-    edges = signals.edges
-    segment = ((edges <= t).sum(1) - 1).clip(0, edges.shape[1] - 2)
-    return jnp.where((edges[:, 0] <= t) & (t <= edges[:, -1]), signals(jnp.asarray(t, float), segment), 0)
+def _polynomial(source: Any) -> Polynomial:
+    if not isinstance(source, Polynomial | str):
+        raise InputError(f"to_qutip takes a model, an operator or its text, not {brief(source)}")
+    return parse(source) if isinstance(source, str) else source
+
+
+def _levels(own: Mapping[str, int | None] | None, given: Mapping[str, int]) -> dict[str, int]:
+    """The order of `given` holds wherever it names every mode, so that a model and its observables agree."""
+    checks.among(given, given if own is None else own, "levels")
+    wanted = given if own is None or len(given) == len(own) else {**own, **given}
+    if not wanted or None in wanted.values():
+        raise InputError("to_qutip needs every mode's levels; pass levels, such as a result's")
+    return {mode: checks.whole(count, f"levels: {mode}", 1, MAX_LEVEL) for mode, count in wanted.items()}
+
+
+class _Drives:
+    """What multiplies each of a model's drives. It travels to QuTiP's parallel workers as the model alone."""
+
+    def __init__(self, model: Model, duration: float, count: int) -> None:
+        self.arguments, self.last = (model, duration, count), (math.nan, np.zeros(0))
+        self.signals = model_signals(model, np.full((1, 1), duration), 0.0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Drives, self.arguments
+
+    def one(self, drive: int, t: float) -> complex:
+        when, values = self.last
+        if t != when:  # every term and its adjoint ask in turn
+            values = np.zeros(self.arguments[2], complex)
+            for signal in self.signals:
+                values[signal.drive] += signal_at(signal, np.array([t], float))[0]
+            self.last = t, values
+        return complex(values[drive])
+
+
+class _Drive(NamedTuple):
+    drives: _Drives
+    number: int
+
+    def at(self, t: float) -> complex:
+        return self.drives.one(self.number, t)
 
 
 def _evolved(qutip: Any, operator: EvolvedOperator) -> Any:

@@ -19,7 +19,6 @@ from jaxboson.model.mode import Mode
 from jaxboson.model.network import Coupling, Network
 from jaxboson.model.pulse import Pulse
 from jaxboson.model.states import Coherent, Thermal
-from jaxboson.solver.task import Task
 from jaxboson.studies import paths
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import MAX_POINTS, Sweep
@@ -28,9 +27,10 @@ from jaxboson.tasks.entropy import EntropyProduction
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.operator import Operator
+from jaxboson.tasks.question import Task
 
 MAX_BYTES = 4 * 10**6
-TASKS = {task._kind: task for task in (Operator, Expect, Correlate, Gate, EntropyProduction)}
+TASKS = {"operator": Operator, "expect": Expect, "correlate": Correlate, "gate": Gate, "entropy": EntropyProduction}
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"})
 
 

@@ -11,6 +11,7 @@ from jaxboson.errors import InputError
 from jaxboson.model.network import Network
 from jaxboson.model.states import Coherent, Product
 from jaxboson.studies import paths
+from jaxboson.tasks.question import question
 from jaxboson.tasks.series import Times
 
 _UNITS = paths.UNITS | {"frame": "GHz", "memory": "GB"}
@@ -24,7 +25,8 @@ def write(experiment: Any) -> str:
     for key, parts in (("mode", network.modes), ("coupling", network.couplings), ("pulse", network.pulses)):
         if parts:
             document[key] = [_table(part) for part in parts]
-    document[task._kind] = _table(task) | ({"levels": task.levels} if task._kind == "operator" else {})
+    table = question(task).table
+    document[table] = _table(task) | ({"levels": task.levels} if table == "operator" else {})
     if experiment.sweep:
         document["sweep"] = _by_path(experiment.sweep.axes) | _table(experiment.sweep, skip=("axes",))
     if optimize := experiment.optimize:

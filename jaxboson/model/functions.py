@@ -1,84 +1,82 @@
-"""A user's own function of time as a signal: its jumps and its bandwidth are found by sampling it."""
+"""A user's own function of time: how it is called, on the host and under a transformation."""
 
-import math
+import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxboson.errors import InputError
-from jaxboson.model.phases import cis
-from jaxboson.trees import Number, pytree
+from jaxboson.numerics import Array, namespace
+from jaxboson.trees import Number, is_traced
 
-SAMPLES = 2**15
-"""A feature narrower than the function's window over this number can go unseen."""
-MAX_JUMPS = 16
-"""Jumps past this number are crossed by fine steps instead of being cut at."""
+_BLOCK = 4096
+"""A JAX function gets this many times at once: each new length would compile its operations anew."""
+_UNTRACEABLE = (TypeError, jax.errors.JAXIndexError)
 
 
 def as_function(function: Callable[..., Number], key: str) -> Partial:
     """The function as a pytree. Arguments bound with `jax.tree_util.Partial` become leaves."""
     function = function if isinstance(function, Partial) else Partial(function)
     try:
-        shape = jax.eval_shape(lambda t: jnp.asarray(function(t)), 0.0).shape
-    except (TypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            f"{key} must be a JAX function of one time, written with jax.numpy and with jnp.where "
-            f"in place of if: {str(error).splitlines()[0]}"
-        ) from None
-    if shape:
-        raise InputError(f"{key} must return one number for one time, not an array of shape {shape}")
+        with np.errstate(all="ignore"):
+            value = function(np.float64(0))
+    except ArithmeticError:  # it may be undefined at the very edge, where it is never read
+        return function
+    except TypeError as error:
+        raise InputError(f"{key} must be a function of one time in ns: {str(error).splitlines()[0]}") from None
+    if np.shape(value) or not (is_traced(value) or np.asarray(value).dtype.kind in "biufc"):
+        raise InputError(f"{key} must return one number for one time, not {type(value).__name__} {np.shape(value)}")
     return function
 
 
-@pytree
-class Function:
-    """amplitude · function(t − start) · exp(−2πi·carrier·t), as `Signals` with G = 1."""
-
-    function: Partial
-    amplitude: Array
-    carrier: Array
-    edges: Array
-    peak: Array
-    bandwidth: Array
-
-    smooth = False
-
-    def __call__(self, t: Array, segment: Array) -> Array:
-        start, (low, high) = self.edges[0, 0], self.edges[0, segment[0] + jnp.arange(2)]
-        # At a jump the function has two values; read the one inside the segment.
-        margin = 8 * jnp.finfo(t.dtype).eps * self.edges[0, -1]
-        inside = t + lax.stop_gradient(jnp.clip(t, low + margin, high - margin) - t)
-        return self.amplitude * self.function(inside - start) * cis(-self.carrier * t)
+def reads_tracers(function: Partial) -> bool:
+    """Whether its value is being transformed, through an argument or through a variable that it closes over."""
+    if is_traced(function):
+        return True
+    with contextlib.suppress(ArithmeticError), np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+        return is_traced(function(np.float64(0)))
+    return False
 
 
-def survey(function: Partial, start: Number, duration: Number, amplitude: Number, carrier: Number) -> Function:
-    """The signal of a function on 0 ≤ τ ≤ duration."""
-    frozen, length = lax.stop_gradient((function, jnp.asarray(duration, float)))
-    sample = jax.vmap(lambda tau: jnp.asarray(frozen(tau), complex))
-    taus = length * (jnp.arange(SAMPLES + 1) / SAMPLES)
-    values = sample(taus)
-    peak, gaps = jnp.abs(values).max(), jnp.diff(values)
+def sampler(function: Partial) -> Callable[[Array], Array]:
+    """The function of an array of times. Nothing is remembered, so each call sees what it returns now."""
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        middle = (low + high) / 2
-        left = jnp.abs(sample(middle) - sample(low)) > jnp.abs(sample(high) - sample(middle))
-        return jnp.where(left, low, middle), jnp.where(left, middle, high)
+    def sample(times: Array) -> Array:
+        if namespace(times) is jnp or reads_tracers(function):
+            return _traced(function, times)
+        with jax.ensure_compile_time_eval(), jax.enable_x64(jax.default_backend() != "tpu"), np.errstate(all="ignore"):
+            values = _called(function, times.ravel()) if times.size else times
+        return values.astype(np.result_type(values, float)).reshape(times.shape)
 
-    padded = jnp.pad(gaps, 1, mode="edge")
-    abruptness = jnp.minimum(jnp.abs(gaps), jnp.abs(gaps - padded[:-2]) + jnp.abs(gaps - padded[2:]))
-    suspects = lax.top_k(abruptness, MAX_JUMPS)[1]
-    low, high = lax.fori_loop(0, 44, halve, (taus[suspects], taus[suspects + 1]))
-    is_jump = jnp.abs(sample(high) - sample(low)) > jnp.abs(gaps[suspects]) / 2
-    jumps = jnp.sort(jnp.where(is_jump, high, length))
-    steepest = jnp.abs(gaps).at[suspects].multiply(~is_jump * 1.0).max()
-    bandwidth = jnp.where(peak * length > 0, steepest * SAMPLES / (peak * length * math.pi), 0.0)
+    return sample
 
-    inner = jnp.where(jumps < length, jumps, duration)
-    edges = start + jnp.concatenate([jnp.zeros(1), inner, jnp.asarray(duration, float)[None]])
-    scale, turning = jnp.asarray(amplitude, complex)[None], jnp.asarray(carrier, float)[None]
-    bandwidths = jnp.full((1, MAX_JUMPS + 1), bandwidth)
-    return Function(function, scale, turning, edges[None], peak * jnp.abs(scale), bandwidths)
+
+def _traced(function: Callable[..., Number], times: Array) -> Array:
+    try:
+        return jax.vmap(lambda t: 1.0 * jnp.asarray(function(t)))(jnp.ravel(times)).reshape(times.shape)
+    except _UNTRACEABLE as error:
+        raise InputError(
+            "a function of time cannot be traced, which solve() and tuning need; write it with jax.numpy in place of "
+            f"numpy or math, and with jnp.where in place of if. JAX says: {str(error).splitlines()[0]}"
+        ) from None
+
+
+def _called(function: Callable[..., Any], times: np.ndarray) -> np.ndarray:
+    """All times at once where the function allows it, and otherwise one after another."""
+    witnesses = [0, len(times) // 3, len(times) - 1]
+    first = function(times[0])
+    if isinstance(first, jax.Array):
+        with contextlib.suppress(InputError):
+            blocks = np.resize(times, (-(-len(times) // _BLOCK), _BLOCK))
+            return np.concatenate([np.asarray(_traced(function, block)) for block in blocks])[: len(times)]
+    else:
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            values = np.asarray(function(times))
+            singly = [first, *(function(times[k]) for k in witnesses[1:])]
+            if values.shape == times.shape and np.allclose(values[witnesses], singly, rtol=1e-12, atol=0):
+                return values
+    return np.array([function(t) for t in times])

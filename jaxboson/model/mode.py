@@ -3,17 +3,20 @@
 import math
 from dataclasses import KW_ONLY
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, a, adag, n, proj
+from jaxboson.algebra.monomial import Factor, adjoint
+from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.terms import Channel
+from jaxboson.model.terms import Channel, Sum
+from jaxboson.numerics import Array, namespace, stack
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 GHZ_PER_KELVIN = 1.380649e-23 / 6.62607015e-34 / 1e9
+_EVEN_GHZ = 0.05
+_RESOLVED = 30
+"""Line widths between neighbouring transitions, below which the coherence between them matters."""
 
 
 @pytree
@@ -64,9 +67,9 @@ class Mode:
             raise InputError(f"{self.name}.t2 is above 2·t1, which no bath can give; lower t2 or raise t1")
         if self.temperature is not None and np.any((self.temperature > 0) & (self.frequency == 0)):
             raise InputError(f"{self.name}.temperature needs the mode's true frequency, which is not 0")
-        if (self.levels or 2) > self._ladder_top():
+        if (self.levels or 2) > ladder_top(self):
             raise InputError(
-                f"{self.name}.levels: the ladder turns over after {self._ladder_top()} levels, where a "
+                f"{self.name}.levels: the ladder turns over after {ladder_top(self)} levels, where a "
                 "transition's frequency reaches 0; use fewer levels, or check the anharmonicity's unit"
             )
 
@@ -75,33 +78,49 @@ class Mode:
         """Whether the dissipator in use is the resolved one."""
         return self.dissipator == "resolved" if self.dissipator else self.anharmonicity is not None
 
-    def _ladder_top(self) -> int:
-        """The most levels for which every transition has a positive frequency."""
-        if self.anharmonicity is None or is_traced((self.frequency, self.anharmonicity)):
-            return MAX_LEVEL
-        falling = np.maximum(-np.asarray(self.anharmonicity), 1e-300)
-        rungs = np.where(np.asarray(self.anharmonicity) < 0, self.frequency / falling, MAX_LEVEL)
-        return min(math.ceil(min(np.min(rungs), MAX_LEVEL) - 1e-9) + 1, MAX_LEVEL)
+
+def ladder_top(mode: Mode) -> int:
+    """The most levels for which every transition has a positive frequency."""
+    if mode.anharmonicity is None or namespace(mode.frequency, mode.anharmonicity) is not np:
+        return MAX_LEVEL
+    rungs = np.where(mode.anharmonicity < 0, mode.frequency / np.maximum(-mode.anharmonicity, 1e-300), MAX_LEVEL)
+    return min(math.ceil(min(rungs.min(), MAX_LEVEL) - 1e-9) + 1, MAX_LEVEL)
 
 
-def hamiltonian(mode: Mode, frame: Number) -> Polynomial:
+def is_even(mode: Mode) -> bool:
+    """Whether its transitions are so nearly equal that one drive reaches many of them."""
+    return mode.anharmonicity is None or bool(np.any(np.abs(mode.anharmonicity) < _EVEN_GHZ))
+
+
+def unresolved(mode: Mode) -> list[str]:
+    """A warning where the default dissipator treats transitions as apart that the line width joins."""
+    if mode.dissipator or not mode.resolved or mode.t1 is None or mode.levels == 2:
+        return []
+    if np.all(2 * math.pi * np.abs(mode.anharmonicity) * mode.t1 >= _RESOLVED):
+        return []
+    return [
+        f"{mode.name}'s line is too wide to resolve its anharmonicity, as its default dissipator assumes; "
+        'set dissipator = "linear", or "resolved" if that is meant'
+    ]
+
+
+def hamiltonian(mode: Mode, frame: Number) -> Sum:
     """H/2π, less frame·n."""
-    linear = (mode.frequency - frame) * n(mode.name)
-    if mode.anharmonicity is None:
-        return linear
-    return linear + mode.anharmonicity / 2 * (adag(mode.name) ** 2 * a(mode.name) ** 2)
+    terms: Sum = {(Factor(mode.name, 1, 1),): mode.frequency - frame}
+    return terms if mode.anharmonicity is None else terms | {(Factor(mode.name, 2, 2),): mode.anharmonicity / 2}
 
 
 def transitions(mode: Mode, levels: int) -> Array:
-    """The frequency of k ↔ k+1 for each k."""
+    """[P, levels − 1]: the frequency of k ↔ k+1 for each k."""
     anharmonicity = 0.0 if mode.anharmonicity is None else mode.anharmonicity
-    return mode.frequency + anharmonicity * jnp.arange(levels - 1.0)
+    return stack([mode.frequency]) + stack([anharmonicity]) * np.arange(levels - 1.0)
 
 
-def boltzmann(frequency: Number, temperature: Number) -> Array:
-    """exp(−hf/kT), with a finite derivative at T = 0."""
+def boltzmann(frequencies: Array, temperature: Number) -> Array:
+    """exp(−hf/kT) for [P, n] frequencies, with a finite derivative at T = 0."""
+    xp, temperature = namespace(frequencies, temperature), stack([temperature])
     warm = temperature > 0
-    return jnp.where(warm, jnp.exp(-frequency / (GHZ_PER_KELVIN * jnp.where(warm, temperature, 1.0))), 0.0)
+    return xp.where(warm, xp.exp(-frequencies / (GHZ_PER_KELVIN * xp.where(warm, temperature, 1.0))), 0.0)
 
 
 def channels(mode: Mode, levels: int) -> list[Channel]:
@@ -109,15 +128,16 @@ def channels(mode: Mode, levels: int) -> list[Channel]:
     name, found = mode.name, []
     kappa = 0.0 if mode.t1 is None else 1 / mode.t1
     if mode.t1 is not None:
-        rungs = (proj(name, k, k + 1) * math.sqrt(k + 1) for k in range(levels - 1))
-        lowering = list(rungs) if mode.resolved else [a(name)]
+        rungs = [(Factor(name, k, k + 1, True), math.sqrt(k + 1)) for k in range(levels - 1)]
+        lowering = rungs if mode.resolved else [(Factor(name, 0, 1), 1.0)]
         if mode.temperature is None:
-            found += [Channel(f"{name}.t1", kappa, jump) for jump in lowering]
+            found += [Channel(f"{name}.t1", kappa, {(jump,): size}) for jump, size in lowering]
         else:
             ratio = boltzmann(transitions(mode, len(lowering) + 1), mode.temperature)
-            down, up = kappa / (1 - ratio), kappa * ratio / (1 - ratio)
-            found += [Channel(f"{name}.t1", down[k], jump) for k, jump in enumerate(lowering)]
-            found += [Channel(f"{name}.t1", up[k], jump.dag()) for k, jump in enumerate(lowering)]
+            for k, (jump, size) in enumerate(lowering):
+                down = kappa / (1 - ratio[:, k])
+                found.append(Channel(f"{name}.t1", down, {(jump,): size}))
+                found.append(Channel(f"{name}.t1", down * ratio[:, k], {adjoint((jump,)): size}))
     if mode.t2 is not None:
-        found.append(Channel(f"{name}.dephasing", 2 / mode.t2 - kappa, n(name)))
+        found.append(Channel(f"{name}.dephasing", 2 / mode.t2 - kappa, {(Factor(name, 1, 1),): 1.0}))
     return found

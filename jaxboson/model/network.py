@@ -7,14 +7,11 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
-from jax import lax
 
-from jaxboson.algebra.polynomial import Polynomial, a, adag, n, total
 from jaxboson.errors import InputError, brief, unknown
 from jaxboson.model import checks
-from jaxboson.model.mode import Mode, channels, hamiltonian
-from jaxboson.model.pulse import Pulse, as_signals, likeness
-from jaxboson.model.terms import Terms, gather_terms, stack
+from jaxboson.model.mode import Mode
+from jaxboson.model.pulse import Pulse
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 
@@ -132,50 +129,6 @@ class Network:
         part = self[name]
         numbers = [f.name for f in dataclasses.fields(part) if not f.metadata and f.name != "shape"]
         return part, checks.choice(key, f"number of {name}", numbers)
-
-    def _check_numbers(self, duration: Number) -> None:
-        """A sweep puts arrays in place of numbers; a user who does so means to sweep."""
-        for part in self._parts():
-            for key, value in vars(part).items():
-                if isinstance(value, np.ndarray) and value.ndim > (key == "samples"):
-                    raise InputError(f"{part.name or 'a pulse'}.{key} has too many axes; to vary it, use a Sweep")
-
-    def _end(self) -> Number:
-        return stack([p.start + p.duration for p in self.pulses]).max() if self.pulses else None
-
-    def _ladder_tops(self) -> list[int]:
-        return [mode._ladder_top() for mode in self.modes]
-
-    def _terms(self, levels: Mapping[str, int], duration: Number, rotate: bool = True) -> Terms:
-        # A common frame keeps phases small, which single precision needs. It must commute with H.
-        rotate = rotate and not any(c.counter_rotating for c in self.couplings)
-        frame = lax.stop_gradient(stack([mode.frequency for mode in self.modes]).mean()) if rotate else 0.0
-        idle = total([*(hamiltonian(mode, frame) for mode in self.modes), *map(_exchange, self.couplings)])
-        alike = defaultdict(list)
-        for index, pulse in enumerate(self.pulses):
-            alike[likeness(pulse, index)].append(pulse)
-        frequencies = {mode.name: mode.frequency for mode in self.modes}
-
-        def carrier(pulse: Pulse) -> Number:
-            if pulse.kind == "detuning":
-                return 0.0
-            return (frequencies[pulse.mode] if pulse.carrier is None else pulse.carrier) - frame
-
-        drives = [
-            (
-                as_signals(pulses, [carrier(pulse) for pulse in pulses], scale=0.5),
-                [adag(pulse.mode) if pulse.kind == "drive" else n(pulse.mode) for pulse in pulses],
-            )
-            for pulses in alike.values()
-        ]
-        jumps = [channel for mode in self.modes for channel in channels(mode, levels[mode.name])]
-        return gather_terms(idle, drives, jumps, frame)
-
-
-def _exchange(coupling: Coupling) -> Polynomial:
-    one, other = coupling.modes
-    half = adag(one) * a(other) + (a(one) * a(other) if coupling.counter_rotating else 0)
-    return coupling.strength * (half + half.dag())
 
 
 def _show(value: Any) -> str:

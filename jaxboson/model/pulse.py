@@ -8,16 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.functions import as_function, survey
-from jaxboson.model.phases import cis
-from jaxboson.model.shapes import SHAPES, Envelope, Train
-from jaxboson.model.terms import Signals, stack
-from jaxboson.trees import Number, assign, is_traced, pytree, static
+from jaxboson.model.functions import as_function
+from jaxboson.model.shapes import SHAPES, built_in
+from jaxboson.model.signals import Outline, Signal, signal_at
+from jaxboson.model.survey import survey
+from jaxboson.numerics import Array, cis, stack
+from jaxboson.trees import Number, assign, is_traced, on_host, pytree, static
 
 _USED_BY = {
     "rise": ("flattop",),
@@ -117,7 +117,7 @@ class Pulse:
         turned = not is_traced(self.phase) and np.any(self.phase != 0)
         if turned or self.carrier is not None or self.drag is not None:
             raise InputError(f"{at}: a detuning pulse is real; remove carrier, phase and drag")
-        if isinstance(self.shape, Partial) and jax.eval_shape(lambda: self.shape(0.0) * 1.0).dtype.kind == "c":  # type: ignore[operator]
+        if isinstance(self.shape, Partial) and np.iscomplexobj(self.shape(0.0)):  # type: ignore[operator]
             raise InputError(f"{at}: a detuning pulse is real; its shape must return a real number")
         if self.samples is not None and not is_traced(self.samples):
             if np.any(self.samples.imag):
@@ -133,35 +133,33 @@ class Pulse:
         """
         rate = checks.frequency(rate, "rate", positive=True)
         times = self.start + (np.arange(math.ceil(self.duration * rate - 1e-9)) + 0.5) / rate
-        with jax.enable_x64():
-            signal = as_signals([self], [0.0], scale=1.0)
-            edges = np.asarray(signal.edges[0])
-            segments = np.searchsorted(edges, times, side="right").clip(1, len(edges) - 1) - 1
-            values = np.asarray(jax.vmap(signal)(jnp.asarray(times), jnp.asarray(segments)[:, None]))[:, 0]
-        values = np.where(times <= edges[-1], values, 0)
-        return times, values if self.kind == "drive" else values.real
+        signal = as_signal([on_host(self)], 0, None, scale=1.0)
+        values = signal_at(signal, times)
+        return times, values + 0j if self.kind == "drive" else values.real
 
 
 def likeness(pulse: Pulse, index: int) -> tuple[Any, ...]:
-    """Pulses that agree in this are evaluated as one array, so that many compile like one."""
+    """Pulses that agree in this are evaluated as one array."""
     if callable(pulse.shape):
         return (index,)
-    return pulse.shape, np.shape(pulse.samples), pulse.drag is None
+    return pulse.shape, np.shape(pulse.samples)[-1:], pulse.drag is None
 
 
-def as_signals(pulses: Sequence[Pulse], carriers: Sequence[Number], scale: float) -> Signals:
+def as_signal(
+    pulses: Sequence[Pulse], drive: int, carriers: Sequence[Number] | None, scale: float, outline: Outline | None = None
+) -> Signal:
     """Pulses of one `likeness`, with these carriers, times `scale`."""
 
-    def column(key: str) -> Array:
-        return stack([getattr(pulse, key) for pulse in pulses])
+    def column(key: str, rank: int = 0) -> Array:
+        return stack([getattr(pulse, key) for pulse in pulses], rank)
 
-    first = pulses[0]
-    amplitude = scale * column("amplitude") * cis(column("phase") / (2 * math.pi))
+    first, amplitude, carrier = pulses[0], scale * column("amplitude"), None if carriers is None else stack(carriers)
+    if first.kind == "drive":
+        amplitude = amplitude * cis(column("phase") / (2 * math.pi))
     if isinstance(first.shape, Partial):
-        return survey(first.shape, first.start, first.duration, amplitude[0], carriers[0])
-    widths = [next((w for w in (p.rise, p.sigma) if w is not None), None) for p in pulses]
-    width = stack([p.duration / 4 if w is None else w for p, w in zip(pulses, widths, strict=True)])
-    samples = jnp.ones((len(pulses), 1)) if first.samples is None else column("samples")
+        return Signal(drive, survey(first.shape, column("duration"), outline), column("start"), amplitude, carrier)
+    widths = [next((w for w in (p.rise, p.sigma) if w is not None), p.duration / 4) for p in pulses]
+    samples = None if first.samples is None else column("samples", rank=1)
     drag = None if first.drag is None else column("drag")
-    envelope = Envelope(column("duration"), width, samples)
-    return Train(str(first.shape), envelope, column("start"), amplitude, stack(carriers), drag)
+    envelope = built_in(str(first.shape), column("duration"), stack(widths), samples, drag)
+    return Signal(drive, envelope, column("start"), amplitude, carrier)

@@ -1,116 +1,106 @@
-"""The built-in envelopes s(τ), and the train that stacks pulses of one shape."""
+"""The built-in envelopes s(τ)."""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxboson.model.phases import cis
-from jaxboson.trees import pytree, static
+from jaxboson.model.signals import Envelope
+from jaxboson.numerics import Array, join, namespace, pick
 
 
-class Envelope(NamedTuple):
-    """One pulse's numbers. `width` is a flattop's rise or a Gaussian's sigma."""
+class Place(NamedTuple):
+    """A time within a pulse. `width` is a flattop's rise or a Gaussian's sigma."""
 
+    tau: Array
+    segment: Array
     duration: Array
     width: Array
-    samples: Array
+    segments: int
+    sample: Callable[[Array], Array]
 
 
 class Shape(NamedTuple):
-    value: Callable[[Envelope, Array, Array], Array]
-    """s(τ), by the formula of a given segment."""
-    edges: Callable[[Envelope], Array]
-    bandwidth: Callable[[Envelope], Array]
-    """In GHz, for each segment or for all."""
+    value: Callable[[Place], Array]
+    slope: Callable[[Place], Array] | None
+    """ds/dτ, for DRAG."""
+    bandwidth: Callable[[Array, Array, int], Array]
+    """In GHz, of the duration, the width and the number of segments."""
 
 
-def _cosine(e: Envelope, tau: Array, segment: Array) -> Array:
-    return (1 - cis(tau / e.duration).real) / 2
+def _sine_squared(angle: Array) -> Array:
+    return namespace(angle).sin(angle) ** 2
 
 
-def _flattop(e: Envelope, tau: Array, segment: Array) -> Array:
-    from_edge = jnp.where(segment == 0, tau, e.duration - tau)
-    return jnp.where(segment == 1, 1.0, (1 - cis(from_edge / (2 * e.width)).real) / 2)
+def _ramp_angle(at: Place) -> Array:
+    xp = namespace(at.tau, at.segment, at.duration, at.width)
+    from_edge = xp.where(at.segment == 0, at.tau, at.duration - at.tau)
+    return math.pi / 2 * xp.where(at.segment == 1, 1.0, from_edge / at.width)
 
 
-def _gaussian(e: Envelope, tau: Array, segment: Array) -> Array:
-    # expm1 keeps the digits of g(τ) − g(0) when sigma is long.
-    here, end = (jnp.expm1(-(((t - e.duration / 2) / e.width) ** 2) / 2) for t in (tau, 0.0))
-    return 1 - here / end
+def _flattop_slope(at: Place) -> Array:
+    angle = _ramp_angle(at)
+    return (1 - at.segment) * math.pi / (2 * at.width) * namespace(angle).sin(2 * angle)
 
 
-def _spline(e: Envelope, tau: Array, segment: Array) -> Array:
-    u = tau * (len(e.samples) + 3) / e.duration - segment
-    padded = jnp.pad(e.samples, 3)
+def _bell(at: Place, tau: Array) -> Array:
+    """g(τ) − 1, which keeps the digits of g(τ) − g(0) when sigma is long."""
+    exponent = -(((tau - at.duration / 2) / at.width) ** 2) / 2
+    return namespace(exponent).expm1(exponent)
+
+
+def _spline(at: Place) -> Array:
+    u = at.tau * at.segments / at.duration - at.segment
     pieces = ((1 - u) ** 3, (3 * u - 6) * u * u + 4, ((3 - 3 * u) * u + 3) * u + 1, u**3)
-    return sum((padded[segment + j] * piece for j, piece in enumerate(pieces)), 0 * u) / 6
-
-
-def _even(e: Envelope, segments: int) -> Array:
-    return e.duration * (jnp.arange(segments + 1) / segments)
+    return sum(at.sample(at.segment + j) * piece for j, piece in enumerate(pieces)) / 6
 
 
 SHAPES = {
-    "square": Shape(lambda e, tau, _: jnp.ones_like(tau), lambda e: _even(e, 1), lambda e: 0 * e.duration),
-    "cosine": Shape(_cosine, lambda e: _even(e, 1), lambda e: 1 / e.duration),
+    "square": Shape(lambda at: 1 + 0 * at.tau, None, lambda duration, *_: 0 * duration),
+    "cosine": Shape(
+        lambda at: _sine_squared(math.pi * at.tau / at.duration),
+        lambda at: math.pi / at.duration * namespace(at.tau, at.duration).sin(2 * math.pi * at.tau / at.duration),
+        lambda duration, *_: 1 / duration,
+    ),
     "flattop": Shape(
-        _flattop,
-        lambda e: jnp.stack([0 * e.width, e.width, jnp.maximum(e.duration - e.width, e.width), e.duration]),
-        lambda e: jnp.array([0.5, 0, 0.5]) / e.width,
+        lambda at: _sine_squared(_ramp_angle(at)), _flattop_slope, lambda _, rise, __: np.array([0.5, 0, 0.5]) / rise
     ),
-    "gaussian": Shape(_gaussian, lambda e: _even(e, 1), lambda e: 0.3 / jnp.minimum(e.width, e.duration)),
-    "samples": Shape(
-        lambda e, tau, segment: e.samples[segment],
-        lambda e: _even(e, len(e.samples)),
-        lambda e: 0 * e.duration,
+    "gaussian": Shape(
+        lambda at: 1 - _bell(at, at.tau) / _bell(at, 0.0),
+        lambda at: (at.tau - at.duration / 2) / at.width**2 * (1 + _bell(at, at.tau)) / _bell(at, 0.0),
+        lambda duration, sigma, _: 0.3 / namespace(duration, sigma).minimum(sigma, duration),
     ),
-    "spline": Shape(
-        _spline, lambda e: _even(e, len(e.samples) + 3), lambda e: 0.15 * (len(e.samples) + 3) / e.duration
-    ),
+    "samples": Shape(lambda at: at.sample(at.segment) + 0 * at.tau, None, lambda duration, *_: 0 * duration),
+    "spline": Shape(_spline, None, lambda duration, _, segments: 0.15 * segments / duration),
 }
 
 
-@pytree
-class Train:
-    """Pulses of one shape as `Signals`: amplitude · (s + i·drag·s′) · exp(−2πi·carrier·t)."""
+def built_in(name: str, duration: Array, width: Array, samples: Array | None, drag: Array | None) -> Envelope:
+    """s + i·drag·ds/dτ for G pulses of one shape. Arrays are [P, G], and samples [P, G, n]."""
+    shape, length, rise = SHAPES[name], duration[..., None], width[..., None]
+    table, peak = np.ones((1, duration.shape[1], 1)), 1 + 0 * length
+    if samples is not None:
+        margin = np.zeros((1, duration.shape[1], 3 * (name == "spline")))
+        table, peak = join([margin, samples, margin], 2), abs(samples).max(2, keepdims=True)
+    segments = 3 if name == "flattop" else table.shape[2] - 3 * (name == "spline")
+    if name == "flattop":
+        edges = join([0 * rise, rise, namespace(length, rise).maximum(length - rise, rise), length], 2)
+    else:
+        edges = length * (np.arange(segments + 1) / segments)
+    bandwidth, flat = shape.bandwidth(length, rise, segments), table.reshape(len(table), -1)
 
-    shape: str = static()
-    envelope: Envelope
-    start: Array
-    amplitude: Array
-    carrier: Array
-    drag: Array | None
+    def value(tau: Array, pulse: Array, segment: Array) -> Array:
+        def sample(index: Array) -> Array:
+            return pick(flat, pulse * table.shape[2] + index)
 
-    smooth = True
+        at = Place(tau, segment, pick(duration, pulse), pick(width, pulse), segments, sample)
+        return (
+            shape.value(at) + 1j * pick(drag, pulse) * shape.slope(at)
+            if shape.slope and drag is not None
+            else shape.value(at)
+        )
 
-    @property
-    def edges(self) -> Array:
-        return self.start[:, None] + jax.vmap(SHAPES[self.shape].edges)(self.envelope)
-
-    @property
-    def bandwidth(self) -> Array:
-        widths = jax.vmap(SHAPES[self.shape].bandwidth)(self.envelope).reshape(len(self.start), -1)
-        return jnp.broadcast_to(widths, self.edges[:, 1:].shape)
-
-    @property
-    def peak(self) -> Array:
-        peak = jnp.abs(self.amplitude) * jnp.abs(self.envelope.samples).max(1)
-        if self.drag is None:
-            return peak
-        return peak * (1 + math.pi * jnp.abs(self.drag) * self.bandwidth.max(1))
-
-    def __call__(self, t: Array, segment: Array) -> Array:
-        def envelope(tau: Array) -> Array:
-            return jax.vmap(SHAPES[self.shape].value)(self.envelope, tau, segment)
-
-        tau = t - self.start
-        if self.drag is None:
-            value = envelope(tau)
-        else:
-            value, slope = jax.jvp(envelope, (tau,), (jnp.ones_like(tau),))
-            value = value + 1j * self.drag * slope
-        return self.amplitude * value * cis(-self.carrier * t)
+    if drag is not None:
+        peak = peak * (1 + math.pi * abs(drag[..., None]) * bandwidth)
+    return Envelope(value, edges, peak, bandwidth, (width, table))

@@ -4,9 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxboson.algebra.parser import plain
 from jaxboson.algebra.polynomial import MAX_LEVEL
@@ -16,7 +14,10 @@ from jaxboson.model.arrays import Entries, is_array
 from jaxboson.model.mode import GHZ_PER_KELVIN, Mode, boltzmann, transitions
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
+from jaxboson.numerics import Array, frozen, join, namespace, squared, stack
 from jaxboson.trees import Number, assign, is_traced, pytree, static
+
+_SIGNS = {"+": 1.0, "-": -1.0}
 
 
 @pytree
@@ -102,7 +103,7 @@ def _columns(array: np.ndarray) -> np.ndarray:
 def _level(mode: str, value: Any) -> int | str:
     if not isinstance(value, str):
         return checks.whole(value, f"state.{mode}", 0, MAX_LEVEL - 1)
-    if plain(value) in ("+", "-"):
+    if plain(value) in _SIGNS:
         return plain(value)
     if value.strip().isdecimal() and len(value) < 5:
         return int(value)
@@ -131,27 +132,33 @@ def tail_levels(state: Product, model: Model, tolerance: float) -> dict[str, int
     return {mode: enough(mode, factor) for mode, factor in state.free.items()}
 
 
-def amplitudes(state: Product, model: Model, mode: str, levels: int) -> Array:
-    """The amplitude of each of a mode's first levels; for a thermal state, the root of its population."""
-    k = np.arange(levels)
-    factor = state.free.get(mode, dict(state.fixed).get(mode, 0))
+def amplitudes(factor: int | str | Coherent, levels: int) -> Array:
+    """[P, levels]: a pure state's amplitude on each of a mode's first levels."""
+    k = np.arange(levels)[None]
     if isinstance(factor, int):
-        return jnp.asarray(k == factor, float)
+        return 1.0 * (k == factor)
     if isinstance(factor, str):
-        return jnp.asarray(((k == 0) + (k == 1) * (1.0 if factor == "+" else -1.0)) * math.sqrt(0.5))
-    if isinstance(factor, Coherent):
-        mean = jnp.real(factor.alpha * jnp.conj(factor.alpha))
-        # In logarithms, since α^k and k! both overflow.
-        logs = jnp.cumsum(jnp.log((factor.alpha + 1e-30) / np.sqrt(k[1:])))
-        return jnp.exp(jnp.concatenate([jnp.zeros(1), logs]) - mean / 2)
+        return ((k == 0) + (k == 1) * _SIGNS[factor]) * math.sqrt(0.5)
+    alpha = stack([factor.alpha])
+    xp, mean = namespace(alpha), squared(alpha)
+    # The size goes through logarithms, since α^k and k! both overflow, and the rest keeps a derivative at 0.
+    size = frozen(xp.maximum(xp.sqrt(mean), 1.0))
+    logs = k * xp.log(size) - np.cumsum(np.log(k.clip(1)), 1) / 2 - mean / 2
+    return xp.exp(logs) * xp.cumprod(xp.where(k > 0, alpha / size, 1.0), axis=1)
+
+
+def populations(factor: Thermal, model: Model, mode: str, levels: int) -> Array:
+    """[P, levels]: a thermal state's population of each of a mode's first levels."""
     if factor.temperature is None:
-        ratio = factor.occupation / (1 + factor.occupation)
-        return jnp.sqrt(1 - ratio) * jnp.cumprod(jnp.where(k > 0, jnp.sqrt(ratio), 1.0))
+        ratio = stack([factor.occupation / (1 + factor.occupation)])
+        xp = namespace(ratio)
+        return (1 - ratio) * xp.cumprod(xp.where(np.arange(levels) > 0, ratio, 1.0), axis=1)
     # The partition function runs on past the cut, so that the cut shows as a lost norm.
     gaps = transitions(_mode(model, mode), 4 * levels)
-    roots = jnp.where(gaps > 0, boltzmann(jnp.abs(gaps), 2 * factor.temperature), 0)
-    roots = jnp.cumprod(jnp.concatenate([jnp.ones(1), roots]))
-    return roots[:levels] / jnp.sqrt((roots**2).sum())
+    xp = namespace(gaps, factor.temperature)
+    ratios = xp.where(gaps > 0, boltzmann(xp.abs(gaps), factor.temperature), 0)
+    weights = xp.cumprod(join([np.ones((1, 1)), ratios]), axis=1)
+    return weights[:, :levels] / weights.sum(1, keepdims=True)
 
 
 def _mode(model: Model, name: str) -> Mode:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 
 from jaxboson.algebra import monomial as mono
@@ -11,9 +10,8 @@ from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, total
 from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
-from jaxboson.model.functions import as_function, survey
+from jaxboson.model.functions import as_function, sampler
 from jaxboson.model.network import Network
-from jaxboson.model.terms import Channel, Terms, gather_terms
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 
@@ -52,7 +50,7 @@ class System:
         assign(self, hamiltonian=(constant, *driven), jumps=tuple(map(self._jump, jumps)))
         if not is_traced(self.hamiltonian):
             checks.frequency([abs(c) for c in constant.terms.values()], "a coefficient of the hamiltonian")
-            self._check_numbers(1.0)
+            check_hermitian(self, 1.0)
 
     @property
     def levels(self) -> dict[str, int | None]:
@@ -87,40 +85,27 @@ class System:
         rate, operator = jump if isinstance(jump, list | tuple) else (1.0, jump)
         return checks.real(rate, "a jump's rate", least=0), self._operator(operator, "jumps")
 
-    def _check_numbers(self, duration: Number) -> None:
-        """Refuses a Hamiltonian that is not Hermitian at some time up to `duration`."""
-        constant, *driven = self.hamiltonian
-        times = float(duration or 0) * np.random.default_rng(0).random(4096)
-        with jax.enable_x64():
-            sampled = [(operator, np.asarray(jax.vmap(f)(times))) for operator, f in driven]
-        sums: dict[mono.Monomial, Any] = {}
-        for operator, values in [(constant, np.ones(1)), *sampled]:
-            for monomial, coefficient in operator.terms.items():
-                sums[monomial] = sums.get(monomial, 0) + complex(coefficient) * np.nan_to_num(values)
-        for monomial, values in sums.items():
-            mirrored = np.conj(sums.get(mono.adjoint(monomial), 0))
-            if np.abs(values - mirrored).max() > 1e-6 * np.abs(values).max() + 1e-12:
-                raise InputError(
-                    f"the hamiltonian is not Hermitian: the term {Polynomial({monomial: 1})} does not match "
-                    "its adjoint; add the adjoint, and put loss in jumps"
-                )
-
-    def _end(self) -> None:
-        return None
-
-    def _ladder_tops(self) -> list[int]:
-        return [MAX_LEVEL] * len(self.modes)
-
-    def _terms(self, levels: Mapping[str, int], duration: Number, rotate: bool = True) -> Terms:
-        constant, *driven = self.hamiltonian
-        # The sum is Hermitian, so it equals half of itself plus the adjoint of that.
-        drives = [(survey(f, 0.0, duration, 0.5, 0.0), [operator]) for operator, f in driven]
-        jumps = [Channel(f"jump{k}", rate, operator) for k, (rate, operator) in enumerate(self.jumps)]
-        return gather_terms((constant + constant.dag()) / 2 if driven else constant, drives, jumps, 0.0)
-
 
 Model: TypeAlias = Network | System
-"""The solver reads a model through `levels` and the methods that the two share."""
+
+
+def check_hermitian(system: System, duration: Number) -> None:
+    """Refuses a Hamiltonian that is not Hermitian at some time up to `duration`."""
+    constant, *driven = system.hamiltonian
+    times = float(np.max(duration or 0)) * np.random.default_rng(0).random((1, 4096))
+    sums: dict[mono.Monomial, Any] = {}
+    for operator, values in [(constant, np.ones(1)), *((operator, sampler(f)(times)) for operator, f in driven)]:
+        if is_traced(values):
+            return
+        for monomial, coefficient in operator.terms.items():
+            sums[monomial] = sums.get(monomial, 0) + complex(coefficient) * np.nan_to_num(values)
+    for monomial, values in sums.items():
+        mirrored = np.conj(sums.get(mono.adjoint(monomial), 0))
+        if np.abs(values - mirrored).max() > 1e-6 * np.abs(values).max() + 1e-12:
+            raise InputError(
+                f"the hamiltonian is not Hermitian: the term {Polynomial({monomial: 1})} does not match "
+                "its adjoint; add the adjoint, and put loss in jumps"
+            )
 
 
 def _mode(name: Any, levels: Any) -> tuple[str, int | None]:

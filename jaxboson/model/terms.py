@@ -1,107 +1,61 @@
-"""The form in which every model reaches the solver."""
+"""A master equation as the solver reads it: monomials, which are structure, and their coefficients."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxboson.algebra.monomial import Monomial
-from jaxboson.algebra.polynomial import Polynomial
-from jaxboson.trees import Number, pytree, static
+from jaxboson.numerics import Array, stack
+from jaxboson.trees import Number
 
-
-class Signals(Protocol):
-    """A pytree of G complex functions of time, in GHz. Each is smooth between its E edges, and 0 outside."""
-
-    @property
-    def edges(self) -> Array:
-        """[G, E], in ns, ascending."""
-
-    @property
-    def carrier(self) -> Array:
-        """[G]: each turns as exp(−2πi·carrier·t)."""
-
-    @property
-    def peak(self) -> Array:
-        """[G]: a bound on each magnitude."""
-
-    @property
-    def bandwidth(self) -> Array:
-        """[G, E − 1]: how fast each envelope changes within each segment, in GHz."""
-
-    @property
-    def smooth(self) -> bool:
-        """Whether the edges are known to hold every jump and kink."""
-
-    def __call__(self, t: Array, segment: Array) -> Array:
-        """[G]: the values at t, each by the formula of its segment."""
+Sum: TypeAlias = dict[Monomial, Number]
+"""An operator whose coefficients may differ from point to point."""
 
 
 class Channel(NamedTuple):
-    """The jump √rate · operator."""
+    """The jump √rate · operator. Rates stay apart from operators: √rate has no derivative at 0."""
 
     label: str
     rate: Number
-    operator: Polynomial
+    operator: Sum
 
 
 class Layout(NamedTuple):
-    """The monomials of a model, without its numbers: all that the solver's tables depend on."""
+    """A model without its numbers: all that the solver's index tables depend on."""
 
     constant: tuple[Monomial, ...]
-    driven: tuple[tuple[int, Monomial], ...]
-    """Each with the index of its signal."""
-    jumps: tuple[tuple[int, Monomial], ...]
-    """Each with the index of its channel."""
+    drives: tuple[tuple[Monomial, ...], ...]
+    jumps: tuple[tuple[Monomial, ...], ...]
     labels: tuple[str, ...]
     real: bool
-    """Whether the constant coefficients are real."""
+    """Whether every coefficient is real."""
 
 
-@pytree
-class Terms:
-    """H/2π = Σ constant·monomial + (Σ signal(t)·driven·monomial + h.c.), and the jumps.
+class Terms(NamedTuple):
+    """H/2π = constant + Σ_k (c_k(t)·drive_k + h.c.), and the jumps, in a frame that turns every mode at `frame` GHz.
 
-    All are seen from a frame that turns every mode at `frame` GHz.
+    Each array is [P, count]; the monomials of all drives, and of all jumps, stand in one row.
     """
 
-    layout: Layout = static()
+    layout: Layout
     frame: Array
     constant: Array
-    signals: tuple[Signals, ...]
-    driven: Array
+    drives: Array
     rates: Array
     jumps: Array
 
 
-def gather_terms(
-    hamiltonian: Polynomial,
-    drives: Sequence[tuple[Signals, Sequence[Polynomial]]],
-    channels: Sequence[Channel],
-    frame: Number,
-) -> Terms:
-    """Stacks a model's coefficients into arrays. Each drive lists one operator per signal."""
-    driven = _numbered([operator for _, operators in drives for operator in operators])
-    jumps = _numbered([channel.operator for channel in channels])
-    constant = stack(list(hamiltonian.terms.values()))
-    labels = tuple(channel.label for channel in channels)
-    layout = Layout(tuple(hamiltonian.terms), tuple(driven), tuple(jumps), labels, jnp.isrealobj(constant))
-    return Terms(
-        layout,
-        jnp.asarray(frame, float),
-        constant,
-        tuple(signals for signals, _ in drives),
-        stack(list(driven.values())),
-        stack([channel.rate for channel in channels]),
-        stack(list(jumps.values())),
-    )
+def gather_terms(constant: Sum, drives: Sequence[Sum], channels: Sequence[Channel], frame: Number) -> Terms:
+    jumps = [channel.operator for channel in channels]
+    arrays = [stack([c for operator in group for c in operator.values()]) for group in ([constant], drives, jumps)]
+    labels, real = tuple(channel.label for channel in channels), all(map(np.isrealobj, arrays))
+    layout = Layout(tuple(constant), tuple(map(tuple, drives)), tuple(map(tuple, jumps)), labels, real)
+    return Terms(layout, stack([frame]), arrays[0], arrays[1], stack([c.rate for c in channels]), arrays[2])
 
 
-def stack(numbers: Sequence[Any]) -> Array:
-    """A real or complex array, never an integer one."""
-    return jnp.asarray(numbers, jnp.result_type(float, *map(jnp.result_type, numbers)))
-
-
-def _numbered(operators: Sequence[Polynomial]) -> Mapping[tuple[int, Monomial], Number]:
-    return {(i, monomial): c for i, operator in enumerate(operators) for monomial, c in operator.terms.items()}
+def numbered(operators: Sequence[Sequence[Monomial]]) -> list[list[tuple[int, Monomial]]]:
+    """Each operator's monomials, with their places in the row of coefficients."""
+    places = itertools.count()
+    return [[(next(places), monomial) for monomial in operator] for operator in operators]

@@ -9,10 +9,10 @@ import numpy as np
 from jaxboson import files
 from jaxboson.errors import InputError, warn
 from jaxboson.model import checks
+from jaxboson.planning.machine import is_writer
 from jaxboson.results import archive, figures
 from jaxboson.results.fields import Fields, curves
 from jaxboson.results.summary import summary
-from jaxboson.solver.devices import is_writer
 from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
 

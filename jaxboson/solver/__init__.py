@@ -1,1 +1,1 @@
-"""The basis, the kernel, the time grid, RK4, the residuals, and the planner that picks among them."""
+"""Pure functions of arrays: the basis, lowering, the core and the residuals."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
 
@@ -51,6 +52,13 @@ class Basis:
 
     def shifted(self, shift: Mapping[str, int]) -> np.ndarray:
         """[D]: the index of each state after this change of levels, or −1."""
+        if self.is_product:
+            index, inside = np.arange(self.size, dtype=np.int32), np.ones(self.size, bool)
+            for mode, step in shift.items():
+                k = self.modes.index(mode)
+                index += step * math.prod(self.levels[k + 1 :])
+                inside = inside & (self.states[:, k] >= -step) & (self.states[:, k] < self.levels[k] - step)
+            return np.where(inside, index, np.int32(-1))
         change = np.array([[shift.get(mode, 0) for mode in self.modes]]).astype(np.uint64)
         _, codes, order = _listing(self)
         found = np.empty(len(codes), np.int32)
@@ -68,8 +76,7 @@ class Basis:
             else:
                 elements = [m >= l and math.sqrt(math.perm(m, l)) * math.sqrt(math.perm(m - l + k, k)) for m in ladder]
             weight *= np.array(elements, float)[self.states[:, column]]
-        shift = {f.mode: f.k - f.l for f in monomial}
-        target = self.shifted(shift) if any(shift.values()) else np.arange(len(weight), dtype=np.int32)
+        target = _shifted(self, mono.shift(monomial))
         return target, np.where(target < 0, 0, weight)
 
     def matrix(self, operator: Polynomial) -> scipy.sparse.csr_array:
@@ -91,6 +98,11 @@ class Basis:
         return np.where(codes[place] == queries, order[place], -1).astype(np.int32)
 
 
+@functools.lru_cache(maxsize=128)
+def _shifted(basis: Basis, shift: tuple[tuple[str, int], ...]) -> np.ndarray:
+    return basis.shifted(dict(shift)) if shift else np.arange(basis.size, dtype=np.int32)
+
+
 @functools.lru_cache(maxsize=256)
 def _count(basis: Basis) -> int:
     core = basis.core or basis.levels
@@ -110,7 +122,7 @@ def _count(basis: Basis) -> int:
     return int(inside.sum() + halo.sum())
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def _listing(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states, their codes sorted, and the state that each sorted code belongs to."""
     states, codes = np.zeros((1, 0), np.int16), np.zeros(1, np.uint64)

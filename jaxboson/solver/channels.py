@@ -1,88 +1,121 @@
-"""The jumps L_c on a basis, each a sum of a few weighted shifts."""
+"""The jumps L_c on a basis. Rates stay apart from operators: √rate has no derivative at 0."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Complex, Float, Inexact, Int
+import functools
+import itertools
+from collections import defaultdict
+from typing import NamedTuple
 
-from jaxboson.model.terms import Terms
-from jaxboson.solver.kernel import einsum, scale, squared, take
-from jaxboson.solver.tables import Jumps
-from jaxboson.trees import pytree
+import numpy as np
+
+from jaxboson.algebra import monomial as mono
+from jaxboson.algebra.monomial import Monomial
+from jaxboson.model.terms import Terms, numbered
+from jaxboson.numerics import Array, dot, squared, take
+from jaxboson.solver.basis import Basis
+from jaxboson.solver.kernel import Sparse, dealt, pack
+from jaxboson.solver.tables import rows_of
+from jaxboson.trees import remembered
+
+Operators = tuple[tuple[Monomial, ...], ...]
 
 
-@pytree
-class Channels:
-    """L_c|j⟩ = Σ_s weight[c, s, j]·|target[c, s, j]⟩. Rates stay apart: √rate has no derivative at 0."""
+class Jumps:
+    """The tables of all the jumps' monomials, which are called terms here. Each is built when first needed."""
 
-    rates: Float[Array, " C"]
-    weight: Inexact[Array, "C S D"]
-    loss: Float[Array, " D"]
-    """The diagonal of Σ rate·L†L."""
-    shift: Int[Array, "C S"]
-    targets: Int[Array, "shifts D"]
-    sources: Int[Array, "shifts D"]
-    pairs: Int[Array, "pairs members 3"]
+    def __init__(self, operators: Operators, basis: Basis) -> None:
+        self.basis, self.monomials = basis, [monomial for operator in operators for monomial in operator]
+        self.channel = np.repeat(np.arange(len(operators)), np.array(list(map(len, operators)), int))
+        self.terms = pack(self.channel, len(operators)).T
+        """[C, S]: each channel's terms, padded with −1."""
+        self.pairs = pairs(operators)
+        self.target, self.element = rows_of(list(map(mono.adjoint, self.monomials)), basis)
+        """[terms, D]: where each takes a state, and with what matrix element. These are the rows of L†."""
 
-    @property
-    def count(self) -> int:
-        return len(self.rates)
+    @functools.cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return rows_of(self.monomials, self.basis)
 
-    @property
-    def simple(self) -> bool:
-        """Whether each jump is one shift, so that L†L is diagonal."""
-        return self.weight.shape[1] == 1
+    @functools.cached_property
+    def products(self) -> list[tuple[np.ndarray, ...]]:
+        """The terms s and t, columns and elements of each product s†·t in L†L: those on the diagonal, and the rest."""
 
-    def rows(self, backward: bool) -> tuple[Int[Array, "C S D"], Inexact[Array, "C S D"]]:
-        """The sources and weights of each row of L_c, or on the way back of L_c†."""
-        if backward:
-            return self.targets.clip(0)[self.shift], self.weight.conj()
-        source = self.sources[self.shift]
-        return source.clip(0), jnp.take_along_axis(self.weight, source.clip(0), 2) * (source >= 0)
+        def table(diagonal: bool) -> tuple[np.ndarray, ...]:
+            chosen = [
+                pair for shifts, group in self.pairs.items() if (shifts[0] == shifts[1]) == diagonal for pair in group
+            ]
+            s, t = np.array(chosen, int).reshape(-1, 2).T
+            if diagonal or not chosen:
+                return s, t, self.target[:0], self.element[s] * self.element[t]
+            source, unit = (part[t[:, None], self.target[s]] for part in self.rows)
+            return s, t, np.where(unit * self.element[s] != 0, source, -1), unit * self.element[s]
 
-    def cross_loss(self, vectors: Complex[Array, "D B"]) -> Complex[Array, "D B"]:
-        """Σ rate·L†L·vectors, without the diagonal."""
+        return [table(True), table(False)]
 
-        def add(total: Array, channel: tuple[Array, ...]) -> tuple[Array, None]:
-            rate, source, weight, back, adjoint = channel
-            return total + rate * jump(back, adjoint, jump(source, weight, vectors)), None
+    @functools.cached_property
+    def compressed(self) -> tuple[np.ndarray, ...]:
+        """The rows [C, E] in which each L is not 0, and their [C, S, E] columns and elements."""
+        source, unit = self.rows[0][self.terms], self.rows[1][self.terms] * (self.terms >= 0)[..., None]
+        used = unit.any(1)
+        rows = np.argsort(~used, axis=1, kind="stable")[:, : max(used.sum(1).max(), 1)]
+        return rows, *(np.take_along_axis(part, rows[:, None], 2) for part in (source.clip(0), unit))
 
-        channels = (self.rates, *self.rows(False), *self.rows(True))
-        return lax.scan(add, -scale(self.loss[:, None], vectors), channels)[0]
 
-    def whole_loss(self, vectors: Complex[Array, "D B"]) -> Complex[Array, "D B"]:
-        """Σ rate·L†L·vectors."""
-        diagonal = scale(self.loss[:, None], vectors)
-        return diagonal if self.simple else diagonal + self.cross_loss(vectors)
+@functools.lru_cache(maxsize=64)
+def pairs(operators: Operators) -> dict[tuple, list[tuple[int, int]]]:
+    """The pairs of one channel's terms, by their two shifts. A mode's resolved jumps all move ρ alike."""
+    found = defaultdict(list)
+    for operator in numbered(operators):
+        for (s, left), (t, right) in itertools.product(operator, repeat=2):
+            found[mono.shift(left), mono.shift(right)].append((s, t))
+    return dict(found)
 
-    def flows(self, vectors: Complex[Array, "D N B"]) -> Float[Array, "C N"]:
-        """rate·‖L_c ψ‖² for each channel, and each of N bundles of vectors."""
-        if self.simple:
-            norms = einsum("cd,dn->cn", squared(self.weight[:, 0]), squared(vectors).sum(2))
-        else:
-            norms = lax.map(lambda rows: squared(jump(rows[0], rows[1], vectors)).sum((0, 2)), self.rows(False))
-        return self.rates[:, None] * norms
 
-    def sandwich(self, backward: bool) -> tuple[Array, Array, Array, Array]:
-        """Σ rate·LρL† as Σ_p (Σ_m left[p, m, i]·right[p, m, j])·ρ[rows[p, i], columns[p, j]].
+jump_tables = remembered(Jumps)
 
-        Returns rows, columns, left and right. A mode's resolved jumps all share one p.
+
+class Channels(NamedTuple):
+    table: Jumps
+    rates: Array
+    """[P, C]"""
+    coefficients: Array
+    """[P, terms]"""
+
+    def loss(self) -> tuple[Array, Sparse]:
+        """Σ rate·L†L: its [P, D] diagonal, and the rest."""
+        (s, t, _, diagonal), (u, v, source, unit) = self.table.products
+        return dot(self._strength(t, s).real, diagonal), Sparse(source, self._strength(v, u)[..., None] * unit)
+
+    def jumped(self, vectors: Array) -> Array:
+        """[P, n, C, E, B]: each L times [P, n, D, B] vectors, in the rows of `table.compressed`."""
+        _, source, unit = self.table.compressed
+        weight = take(self.coefficients, self.table.terms.clip(0))[..., None] * unit
+        parts = [weight[:, None, :, s, :, None] * take(vectors, source[:, s], 2) for s in range(source.shape[1])]
+        return sum(parts[1:], parts[0])
+
+    def flows(self, vectors: Array) -> Array:
+        """[P, n, C]: rate·‖Lψ‖², summed over the B vectors."""
+        if self.table.terms.shape != (len(self.table.channel), 1):
+            return self.rates[:, None] * squared(self.jumped(vectors)).sum((3, 4))
+        return (self.rates * squared(self.coefficients))[:, None] * dot(
+            squared(vectors).sum(3), self.table.element.T**2
+        )
+
+    def sandwich(self, adjoint: bool) -> tuple[np.ndarray, np.ndarray, Array, Array]:
+        """Σ rate·LρL†, or L†ρL, as Σ_k (Σ_m left[k, m, i]·right[k, m, j])·ρ[rows[k, i], columns[k, j]].
+
+        Returns rows, columns, left (which leads with P) and right.
         """
-        source, weight = self.rows(backward)
-        c, s, t = jnp.moveaxis(self.pairs, 2, 0)
-        rates = jnp.where(c < 0, 0, self.rates[c])[..., None]
-        return source[c, s][:, 0], source[c, t][:, 0], rates * weight[c, s], weight[c, t].conj()
+        source, unit = (self.table.target, self.table.element) if adjoint else self.table.rows
+        groups = list(self.table.pairs.values())
+        member = pack(np.repeat(np.arange(len(groups)), np.array(list(map(len, groups)), int)), len(groups)).T
+        s, t = (dealt(side, member) for side in np.array([p for g in groups for p in g], int).reshape(-1, 2).T)
+        strength = (self._strength(t, s) if adjoint else self._strength(s, t)) * (member >= 0)
+        return source[s[:, :1].ravel()], source[t[:, :1].ravel()], strength[..., None] * unit[s], unit[t]
+
+    def _strength(self, s: np.ndarray, t: np.ndarray) -> Array:
+        """rate·c_s·c_t*"""
+        return take(self.rates, self.table.channel[s]) * take(self.coefficients, s) * take(self.coefficients, t).conj()
 
 
-def jump(source: Int[Array, "S D"], weight: Inexact[Array, "S D"], vectors: Array) -> Array:
-    """One channel, as `Channels.rows` gives it, times vectors of shape [D, ...]."""
-    spread = weight.reshape(weight.shape + (1,) * (vectors.ndim - 1))
-    return sum(scale(w, take(vectors, s)) for s, w in zip(source, spread, strict=True))  # type: ignore[return-value]
-
-
-def bind_channels(terms: Terms, table: Jumps) -> Channels:
-    coefficients = jnp.append(terms.jumps, 0)[table.term]
-    weight = (coefficients[..., None] * table.unit).sum(2)
-    loss = jax.vmap(lambda rate, w: rate * squared(w).sum(0))(terms.rates, weight).sum(0)
-    shift, targets, sources, pairs = map(jnp.asarray, (table.shift, table.target, table.source, table.pairs))
-    return Channels(terms.rates, weight, loss, shift, targets, sources, pairs)
+def bind_channels(terms: Terms, basis: Basis) -> Channels:
+    return Channels(jump_tables(terms.layout.jumps, basis), terms.rates, terms.jumps)

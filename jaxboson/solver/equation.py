@@ -1,100 +1,106 @@
-"""A model's numbers joined to its tables: the generator that the residuals step."""
+"""Lowering: a model's numbers, joined to its tables, become the core's generator and controls."""
 
+import functools
 import math
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Complex, Float
+import numpy as np
 
-from jaxboson.model.phases import cis
-from jaxboson.model.terms import Signals, Terms
+from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, dot, join, namespace, take
+from jaxboson.solver import tables
+from jaxboson.solver.basis import Basis
 from jaxboson.solver.channels import Channels, bind_channels
-from jaxboson.solver.grid import Grid, Node, Pieces, signal_values
-from jaxboson.solver.kernel import Sparse, apply, einsum, scale
-from jaxboson.solver.stepper import Stages, rk4, turn_vectors
-from jaxboson.solver.tables import Constant, Driven, Tables
-from jaxboson.trees import pytree
+from jaxboson.solver.core import Controls, Generator
+from jaxboson.solver.engine import Engine
+from jaxboson.solver.grid import Nodes
+from jaxboson.solver.kernel import Sparse
+from jaxboson.solver.march import Flow
+from jaxboson.solver.timeline import Timeline, drive_values
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_FEW_SLOTS = 4
+"""With no more driven slots than this, picking out the active ones saves nothing."""
 
 
-@pytree
-class Equation:
-    """H/2π = diag(energies) + couplings + Σ drives(t)·monomial, in GHz, and the jumps."""
+class Equation(NamedTuple):
+    """A master equation on a basis, with its grid."""
 
-    grid: Grid
-    energies: Float[Array, " D"]
-    couplings: Sparse
-    driven: Driven
-    signals: tuple[Signals, ...]
-    mixing: Array
+    lossless: Flow
+    """Vectors under H alone."""
     channels: Channels
+    timeline: Timeline
+    counts: np.ndarray
 
-    def drives(self, t: Array, piece: Array) -> Array:
-        """The coefficient of each driven monomial."""
-        return drive_coefficients(self.driven, self.mixing, self.signals, self.grid.pieces, t, piece)
-
-    def stages(self, node: Node, damped: bool) -> Stages:
-        """The step that leads to this node. With `damped`, its factors hold the diagonal of −½ΣL†L."""
-        slots, detuned = len(self.driven.source), len(self.driven.diagonal_unit) > 0
-        times = node.t - node.h * jnp.linspace(1, 0, 5 if detuned else 3)
-        drives = jax.vmap(self.drives, (0, None))(times, node.piece)
-        turns = node.h / 2 * jnp.stack([self.energies] * 2)
-        if detuned:  # a flux pulse is diagonal, so its integral belongs in the factor too
-            flux = drives[:, slots:].real
-            simpson = node.h / 12 * (flux[0:3:2] + 4 * flux[1::2] + flux[2::2])
-            turns, drives = turns + combine(simpson, self.driven.diagonal_unit), drives[::2]
-        # Equal steps would round their factors alike, and the errors would add up. A small phase and
-        # gain, which the second half takes back, make them differ.
-        dither = (node.number % 1021 * _GOLDEN % 1) * jnp.array([[1], [-1]])
-        factors = cis(2e-3 * dither - turns)
-        if damped and self.channels.count:
-            factors += scale(jnp.expm1(1e-5 * dither - jnp.abs(node.h) / 4 * self.channels.loss), factors)
-        return Stages(drives[:, :slots], factors)
-
-    def slope(self, drives: Array, vectors: Complex[Array, "D B"]) -> Complex[Array, "D B"]:
-        """−iH·vectors, without the diagonal."""
-        driven = Sparse(self.driven.source, self.driven.unit)
-        return -2j * math.pi * (apply(self.couplings, vectors) + apply(driven, vectors, drives))
-
-    def damped_slope(self, drives: Array, vectors: Array, backward: bool) -> Array:
-        """(−iH − ½ΣL†L)·vectors, without the diagonal. On the way back time falls and loss must not."""
-        slope = self.slope(drives, vectors)
-        if self.channels.simple:
-            return slope
-        return slope + (0.5 if backward else -0.5) * self.channels.cross_loss(vectors)
-
-    def step(self, vectors: Array, node: Node, stages: Stages, damped: bool, backward: bool = False) -> Array:
-        slope = (lambda drives, y: self.damped_slope(drives, y, backward)) if damped else self.slope
-        return rk4(slope, turn_vectors, vectors, node, stages)
+    def damped(self, backward: bool) -> Flow:
+        """Vectors under H − ½i·Σ rate·L†L. On the way back time falls, and the loss must not turn to gain."""
+        if not self.channels.rates.size:
+            return self.lossless
+        (diagonal, rest), generator, half = self.channels.loss(), self.lossless.generator, 0.5j if backward else -0.5j
+        generator = generator._replace(diagonal=generator.diagonal + half / (2 * math.pi) * diagonal)
+        if len(rest.source):
+            generator = generator._replace(fixed=beside(generator.fixed, Sparse(rest.source, half * rest.weight)))
+        return self.lossless._replace(generator=generator, points=max(self.lossless.points, len(diagonal)))
 
 
-def bind(terms: Terms, tables: Tables, grid: Grid) -> Equation:
-    energies, couplings = idle_hamiltonian(terms, tables.constant)
-    channels = bind_channels(terms, tables.jumps)
-    return Equation(grid, energies, couplings, tables.driven, terms.signals, terms.driven, channels)
+def bind(terms: Terms, timeline: Timeline, basis: Basis, counts: np.ndarray, engine: Engine) -> Equation:
+    constant, driven = (
+        tables.constant_table(terms.layout.constant, basis),
+        tables.driven_table(terms.layout.drives, basis),
+    )
+    generator = Generator(
+        dot(take(terms.constant, constant.diagonal_term).real, constant.diagonal_unit),
+        driven.flux,
+        Sparse(constant.source, take(2 * math.pi * terms.constant, constant.term) * constant.unit),
+        Sparse(driven.source, driven.unit[None]),
+    )
+    points = max(
+        len(generator.diagonal), len(timeline.edges), len(terms.drives), *(c.signal.points for c in timeline.cues)
+    )
+    flow = Flow(generator, functools.partial(_controls, terms, timeline, _active(terms, timeline)), points, engine)
+    return Equation(flow, bind_channels(terms, basis), timeline, counts)
 
 
-def idle_hamiltonian(terms: Terms, table: Constant) -> tuple[Array, Sparse]:
-    """The diagonal of the constant H/2π, and the rest."""
-    energies = combine(terms.constant[table.diagonal_term].real, table.diagonal_unit)
-    weights = terms.constant[table.term] * table.unit if len(table.term) else jnp.asarray(table.unit)
-    return energies, Sparse(table.source, weights)
+def drive_coefficients(terms: Terms, timeline: Timeline, t: Array, piece: Array) -> Array:
+    """[P, n, T, monomials]: what multiplies each driven monomial in H/2π, at times within these n pieces."""
+    mixing = tables.mixing(terms.layout.drives)
+    values = drive_values(timeline.cues, len(terms.layout.drives), t, piece)
+    half = dot(take(values, mixing.drive, 3) * terms.drives[:, None, None], mixing.into)
+    return half + take(half, mixing.adjoint, 3).conj()
 
 
-def drive_coefficients(
-    table: Driven, mixing: Array, signals: tuple[Signals, ...], pieces: Pieces, t: Array, piece: Array
-) -> Array:
-    if not len(table.adjoint):
-        return jnp.zeros(0, complex)
-    values = mixing * signal_values(signals, pieces, t, piece)[table.signal]
-    half = jnp.where(table.monomial == jnp.arange(len(table.adjoint))[:, None], values, 0).sum(1)
-    return half + half[table.adjoint].conj()
+def dither(nodes: Nodes) -> Array:
+    return nodes.number % 1021 * _GOLDEN % 1
 
 
-def combine(weights: Array, rows: Array) -> Array:
-    """weights @ rows. A few rows are summed in the loop that uses them."""
-    if 0 < len(rows) <= 4:
-        return sum(weights[..., k, None] * rows[k] for k in range(len(rows)))  # type: ignore[return-value]
-    return einsum("...k,kd->...d", weights, rows)
+def beside(*matrices: Sparse) -> Sparse:
+    """The sum, with the slots of all."""
+    return Sparse(np.concatenate([m.source for m in matrices]), join([m.weight for m in matrices]))
+
+
+def _controls(terms: Terms, timeline: Timeline, active: np.ndarray | None, nodes: Nodes) -> Controls:
+    mixing, h = tables.mixing(terms.layout.drives), nodes.h[..., None]
+    slots, detuned = mixing.slots, len(mixing.monomials) > mixing.slots
+    back = np.array([1, 0.75, 0.5, 0.25, 0] if detuned else [1, 0.5, 0])
+    values = drive_coefficients(terms, timeline, nodes.t[..., None] - h * back, nodes.piece)
+    drives, flux = 2 * math.pi * values[:, :, :: 1 + detuned, :slots], values[..., slots:].real
+    if detuned:  # a flux pulse is diagonal, so its integral belongs in the factor too
+        flux = h[..., None] / 12 * (flux[:, :, 0:3:2] + 4 * flux[:, :, 1::2] + flux[:, :, 2::2])
+    if active is not None:
+        active = take(active, nodes.piece, 0)
+        drives = namespace(drives, active).take_along_axis(drives, active[None, :, None], 3)
+    return Controls(nodes.h, drives, flux[:, :, :2], active, dither(nodes))
+
+
+def _active(terms: Terms, timeline: Timeline) -> np.ndarray | None:
+    """[pieces, few]: driven slots that include all that are on, where that leaves out half of them or more."""
+    mixing = tables.mixing(terms.layout.drives)
+    if mixing.slots <= _FEW_SLOTS or namespace(timeline.edges) is not np:
+        return None
+    on = np.zeros((len(terms.layout.drives), timeline.edges.shape[1] - 1), bool)
+    for cue in timeline.cues:
+        on[cue.signal.drive] |= cue.on.any((0, 2))
+    used = (mixing.into.T @ on[mixing.drive] > 0) & (timeline.lengths != 0).any(0)
+    used = (used | used[mixing.adjoint])[: mixing.slots].T
+    few = max(used.sum(1).max(), 1)
+    return np.argsort(~used, axis=1, kind="stable")[:, :few] if 2 * few <= mixing.slots else None

@@ -1,116 +1,54 @@
-"""The time grid: pieces between edges, each with an even number of equal steps."""
+"""The time grid: equal steps within each piece. The counts are static, and the edges may be traced."""
 
-import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxboson.model.terms import Signals
-from jaxboson.trees import pytree, static
-
-BLOCK = 16
-"""Nodes whose coefficients are computed together."""
-MAX_STEPS = 10_000_000
-_WIDTHS = (32, 128, 1024)
+from jaxboson.numerics import Array, join, namespace, take
+from jaxboson.solver.timeline import Timeline
 
 
-class Pieces(NamedTuple):
-    """Piece p runs from `edges[p]` to `edges[p + 1]`.
-
-    A signal is on in a piece by the rank of its edges, not by their value. Edges that coincide leave
-    a piece of zero length, and the derivative by a pulse's duration is still right.
-    """
-
-    edges: Array
-    ranks: tuple[Array, ...]
-    marks: Array
-    """For each marked time, the piece that it ends."""
-
-    def until(self, piece: Array) -> "Pieces":
-        """The same pieces, with all after this one shrunk to nothing."""
-        return self._replace(edges=self.edges[jnp.minimum(jnp.arange(len(self.edges)), piece + 1)])
-
-
-def cut(signals: Sequence[Signals], marks: Array, duration: Array) -> Pieces:
-    """Cuts time at every signal's edge and every mark."""
-    parts = [jnp.zeros(1), *(s.edges for s in signals), marks, duration[None]]
-    times = jnp.concatenate([part.ravel() for part in parts])
-    order = jnp.argsort(times, stable=True)
-    ranks = jnp.split(jnp.argsort(order), list(itertools.accumulate(part.size for part in parts))[:-1])
-    by_signal = tuple(rank.reshape(part.shape) for rank, part in zip(ranks[1:-2], parts[1:-2], strict=True))
-    return Pieces(times[order], by_signal, ranks[-2] - 1).until(ranks[-1][0] - 1)
-
-
-def segments(ranks: Array, piece: Array) -> tuple[Array, Array]:
-    """For each of G signals, its segment in this piece, and whether it is on."""
-    segment, last = (ranks <= piece).sum(1) - 1, ranks.shape[1] - 2
-    return segment.clip(0, last), (segment >= 0) & (segment <= last)
-
-
-def signal_values(signals: Sequence[Signals], pieces: Pieces, t: Array, piece: Array) -> Array:
-    """Every signal at the time t, read from inside this piece."""
-    values = [jnp.zeros(0, complex)]
-    for signal, ranks in zip(signals, pieces.ranks, strict=True):
-        segment, on = segments(ranks, piece)
-        values.append(jnp.where(on, signal(t, segment), 0))
-    return jnp.concatenate(values)
-
-
-class Node(NamedTuple):
-    """A point of the grid. A piece of n steps has n + 1, so an edge has one on each side."""
+class Nodes(NamedTuple):
+    """n points of the grid. The first two are [n], and the rest [P, n]."""
 
     number: Array
-    live: Array
-    moves: Array
-    """Whether a step leads here. None leads to a piece's first node."""
-    ends: Array
-    """Whether it is the piece's last."""
     piece: Array
     t: Array
     h: Array
-    """The step, which is negative on the way back."""
+    """The step that leads here, which is negative on the way back. It is 0 at the start and past the end."""
     weight: Array
-    """Simpson's, for integrals along the way."""
-    mark: Array
-    """The marked time that it reaches, or −1."""
+    """For integrals along the way: Simpson's where all counts are even, and otherwise the trapezoid's."""
 
 
-@pytree
 class Grid:
-    """Step counts are data, and the scans are padded to width² blocks: new counts compile nothing."""
+    """With `sided`, an edge has a node on each side, so that the weights up to any edge are a whole integral."""
 
-    pieces: Pieces
-    counts: Array
-    width: int = static()
-    report: bool = static(default=False)
-    """Whether to call back with progress."""
+    def __init__(self, timeline: Timeline, counts: np.ndarray, backward: bool = False, sided: bool = False) -> None:
+        lengths = timeline.lengths
+        if namespace(lengths) is np:
+            counts = counts * (lengths != 0).any(0)
+        pieces = np.flatnonzero(counts) if counts.any() else np.zeros(1, int)
+        self.timeline, self.sign = timeline, -1 if backward else 1
+        self.pieces = pieces[:: self.sign]
+        self.counts = counts[self.pieces]
+        if sided:  # the start has an outer side too
+            self.pieces, self.counts = np.append(self.pieces[0], self.pieces), np.append(0, self.counts)
+        self.ends = np.cumsum(self.counts + (sided | (np.arange(len(self.counts)) == 0)))
+        self.size = int(self.ends[-1])
+        self.origin = take(timeline.edges, self.pieces + backward)
+        self.h = take(lengths, self.pieces) * ((self.counts > 0) / self.counts.clip(1))
+        self.following = join([self.h[:, 1:] * (not sided), np.zeros((1, 1))])
+        self.simpson = not (counts % 2).any()
+        self.at_edge = np.append(0, self.ends[sided:] - 1)[np.searchsorted(pieces, np.arange(len(counts) + 1))]
+        """On the way forward, the node at each edge."""
 
-    @property
-    def size(self) -> Array:
-        return (self.counts + 1).sum()
-
-    @property
-    def capacity(self) -> int:
-        return self.width**2 * BLOCK
-
-    def nodes(self, index: Array, backward: bool) -> Node:
-        """The nodes at these places in the order of travel."""
-        edges, _, marks = self.pieces
-        place = (self.size - 1 - index if backward else index).clip(0, self.size - 1)
-        ends = jnp.cumsum(self.counts + 1)
-        piece = jnp.searchsorted(ends, place, side="right", method="compare_all")
-        steps = self.counts[piece]
-        j = place - ends[piece] + steps + 1
-        h = (edges[piece + 1] - edges[piece]) / jnp.maximum(steps, 1)
-        simpson = jnp.where((j == 0) | (j == steps), 1, 2 + 2 * (j % 2)) * (steps > 0)
-        mark = jnp.full(len(ends), -1).at[marks].set(jnp.arange(len(marks)))[piece]
-        first, last = (j == steps, j == 0) if backward else (j == 0, j == steps)
-        t, signed = edges[piece] + j * h, -h if backward else h
-        live = index < self.size
-        return Node(index, live, ~first, last, piece, t, signed, simpson * h / 3, jnp.where(last, mark, -1))
-
-
-def width_for(nodes: int) -> int:
-    return next((width for width in _WIDTHS if width**2 * BLOCK >= nodes), _WIDTHS[-1])
+    def nodes(self, number: Array) -> Nodes:
+        xp, live = namespace(number), number < self.size
+        place = xp.minimum(number, self.size - 1)
+        k = xp.searchsorted(self.ends, place, side="right")
+        count = take(self.counts, k, 0)
+        j, h = count + 1 + place - take(self.ends, k, 0), take(self.h, k)
+        inner, outer = ((2 + 2 * (j % 2)) / 3, 1 / 3) if self.simpson else (1.0, 1 / 2)
+        weight = xp.where((j == 0) | (j == count), outer, inner) * h + outer * (j == count) * take(self.following, k)
+        t = take(self.origin, k) + self.sign * j * h
+        return Nodes(number, take(self.pieces, k, 0), t, self.sign * (live & (j > 0)) * h, live * weight)

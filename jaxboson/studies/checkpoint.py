@@ -15,8 +15,9 @@ from jaxboson import files
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
 from jaxboson.model.arrays import Entries
-from jaxboson.solver import devices
-from jaxboson.solver.settings import Settings
+from jaxboson.model.functions import sampler
+from jaxboson.planning import machine
+from jaxboson.planning.settings import Settings
 
 FORMAT = 1
 
@@ -31,21 +32,23 @@ class Checkpoint:
         # The result does not depend on where it runs.
         anywhere = dataclasses.replace(settings, memory=None, devices=None)
         self.fingerprint = hashlib.sha256("\n".join(_describe((anywhere, subject))).encode()).hexdigest()
-        if devices.is_writer():
+        if machine.is_writer():
             files.check_writable(path)
 
     def load(self) -> dict[str, Any] | None:
-        if self.path is None or not devices.agree(Path(self.path).expanduser().exists()):
+        if self.path is None or not machine.agree(Path(self.path).expanduser().exists()):
             return None
         content = files.read_archive(self.path, "checkpoint", FORMAT)
         if content["fingerprint"] != self.fingerprint:
-            raise InputError(f"{self.path} is the checkpoint of another experiment; delete it, or choose another path")
+            raise InputError(
+                f"{self.path} is the checkpoint of another experiment or optimiser; delete it, or choose another path"
+            )
         return content["state"]
 
     def save(self, state: Callable[[], Mapping[str, Any]], final: bool = False) -> None:
         """Writing takes at most a twentieth of the run."""
         began = time.monotonic()
-        if self.path is not None and devices.is_writer() and (final or began >= self.due):
+        if self.path is not None and machine.is_writer() and (final or began >= self.due):
             files.write_archive(self.path, "checkpoint", FORMAT, {"fingerprint": self.fingerprint, "state": state()})
             self.due = began + 20 * (time.monotonic() - began)
 
@@ -70,8 +73,7 @@ def _describe(value: Any) -> Iterator[str]:
     elif isinstance(value, Entries):
         yield from _describe((value.matrix.row, value.matrix.col, value.matrix.data))
     elif isinstance(value, Partial):
-        with jax.enable_x64():
-            yield from _describe(np.asarray(jax.vmap(value)(np.geomspace(1e-2, 1e6, 4096)), np.complex64))
+        yield from _describe(sampler(value)(np.geomspace(1e-2, 1e6, 4096)).astype(np.complex64))
     elif callable(value):
         code = getattr(value, "__code__", None)
         constants = [c for c in getattr(code, "co_consts", ()) if isinstance(c, float | int | str)]

@@ -1,26 +1,30 @@
 """What an optimisation minimises: the task's loss, its mean over offsets, and penalties."""
 
+import copy
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.solver import devices, reversible
-from jaxboson.solver.devices import Share
-from jaxboson.solver.equation import bind
-from jaxboson.solver.grid import Grid
-from jaxboson.solver.plan import Plan, execute
-from jaxboson.solver.solve import Inputs, Problem
+from jaxboson.numerics import Array, squared, take
+from jaxboson.planning.execution import has_steps_for, lower
+from jaxboson.planning.plan import Recipe
+from jaxboson.solver.engine import Engine
+from jaxboson.solver.grid import Grid, Nodes
+from jaxboson.solver.march import Watch, march
+from jaxboson.solver.probe import Outputs
+from jaxboson.solver.solve import Lowered, solve
 from jaxboson.studies import paths
 from jaxboson.tasks.expect import Expect
-from jaxboson.tasks.gate import Gate, GateProbe
+from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.question import Problem
 from jaxboson.trees import assign
 
 MAX_OFFSETS = 10_000
@@ -86,85 +90,102 @@ class Optimize:
             raise InputError(f"offsets must have from 1 to the limit of {MAX_OFFSETS:,} combinations")
 
 
-def check(optimize: Optimize, inputs: Inputs) -> None:
-    task = inputs.task
+def check(optimize: Optimize, problem: Problem) -> None:
+    task = problem.task
     if not callable(optimize.objective) and not isinstance(task, Gate | Expect):
         raise InputError("only a gate or an expectation value has a default objective; pass a function as objective")
     if "leakage" in optimize.penalties and not isinstance(task, Gate):
         raise InputError("penalties: leakage needs a gate, whose qubits say what counts as leaked")
     if optimize.penalties.keys() - {"leakage"} and "samples" not in map(paths.key_of, optimize.parameters):
         raise InputError("penalties: power and roughness act on tuned samples, and parameters has none")
-    paths.with_values(inputs, {path: paths.value_at(inputs, path) for path in optimize.parameters})
+    paths.with_values(problem, {path: paths.value_at(problem, path) for path in optimize.parameters})
     for path, shifts in optimize.offsets.items():
         for shift in (shifts.min(), shifts.max()):
-            paths.with_values(inputs, {path: paths.value_at(inputs, path) + shift})
+            paths.with_values(problem, {path: paths.value_at(problem, path) + shift})
 
 
-def task_loss(optimize: Optimize, inputs: Inputs, answer: dict[str, Any]) -> Array:
-    outputs = inputs.task._outputs(answer)
-    if callable(optimize.objective):
-        return jnp.real(optimize.objective(outputs, inputs.model))
-    if "fidelity" in outputs:
-        return 1 - outputs["fidelity"]
-    last = answer["values"][:, jnp.argmax(answer["times"])].real.sum()
-    return last if optimize.objective == "minimize" else -last
-
-
-def loss(optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Array], lanes: int) -> Array:
-    """The objective at these values. Offsets spread over `lanes` devices."""
-    weights = optimize.penalties
-
-    def one(point: Inputs) -> Array:
-        value = task_loss(optimize, point, execute(plan, point)[0])
-        return value + weights["leakage"] * execute(plan, point, _mean_leakage)[0] if "leakage" in weights else value
-
-    value = _over_offsets(one, optimize, plan, paths.with_values(inputs, values), lanes).mean()
+def loss(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array], engine: Engine) -> Array:
+    """[starts]: the objective at these values, each with a leading axis of starts."""
+    weights, points, starts = (
+        optimize.penalties,
+        _points(optimize, recipe, problem, values),
+        len(next(iter(values.values()))),
+    )
+    lowered, counts = lower(recipe, points), np.array(recipe.counts)
+    total = _task_loss(optimize, points, solve(lowered, recipe.route, counts, engine)[0])
+    if "leakage" in weights:
+        total = total + weights["leakage"] * _mean_leakage(lowered, counts, engine)
+    total = jnp.broadcast_to(total, starts * len(_shifts(optimize))).reshape(starts, -1).mean(1)
     for samples in (v for path, v in values.items() if paths.key_of(path) == "samples"):
-        value += weights.get("power", 0) * jnp.mean((samples * samples.conj()).real)
-        steps = jnp.diff(samples, append=samples[-1])
-        value += weights.get("roughness", 0) * jnp.mean((steps * steps.conj()).real)
-    return value
+        total += weights.get("power", 0) * squared(samples).mean(1)
+        total += weights.get("roughness", 0) * squared(jnp.diff(samples)).sum(1) / samples.shape[1]
+    return total
 
 
-def covered(optimize: Optimize, plan: Plan, inputs: Inputs, values: dict[str, Array]) -> Array:
-    """Whether the plan holds at these values, with every offset."""
-    tuned = paths.with_values(inputs, values)
-    return _over_offsets(lambda point: execute(plan, point, None)[1], optimize, plan, tuned, 1).all()
+def covered(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array]) -> bool:
+    """Whether the recipe holds at these values, with every offset."""
+    return bool(has_steps_for(recipe, lower(recipe, _points(optimize, recipe, problem, values))).all())
 
 
-def _over_offsets(one: Callable[[Inputs], Array], optimize: Optimize, plan: Plan, tuned: Inputs, lanes: int) -> Array:
+def _shifts(optimize: Optimize) -> np.ndarray:
+    return np.array(list(itertools.product(*optimize.offsets.values())))
+
+
+def _points(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array]) -> Problem:
+    """A point for each start and each combination of offsets, the starts the more significant."""
+    shifts, starts = _shifts(optimize), len(next(iter(values.values())))
+    tuned = paths.with_values(
+        problem, {p: v[0] if starts == 1 else v.repeat(len(shifts), 0) for p, v in values.items()}
+    )
     if not optimize.offsets:
-        return one(tuned)
-    blind, shifts = _blind(plan, tuned), np.array(list(itertools.product(*optimize.offsets.values())))
-
-    def shifted(row: Array) -> Array:
-        moved = {path: paths.value_at(blind, path) + row[k] for k, path in enumerate(optimize.offsets)}
-        return one(paths.with_values(blind, moved))
-
-    return devices.each(shifted, shifts, batch(plan, len(shifts), lanes))
+        return tuned
+    blind, moved = _blind(recipe, tuned), {}
+    for path, column in zip(optimize.offsets, np.tile(shifts, (starts, 1)).T, strict=True):
+        moved[path] = paths.value_at(blind, path) + (column[:, None] if paths.key_of(path) == "samples" else column)
+    return paths.with_values(blind, moved)
 
 
-def batch(plan: Plan, count: int, lanes: int) -> Share:
-    return devices.share(count, lanes, 2**14 // plan._basis.size)
-
-
-def _blind(plan: Plan, inputs: Inputs) -> Inputs:
-    """The inputs with their defaults fixed, since the experimenter does not know of an offset."""
-    network, task = paths.network_of(inputs), inputs.task
+def _blind(recipe: Recipe, problem: Problem) -> Problem:
+    """The problem with its defaults fixed, since the experimenter does not know of an offset."""
+    network, task = paths.network_of(problem), problem.task
     pulses = [
         dataclasses.replace(p, carrier=network[p.mode].frequency) if p.kind == "drive" and p.carrier is None else p
         for p in network.pulses
     ]
     if isinstance(task, Gate) and task.frame is None:
-        task = dataclasses.replace(task, frame=execute(plan, inputs, _own_frequencies)[0])
-    return Inputs(dataclasses.replace(network, pulses=pulses), task, inputs.duration)
+        task = copy.copy(task)
+        assign(task, frame=lower(recipe, problem).probe.frequencies)  # type: ignore[attr-defined]
+    return Problem(dataclasses.replace(network, pulses=pulses), task, problem.duration)
 
 
-def _own_frequencies(problem: Any, *_: Any) -> Array:
-    return problem.probe.frequencies
+def _task_loss(optimize: Optimize, points: Problem, outputs: Outputs) -> Array:
+    if callable(optimize.objective):
+        return _own_loss(optimize.objective, points, outputs)
+    if isinstance(points.task, Gate):
+        return 1 - outputs.values[:, 0]
+    last = take(outputs.values, outputs.times[0].argmax(), 2).real.sum(1)
+    return last if optimize.objective == "minimize" else -last
 
 
-def _mean_leakage(problem: Problem, tables: Any, counts: Array, draw: Any, route: Any) -> Array:
-    equation = bind(problem.terms, tables, Grid(problem.pieces, counts, route.width))
-    kets = problem.probe.kets(jnp.arange(problem.probe.count))
-    return reversible.sweep(GateProbe.outside, False, equation, kets, problem.probe)[1] / problem.pieces.edges[-1]
+def _own_loss(objective: Callable[..., Any], points: Problem, outputs: Outputs) -> Array:
+    """The user's function sees one point at a time."""
+    count = len(outputs.values)
+
+    def one(k: Array) -> Array:
+        found = jax.tree.map(lambda rows: jnp.asarray(rows)[k % len(rows)], outputs)
+        return jnp.real(objective(points.question.fields(found), paths.one_point(points.model, k)))
+
+    return one(jnp.zeros((), int))[None] if count == 1 else jax.vmap(one)(jnp.arange(count))
+
+
+def _mean_leakage(lowered: Lowered, counts: np.ndarray, engine: Engine) -> Array:
+    probe: Any = lowered.probe
+
+    def outside(kets: Array, nodes: Nodes) -> Array:
+        return (nodes.weight * (1 - squared(probe.overlaps(kets)).sum((2, 3)) / probe.count)).sum(1)
+
+    flow, kets = lowered.equation(counts, engine).lossless, probe.kets(np.arange(probe.count))
+    return (
+        march(flow, Grid(lowered.timeline, counts), kets, Watch(integrand=outside)).integral
+        / lowered.timeline.duration[:, 0]
+    )

@@ -1,130 +1,122 @@
-"""The optimisation loop: optax steps on a plan, which is made again when the pulse outgrows it."""
+"""The optimisation loop: steps on a recipe, which is made again when the pulse outgrows it."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxboson import files, progress
 from jaxboson.errors import InputError
-from jaxboson.solver import devices
-from jaxboson.solver.job import Job, NotFinite
-from jaxboson.solver.plan import Plan, make_plan
-from jaxboson.solver.planner import settle
-from jaxboson.solver.settings import Settings
-from jaxboson.solver.solve import Inputs
+from jaxboson.numerics import Array
+from jaxboson.planning import machine, treatments
+from jaxboson.planning.plan import Recipe, make_recipe
+from jaxboson.planning.report import settle
+from jaxboson.planning.request import NotFinite, Request
+from jaxboson.planning.settings import Settings
+from jaxboson.solver.engine import Engine
 from jaxboson.studies import objective, parameters, paths
 from jaxboson.studies.checkpoint import Checkpoint
+from jaxboson.studies.descent import Descent
 from jaxboson.studies.objective import Optimize
 from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.question import Problem
 
-_HEADROOM = 1.1
-_PATIENCE = 40
-"""Steps over which the best loss must fall by a fraction of the tolerance."""
-_MEMORY = 50
-_ADAM_RATE = 0.05
+_HEADROOMS = 1.15 * 1.3 ** np.arange(20)
+_FINER = 1.2
+"""A tuned pulse that needs this many times the steps it was tuned on is tuned again."""
+_PATIENCE = {True: 40, False: 200}
+"""Steps, with a line search and without, over which the best loss must fall by `_GAIN` of the tolerance."""
+_GAIN, _REACHED = 1 / 20, 1 / 10
+_NUDGE = 0.01
 
 
 class Tuned(NamedTuple):
-    inputs: Inputs
+    problem: Problem
     fields: dict[str, Any]
     """The result's parameters, history and stop."""
 
 
-class _Walker(NamedTuple):
-    """One start. With a line search, `value` and `slope` are already known at `u`."""
-
-    u: Array
-    state: Any
-    value: Array
-    slope: Array
-
-
-def tune(optimize: Optimize, inputs: Inputs, settings: Settings, path: files.PathLike | None) -> Tuned:
-    with jax.enable_x64(devices.precision(settings.precision) == "double"):
-        return _Tuner(optimize, inputs, settings, path).run()
+def tune(optimize: Optimize, problem: Problem, settings: Settings, path: files.PathLike | None) -> Tuned:
+    with jax.enable_x64(machine.precision(settings.precision) == "double"):
+        return _Tuner(optimize, problem, settings, path).run()
 
 
 class _Tuner:
-    def __init__(self, optimize: Optimize, inputs: Inputs, settings: Settings, path: files.PathLike | None) -> None:
-        import optax  # slow to import, and only tuning needs it
-
-        self.optimize, self.inputs, self.settings = optimize, inputs, settings
-        self.free = parameters.parameters(inputs, optimize.parameters, optimize.bounds)
+    def __init__(self, optimize: Optimize, problem: Problem, settings: Settings, path: files.PathLike | None) -> None:
+        self.optimize, self.problem, self.settings = optimize, problem, settings
+        self.free = parameters.parameters(problem, optimize.parameters, optimize.bounds)
         # More steps may be asked of a finished run, so they are no part of its identity.
-        self.checkpoint = Checkpoint(path, settings, inputs, dataclasses.replace(optimize, steps=0))
-        self.lanes = devices.device_count(settings.devices)
-        named = {"lbfgs": lambda: optax.lbfgs(memory_size=_MEMORY), "adam": lambda: optax.adam(_ADAM_RATE)}
-        method = named[optimize.method]() if isinstance(optimize.method, str) else optimize.method
-        self.method = optax.with_extra_args_support(method)
-        self.stored = functools.partial(optax.tree.get, default=None)
+        self.checkpoint = Checkpoint(path, settings, problem, dataclasses.replace(optimize, steps=0))
         start = parameters.flat_start(self.free)
-        self.searches = all(
-            self.stored(self.method.init(jnp.asarray(start)), key) is not None for key in ("value", "grad")
-        )
         noise = np.random.default_rng(settings.seed).normal(size=(optimize.starts, len(start)))
         # No drive at all is a saddle, where every slope is 0.
-        silent = not any(np.any(paths.value_at(inputs, path)) for path in optimize.parameters)
-        self.u = start + noise * np.where(np.arange(optimize.starts) > 0, 1.0, 0.01 * silent)[:, None]
-        self.best, self.best_value = start, np.inf
+        silent = not any(np.any(paths.value_at(problem, path)) for path in optimize.parameters)
+        self.u = start + noise * np.where(np.arange(optimize.starts) > 0, 1.0, _NUDGE * silent)[:, None]
+        self.descent, self.best, self.best_value = Descent(optimize.method, self.u), start, np.inf
         self.history: list[float] = []
-        self.step = devices.compiled(self._over_starts(self._step))
-        self.covers = jax.jit(self._over_starts(self._covered))
+        self.state: list[np.ndarray] | None = None
+        """The method's, from before it saw the slope at `u`."""
 
     def run(self) -> Tuned:
-        saved, stop = self.checkpoint.load(), "steps"
-        if saved:
-            self.u, self.best, self.history = saved["u"], saved["best"], saved["history"].tolist()
+        if saved := self.checkpoint.load():
+            self._resume(saved)
         try:
             with progress.bar("optimising", self.optimize.steps, "steps") as bar:
                 bar.update(len(self.history))
-                stop = self._descend(bar, saved)
+                stop = self._descend(bar)
         except KeyboardInterrupt:
             stop = "interrupted"
         values = self._values(self.best)
         fields = {"parameters": values, "history": np.array(self.history), "stop": stop}
-        return Tuned(paths.with_values(self.inputs, values), fields)
+        return Tuned(paths.with_values(self.problem, values), fields)
 
-    def _descend(self, bar: Any, saved: dict[str, Any] | None) -> str:
-        plan, stop = self._plan(), "steps"
+    def _descend(self, bar: Any) -> str:
+        recipe, stop = self._recipe(), "steps"
         while len(self.history) < self.optimize.steps:
-            walkers, since = self._walkers(plan), len(self.history)
-            if saved and not self.searches:  # L-BFGS soon rebuilds its curvature
-                state = jax.tree.unflatten(jax.tree.structure(walkers.state), saved["state"].values())
-                walkers, saved = walkers._replace(state=state), None
-            stop = "steps"
-            while stop == "steps" and len(self.history) < self.optimize.steps:
-                before, walkers = self.u, self.step(plan, walkers)
-                self.u = np.asarray(walkers.u)
-                if not np.all(self.covers(plan, self.u) | ~np.isfinite(self.u).all(1)):
-                    stop = "outgrown"
-                    break
-                self._note(self.u if self.searches else before, np.asarray(walkers.value))
-                self.history.append(self.best_value)
-                bar.set_postfix_str(f"loss {self.best_value:.3e}", refresh=False)
-                bar.update()
-                stop = self._verdict(since, moved=not np.array_equal(before, self.u))
-                self.checkpoint.save(functools.partial(self._snapshot, walkers), final=stop != "steps")
-            self.checkpoint.save(functools.partial(self._snapshot, walkers), final=True)
+            stop = self._descend_on(recipe, bar)
             # RK4 is not unitary, and an optimiser will exploit a grid that has become too coarse.
-            finer = self._plan()
-            if stop != "outgrown" and finer.steps <= 1.2 * plan.steps and finer.levels == plan.levels:
+            finer, self.state = self._recipe(), None
+            if stop != "outgrown" and sum(finer.counts) <= _FINER * sum(recipe.counts) and finer.basis == recipe.basis:
                 break
-            plan = finer
+            recipe = finer
         return "steps" if stop == "outgrown" else stop
 
+    def _descend_on(self, recipe: Recipe, bar: Any) -> str:
+        descent, since, stop = self.descent, len(self.history), "steps"
+        descent.compile(functools.partial(self._loss, recipe))
+        self.best_value = np.inf  # values from another recipe no longer count
+        if not (self.u == self.best).all(1).any():
+            self._note(*descent.at(np.tile(self.best, (len(self.u), 1)), None)[:2])
+        here = descent.at(self.u, self.state)
+        while stop == "steps" and len(self.history) < self.optimize.steps:
+            self._note(here.u, here.value)
+            ahead = descent.step(here)
+            self.u, self.state = ahead.u, here.state
+            if not self._covered(recipe, np.where(np.isfinite(ahead.u), ahead.u, self.best)):
+                stop = "outgrown"
+                break
+            if descent.quick:
+                self._note(ahead.u, ahead.value)
+            self.history.append(self.best_value)
+            bar.set_postfix_str(f"loss {self.best_value:.3e}", refresh=False)
+            bar.update()
+            stop, here = self._verdict(since, moved=not np.array_equal(here.u, ahead.u)), ahead
+            self.checkpoint.save(self._snapshot)
+        self.checkpoint.save(self._snapshot, final=True)
+        return stop
+
     def _verdict(self, since: int, moved: bool) -> str:
-        tolerance, recent = self.settings.tolerance, self.history[since:]
-        if isinstance(self.inputs.task, Gate) and self.optimize.objective is None and recent[-1] < tolerance / 10:
+        tolerance, recent, patience = self.settings.tolerance, self.history[since:], _PATIENCE[self.descent.quick]
+        if (
+            isinstance(self.problem.task, Gate)
+            and self.optimize.objective is None
+            and recent[-1] < _REACHED * tolerance
+        ):
             return "reached"
-        patience = _PATIENCE * (1 if self.searches else 5)
-        flat = len(recent) > patience and recent[-patience] - recent[-1] < min(tolerance, abs(recent[-1])) / 20
-        return "converged" if flat or (self.searches and not moved) else "steps"
+        flat = len(recent) > patience and recent[-patience] - recent[-1] < _GAIN * min(tolerance, abs(recent[-1]))
+        return "converged" if flat or (self.descent.quick and not moved) else "steps"
 
     def _note(self, u: np.ndarray, values: np.ndarray) -> None:
         if not np.isfinite(values).any() and not self.history:
@@ -132,75 +124,53 @@ class _Tuner:
         if np.nanmin(values, initial=np.inf) < self.best_value:
             self.best, self.best_value = u[np.nanargmin(values)], float(np.nanmin(values))
 
-    def _plan(self) -> Plan:
-        """A plan for the best point, with the headroom to cover every start and offset."""
-        finite = np.isfinite(self.u).all(1)
-        self.u = np.where(finite[:, None], self.u, self.best)
-        job = Job(
-            paths.with_values(self.inputs, self._values(self.u[0] if len(self.u) == 1 else self.best)),
-            self.settings,
-        )
-        if len(self.u) > 1 or self.optimize.offsets:
-            job.devices = 1  # the starts or offsets take the devices
-        settled = settle(job, "tuning")
-        if settled.route.treatment == "sampled":
+    def _recipe(self) -> Recipe:
+        """For the best point, with the headroom to cover every start and offset."""
+        self.u = np.where(np.isfinite(self.u).all(1, keepdims=True), self.u, self.best)
+        tuned = paths.with_values(self.problem, self._values(self.u[0] if len(self.u) == 1 else self.best))
+        report = settle(Request(tuned, self.settings), treatments.for_tuning)
+        if report.answer.route.treatment == "sampled":
             raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
-        for headroom in _HEADROOM * 1.3 ** np.arange(20):
-            plan = make_plan(job, settled, headroom)
-            if np.all(self.covers(plan, self.u)):
-                return plan
+        for headroom in _HEADROOMS:
+            recipe = make_recipe(report, headroom, guarded=False)
+            recipe = (
+                recipe._replace(crowds=()) if len(self.u) > 1 or self.history else recipe
+            )  # pulses may have piled up
+            if self._covered(recipe, self.u):
+                return recipe
         raise InputError("the tuned numbers have run away; give them bounds")
 
-    def _walkers(self, plan: Plan) -> _Walker:
-        """Fresh optimisers at the present points. Values from another plan no longer count."""
+    def _loss(self, recipe: Recipe, u: Array) -> Array:
+        engine = Engine(True, recipe.double, recipe.devices)
+        return objective.loss(
+            self.optimize, recipe, self.problem, parameters.physical(self.free, u, self.problem), engine
+        )
 
-        def fresh(u: Any) -> _Walker:
-            u = jnp.asarray(u, float)
-            state = jax.tree.map(lambda leaf: np.asarray(leaf), jax.vmap(self.method.init)(u))
-            return _Walker(u, state, jnp.full(len(u), 1e30, u.dtype), jnp.zeros_like(u))
-
-        # A step with no slope stays where it is and yields the value and the gradient there, so the
-        # solver is compiled once.
-        self.best_value = np.inf
-        for u in (np.tile(self.best, (len(self.u), 1)), self.u):
-            found = self.step(plan, jax.device_get(fresh(u)))
-            self._note(u, np.asarray(found.value))
-        return jax.device_get(fresh(self.u)._replace(value=found.value, slope=found.slope))
-
-    def _step(self, plan: Plan, walker: _Walker) -> _Walker:
-        value_of = functools.partial(self._loss, plan)
-        u, state, value, slope = walker
-        if not self.searches:
-            value, slope = jax.value_and_grad(value_of)(u)
-        updates, state = self.method.update(slope, state, u, value=value, grad=slope, value_fn=value_of)
-        if self.searches:
-            value, slope = self.stored(state, "value"), self.stored(state, "grad")
-        return _Walker(u + updates, state, value, slope)
-
-    def _loss(self, plan: Plan, u: Array) -> Array:
-        values = parameters.physical(self.free, u, self.inputs)
-        return objective.loss(self.optimize, plan, self.inputs, values, self.lanes if len(self.u) == 1 else 1)
-
-    def _covered(self, plan: Plan, u: Array) -> Array:
-        return objective.covered(self.optimize, plan, self.inputs, parameters.physical(self.free, u, self.inputs))
-
-    def _over_starts(self, function: Callable[[Plan, Any], Any]) -> Callable[[Plan, Any], Any]:
-        def batched(plan: Plan, items: Any) -> Any:
-            if len(self.u) == 1:
-                outputs = jax.tree.map(lambda out: out[None], function(plan, jax.tree.map(lambda leaf: leaf[0], items)))
-            else:
-                outputs = devices.each(
-                    functools.partial(function, plan), items, objective.batch(plan, len(self.u), self.lanes)
-                )
-            return devices.everywhere(outputs, self.lanes)
-
-        return batched
+    def _covered(self, recipe: Recipe, u: np.ndarray) -> bool:
+        return objective.covered(self.optimize, recipe, self.problem, parameters.physical(self.free, u, self.problem))
 
     def _values(self, u: np.ndarray) -> dict[str, Any]:
-        with jax.enable_x64(jax.default_backend() != "tpu"):
-            values = parameters.physical(self.free, jnp.asarray(u, float), self.inputs)
-        return {path: np.asarray(value) if np.ndim(value) else float(value) for path, value in values.items()}
+        values = parameters.physical(self.free, u.astype(float), self.problem)
+        return {path: value if np.ndim(value) else float(value) for path, value in values.items()}
 
-    def _snapshot(self, walkers: _Walker) -> dict[str, Any]:
-        state = {str(k): np.asarray(leaf) for k, leaf in enumerate(jax.tree.leaves(walkers.state))}
-        return {"u": self.u, "best": self.best, "history": np.array(self.history), "state": state}
+    def _snapshot(self) -> dict[str, Any]:
+        state = {str(k): leaf for k, leaf in enumerate(self.state or ())}
+        return {
+            "u": self.u,
+            "best": self.best,
+            "history": np.array(self.history),
+            "state": state,
+            "method": self.descent.identity,
+        }
+
+    def _resume(self, saved: dict[str, Any]) -> None:
+        self.u, self.best, self.history = saved["u"], saved["best"], saved["history"].tolist()
+        if self.descent.searches:  # L-BFGS soon rebuilds its curvature
+            return
+        state, blank = list(saved["state"].values()), self.descent.blank(len(self.u))
+        same = [leaf.shape for leaf in state] == [leaf.shape for leaf in blank]
+        if not same or saved.get("method", self.descent.identity) != self.descent.identity:
+            raise InputError(
+                f"{self.checkpoint.path} was written with another optimiser; use that one, or choose another path"
+            )
+        self.state = [leaf.astype(like.dtype) for leaf, like in zip(state, blank, strict=True)]

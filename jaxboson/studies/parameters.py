@@ -4,13 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxboson.errors import InputError
-from jaxboson.solver.solve import Inputs, final_time
+from jaxboson.numerics import Array, namespace
 from jaxboson.studies import paths
+from jaxboson.tasks.question import Problem
 
 _INSIDE = 0.999
 """A start right on a limit would have no slope."""
@@ -32,39 +31,43 @@ class Parameter(NamedTuple):
     planar: bool = False
 
     def value(self, u: Array) -> Array:
+        xp = namespace(u)
         if self.stiffness is None:
             return self.centre + self.radius * u
         if not self.planar:
-            return self.centre + self.radius * jnp.sin(self.stiffness * u)
+            return self.centre + self.radius * xp.sin(self.stiffness * u)
         u = self.stiffness * u
-        length = jnp.sqrt((u**2).sum(-1) + 1e-30)
+        length = xp.sqrt((u**2).sum(-1) + 1e-30)
         # The last factor keeps rounding from putting a magnitude above the limit.
-        return (u[..., 0] + 1j * u[..., 1]) * jnp.sinc(length / math.pi) * self.radius * (1 - 1e-12)
+        return (u[..., 0] + 1j * u[..., 1]) * xp.sinc(length / math.pi) * self.radius * (1 - 1e-12)
 
 
-def parameters(inputs: Inputs, names: Sequence[str], bounds: Mapping[str, Any]) -> list[Parameter]:
-    return [_parameter(inputs, path, bounds.get(path)) for path in names]
+def parameters(problem: Problem, names: Sequence[str], bounds: Mapping[str, Any]) -> list[Parameter]:
+    return [_parameter(problem, path, bounds.get(path)) for path in names]
 
 
 def flat_start(free: Sequence[Parameter]) -> np.ndarray:
     return np.concatenate([parameter.start.ravel() for parameter in free])
 
 
-def physical(free: Sequence[Parameter], u: Array, inputs: Inputs) -> dict[str, Array]:
-    """Each path's value for this flat vector."""
-    parts = jnp.split(u, np.cumsum([parameter.start.size for parameter in free])[:-1])
-    values = {p.path: p.value(part.reshape(p.start.shape)) for p, part in zip(free, parts, strict=True)}
+def physical(free: Sequence[Parameter], u: Array, problem: Problem) -> dict[str, Array]:
+    """Each path's value for these [..., size] flat vectors."""
+    xp = namespace(u)
+    parts = xp.split(u, np.cumsum([parameter.start.size for parameter in free])[:-1], -1)
+    values = {
+        p.path: p.value(part.reshape((*u.shape[:-1], *p.start.shape))) for p, part in zip(free, parts, strict=True)
+    }
     for path in (path for path in values if paths.key_of(path) == "rise"):
         duration = path.partition(".")[0] + ".duration"
-        values[path] = jnp.minimum(
-            values[path], (values[duration] if duration in values else paths.value_at(inputs, duration)) / 2
+        values[path] = xp.minimum(
+            values[path], (values[duration] if duration in values else paths.value_at(problem, duration)) / 2
         )
     return values
 
 
-def _parameter(inputs: Inputs, path: str, bounds: Any) -> Parameter:
-    value, key, duration = paths.value_at(inputs, path), paths.key_of(path), float(final_time(inputs))
-    part = None if path == "duration" else paths.network_of(inputs)[path.partition(".")[0]]
+def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
+    value, key, duration = paths.value_at(problem, path), paths.key_of(path), problem.final_time().item()
+    part = None if path == "duration" else paths.network_of(problem)[path.partition(".")[0]]
     if key == "samples":
         return _samples(path, part, bounds)
     unit = paths.unit_of(path)

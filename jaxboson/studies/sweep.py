@@ -1,4 +1,4 @@
-"""Sweeps: points batched by `vmap`, a chunk at a time, each chunk planned to the tolerance."""
+"""Sweeps: points side by side in the core, a chunk at a time, each chunk planned to the tolerance."""
 
 import math
 from collections.abc import Mapping
@@ -10,20 +10,21 @@ import numpy as np
 from jaxboson import files, progress
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.solver import levels
-from jaxboson.solver.job import Job, NotFinite, TooLong
-from jaxboson.solver.planner import Settled, settle
-from jaxboson.solver.route import TREATMENTS
-from jaxboson.solver.settings import Settings
-from jaxboson.solver.solve import Inputs
+from jaxboson.planning import machine
+from jaxboson.planning.reach import Reach
+from jaxboson.planning.report import Report, settle
+from jaxboson.planning.request import NotFinite, Request, TooLong, TooWide
+from jaxboson.planning.settings import Settings
+from jaxboson.solver.outcome import TREATMENTS
+from jaxboson.solver.probe import Outputs
 from jaxboson.studies import paths
 from jaxboson.studies.checkpoint import Checkpoint
+from jaxboson.tasks.question import Problem
 from jaxboson.trees import assign
 
 MAX_POINTS = 10_000_000
 _MAX_CHUNK = 512
 _CHUNK_STATES = 2**13
-_KEPT = ("values", "times", "start", "angles")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +70,15 @@ def _axis(path: str, values: Any) -> np.ndarray:
     return array
 
 
-def check(sweep: Sweep, inputs: Inputs) -> None:
+def check(sweep: Sweep, problem: Problem) -> None:
     """Refuses any point that could not be typed in, before the first is run."""
-    model, task, duration = paths.with_values(inputs, sweep._at(np.arange(math.prod(sweep.shape))))
-    task._check(model, duration)
+    model, _, duration = paths.with_values(problem, sweep._at(np.arange(math.prod(sweep.shape))))
+    problem.question.check(model, duration)
 
 
-def run(sweep: Sweep, inputs: Inputs, settings: Settings, path: files.PathLike | None) -> dict[str, Any]:
+def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike | None) -> dict[str, Any]:
     """The fields of the result."""
-    checkpoint, total = Checkpoint(path, settings, inputs, sweep), math.prod(sweep.shape)
+    checkpoint, total = Checkpoint(path, settings, problem, sweep), math.prod(sweep.shape)
     state = checkpoint.load() or {
         "done": 0,
         "arrays": {},
@@ -86,17 +87,19 @@ def run(sweep: Sweep, inputs: Inputs, settings: Settings, path: files.PathLike |
         "warnings": {},
         "residual": "none",
     }
-    first = paths.with_values(inputs, sweep._at(0))
-    size, order = _chunk_size(Job(first, settings), total), _by_length(sweep, total)
-    with progress.bar("sweep", total, "points") as bar:
+    size, order = _chunk_size(paths.with_values(problem, sweep._at(0)), settings, total), _by_length(sweep, total)
+    with progress.bar("sweep", total, "points") as bar, progress.listening(lambda _: bar.update(0)):
         bar.update(state["done"])
         while state["done"] < total:
             # The last chunk repeats its last point, to keep the compiled shape.
             done = min(state["done"] + size, total)
             index = order[np.minimum(state["done"] + np.arange(size), total - 1)]
-            job = Job(paths.with_values(inputs, sweep._at(index)), settings, first)
+            request = Request(paths.with_values(problem, sweep._at(index)), settings, size)
             try:
-                _gather(state, settle(job), job.alive, index, total)
+                _gather(state, settle(request), request.alive, index, total)
+            except TooWide:
+                size = -(-size // 2)
+                continue
             except (NotFinite, TooLong):
                 if done == total and not state["arrays"]:
                     raise
@@ -114,7 +117,7 @@ def run(sweep: Sweep, inputs: Inputs, settings: Settings, path: files.PathLike |
         )
     report = {key: state[key] for key in ("residual", "error", "levels")}
     axes = {"axes": dict(sweep.axes), "grid": sweep.grid, "failed": failed, "warnings": tuple(warnings)}
-    return inputs.task._outputs(arrays) | report | axes
+    return problem.question.fields(Outputs(**arrays)) | report | axes
 
 
 def _by_length(sweep: Sweep, total: int) -> np.ndarray:
@@ -123,25 +126,27 @@ def _by_length(sweep: Sweep, total: int) -> np.ndarray:
     return np.argsort(sum(lengths, np.zeros(total)), kind="stable")
 
 
-def _chunk_size(job: Job, total: int) -> int:
+def _chunk_size(first: Problem, settings: Settings, total: int) -> int:
     """Enough points to fill the devices; few enough that a kill loses little."""
-    most = job.devices * max(min(_CHUNK_STATES // levels.first_basis(job)[0].size, _MAX_CHUNK), 1)
+    states = Reach(first, settings.tolerance, settings.max_excitations).first().size
+    most = machine.device_count(settings.devices) * max(min(_CHUNK_STATES // states, _MAX_CHUNK), 1)
     return -(-total // -(-total // most))
 
 
-def _gather(state: dict[str, Any], settled: Settled, alive: np.ndarray, index: np.ndarray, total: int) -> None:
+def _gather(state: dict[str, Any], report: Report, alive: np.ndarray, index: np.ndarray, total: int) -> None:
     arrays = state["arrays"]
     arrays.setdefault("finite", np.zeros(total, bool))[index] = alive
-    for key in (key for key in _KEPT if key in settled.answer):
-        found = settled.answer[key]
+    for key, found in report.answer.outputs._asdict().items():
+        if found is None:
+            continue
         if key not in arrays:
             arrays[key] = np.full((total, *found.shape[1:]), np.nan, found.dtype)
         arrays[key][index[alive]] = found[alive]
-    worse = [key for key, error in settled.error.items() if error >= state["error"].get(key, 0)]
-    state["error"] |= {key: settled.error[key] for key in worse}
-    state["levels"] = {m: max(count, state["levels"].get(m, 0)) for m, count in settled.levels.items()}
-    state["residual"] = max(state["residual"], settled.treatment, key=TREATMENTS.index)
-    for message in settled.warnings:  # one of each kind, from the worst chunk
+    worse = [key for key, error in report.error.items() if error >= state["error"].get(key, 0)]
+    state["error"] |= {key: report.error[key] for key in worse}
+    state["levels"] = {m: max(count, state["levels"].get(m, 0)) for m, count in report.levels.items()}
+    state["residual"] = max(state["residual"], report.treatment, key=TREATMENTS.index)
+    for message in report.warnings:  # one of each kind, from the worst chunk
         kind = " ".join(message.split()[:3])
         if kind not in state["warnings"] or any(key in kind for key in worse):
             state["warnings"][kind] = message

@@ -1,43 +1,33 @@
 """A gate's error budget: the first-order integral, taken channel by channel."""
 
-import dataclasses
-from typing import Any
-
-import jax
 import numpy as np
 
-from jaxboson.solver import solve
-from jaxboson.solver.devices import compiled
-from jaxboson.solver.job import Job
-from jaxboson.solver.planner import Settled
-from jaxboson.solver.route import LOW_RANK, Route
-from jaxboson.solver.solve import Problem
-from jaxboson.solver.tables import tables
+from jaxboson.solver.engine import Engine
+from jaxboson.solver.outcome import Route
+from jaxboson.solver.residuals import first_order
+from jaxboson.solver.solve import Lowered
 
 
-def error_budget(job: Job, settled: Settled) -> dict[str, float]:
-    """Parts that add up to the infidelity. "higher order" is what first order in the rates leaves."""
-    basis, layout = settled.basis, job.layout(settled.basis)
-    fidelity, leakage = settled.answer["values"][0].tolist()
-    labels = list(dict.fromkeys(layout.labels))
+def error_budget(
+    lowered: Lowered, counts: np.ndarray, engine: Engine, fidelity: float, leakage: float
+) -> dict[str, float]:
+    """Parts that add up to the infidelity, none of them negative."""
+    labels = list(dict.fromkeys(lowered.terms.layout.labels))
     if not labels:
+        leakage = min(leakage, 1 - fidelity)
         return {"coherent": 1 - fidelity - leakage, "leakage": leakage}
-    job.require(basis, LOW_RANK)
-    route, draw = job.prepared(basis, LOW_RANK, settled.counts, 0)
-    masks = np.array([[label == only for label in layout.labels] for only in (None, *labels)])
-    with jax.enable_x64(job.double):
-        arguments = job.lowered(basis)[0], masks, tables(layout, basis), settled.counts.astype(np.int32), draw
-        (lossless, leaked), *each = np.asarray(compiled(_by_channel, (5,))(*arguments, route)).tolist()
-    budget = {"coherent": 1 - lossless - leaked, "leakage": leaked}
-    budget |= {label: lossless - values[0] for label, values in zip(labels, each, strict=True)}
-    return budget | {"higher order": 1 - fidelity - sum(budget.values())}
-
-
-def _by_channel(problem: Problem, masks: Any, model_tables: Any, counts: Any, draw: Any, route: Route) -> Any:
-    """The vectors do not depend on the rates, so `vmap` evolves them once for all the masks."""
-
-    def masked(mask: Any) -> Any:
-        terms = dataclasses.replace(problem.terms, rates=problem.terms.rates * mask)
-        return solve.answer(problem._replace(terms=terms), model_tables, counts, draw, route)["values"]
-
-    return jax.vmap(masked)(masks)
+    # The vectors do not depend on the rates, so each cause is one more point of the same march.
+    masks = np.array([[label == only for label in lowered.terms.layout.labels] for only in (None, *labels)])
+    equation = lowered.equation(counts + counts % 2, engine)
+    equation = equation._replace(channels=equation.channels._replace(rates=equation.channels.rates * masks))
+    reading = first_order.evolve(equation, lowered.probe, Route("first-order", low_rank=True)).reading
+    (lossless, leaked), *each = lowered.probe.finish(reading).values
+    unitary, lossy = np.array([1 - lossless - leaked, leaked]).clip(0), (lossless - np.array(each)[:, 0]).clip(0)
+    # First order overstates the loss by about its square. Any further excess is the steps' error, or loss that helps.
+    excess = unitary.sum() + lossy.sum() - (1 - fidelity)
+    for parts, most in ((lossy, 2 * lossy.sum() ** 2), (unitary, np.inf), (lossy, np.inf)):
+        taken = max(min(excess, most, parts.sum()), 0)
+        parts *= 1 - taken / (parts.sum() or 1)
+        excess -= taken
+    parts = [*unitary.tolist(), *lossy.tolist(), max(-float(excess), 0.0)]
+    return dict(zip(("coherent", "leakage", *labels, "higher order"), parts, strict=True))

@@ -3,25 +3,23 @@
 from dataclasses import KW_ONLY
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.system import Model
-from jaxboson.model.terms import Layout, Terms
+from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, cis, combine, dagger, frozen, join, namespace, stack
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import Sparse, apply
-from jaxboson.solver.task import Needs
+from jaxboson.solver.probe import Outputs, Scales
 from jaxboson.tasks import initial, observables
-from jaxboson.tasks.series import SeriesTask, StateProbe, frame_turns
+from jaxboson.tasks.question import Needs, Task, question
+from jaxboson.tasks.series import ROUNDING, Meter, SeriesQuestion, StateProbe, normalise, to_laboratory
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 
 @pytree
-class Correlate(SeriesTask):
+class Correlate(Task):
     """The task ⟨A(t) B(t₀)⟩, in the laboratory frame. Its result's `values` have shape [times].
 
     Args:
@@ -42,102 +40,102 @@ class Correlate(SeriesTask):
     times: Any = None
     response: bool = static(default=False)
 
-    _kind = "correlate"
-    _treatments = ("none", "first-order", "sampled", "full")  # a kicked diagonal is not diagonal
-
     def __post_init__(self) -> None:
-        self._normalise()
+        normalise(self)
         assign(self, start=checks.real(self.start, "start", least=0))
         for key in ("later", "earlier"):
             assign(self, **{key: observables.as_observable(getattr(self, key), key)})
         listed = self.times.listed
-        if listed is not None and not is_traced(self) and listed.min() < self.start * (1 - 1e-12):
+        if listed is not None and not is_traced(self) and listed.min() < self.start * (1 - ROUNDING):
             raise InputError(f"times begins at {listed.min():g} ns, before start; give absolute times from start on")
 
-    def _check(self, model: Model, duration: Number) -> None:
-        super()._check(model, duration)
-        observables.check(self.later, model, "later")
-        observables.check(self.earlier, model, "earlier")
 
-    def _review(self, probe: Any, tolerance: float) -> list[str]:
-        if np.any(probe.times[..., :1] > probe.times[..., 1:]):
+@question.register(Correlate)
+class _Question(SeriesQuestion):
+    table = "correlate"
+    treatments = ("none", "first-order", "sampled", "full")  # a kicked diagonal is not diagonal
+
+    @property
+    def kind(self) -> str:
+        return "response" if self.task.response else self.table
+
+    def check(self, model: Model, duration: Number) -> None:
+        super().check(model, duration)
+        observables.check(self.task.later, model, "later")
+        observables.check(self.task.earlier, model, "earlier")
+
+    def review(self, probe: Any, tolerance: float) -> list[str]:
+        if not probe.in_order:
             raise InputError("start is past the duration; lengthen duration")
-        return super()._review(probe, tolerance)
+        return super().review(probe, tolerance)
 
-    def _needs(self, model: Model, tolerance: float) -> Needs:
-        levels, excitations = initial.needs(self.state, model, tolerance)
-        added = observables.reach(self.earlier)
-        kicked = {mode: levels.get(mode, 1) + added for mode in self.earlier.modes} if added else {}
-        levels = observables.most_levels(levels, kicked, observables.projected_levels([self.later, self.earlier]))
-        return Needs(levels, None if excitations is None or added is None else excitations + added)
+    def sound(self, probe: Any, tolerance: float) -> Array:
+        return super().sound(probe, tolerance) & probe.in_order
 
-    def _tables(self, basis: Basis, layout: Layout) -> Any:
-        later, earlier = observables.matrix(self.later, basis), observables.matrix(self.earlier, basis)
-        both = observables.table([later]), observables.table([earlier, earlier.conj().T.tocsr()])
-        return (
-            initial.table(self.state, basis),
-            both[0].matrices,
-            both[1].matrices,
-            both[0].norm * both[1].norm,
+    def needs(self, model: Model, tolerance: float) -> Needs:
+        task = self.task
+        (levels, excitations, *_), added = initial.needs(task.state, model, tolerance), observables.reach(task.earlier)
+        climbs = observables.with_operators(Needs({}, None), [task.earlier]).reads
+        kicked = {mode: levels.get(mode, 1) + climb - 1 for mode, climb in climbs.items()}
+        needs = Needs(
+            observables.most_levels(levels, kicked),
+            None if excitations is None or added is None else excitations + added,
         )
+        return observables.with_operators(needs, [task.later, task.earlier])
 
-    def _probe(self, tables: Any, model: Model, terms: Terms, duration: Number, basis: Basis) -> "_Probe":
-        state, later, earlier, norm = tables
-        marks = jnp.append(self.start, self.times.between(self.start, duration))
-        kets, lost = initial.kets(self.state, state, model, basis)
-        turns = frame_turns(terms, basis, marks, "lab")
-        return _Probe(kets, lost, state.occupations, marks, turns, later, earlier, norm, self.response)
+    def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> "_Probe":
+        return _Probe(self.task, model, terms, duration, basis)
 
 
-@pytree
 class _Probe(StateProbe):
     """Each ket ψ travels with a copy that becomes Bψ at t₀, and for a response one that becomes B†ψ."""
-
-    later: Sparse
-    earlier: Sparse
-    norm: Array
-    response: bool = static()
 
     kicks = True
     matrices = 2
 
-    @property
-    def bundle(self) -> int:  # type: ignore[override]
-        return 3 if self.response else 2
+    def __init__(self, task: Correlate, model: Model, terms: Terms, duration: Array, basis: Basis) -> None:
+        self.response, self.bundle, given = task.response, 2 + task.response, stack([task.start])
+        self.in_order = ((given >= 0) & (given <= duration * (1 + ROUNDING))).all()
+        start = given - frozen((given - duration).clip(0))
+        super().__init__(task, model, basis, start, duration)
+        self.marks = join([start, self.times])
+        self.meter = Meter(observables.table((task.later,), basis), to_laboratory(terms, basis))
+        self.earlier, self.norm = (
+            observables.matrix(task.earlier, basis),
+            observables.table((task.earlier,), basis).norm,
+        )
+        self.phases = cis(-(terms.frame * start % 1) * basis.states.sum(1))[..., None]
 
     def kick(self, kets: Array) -> Array:
-        psi = kets[:, :: self.bundle]
-        copies = [self._hit(k, psi) for k in range(self.bundle - 1)]
-        return jnp.stack([psi, *copies], 2).reshape(kets.shape)
+        psi = kets[..., :: self.bundle]
+        copies = [self._hit(psi, adjoint) for adjoint in (False, True)[: self.bundle - 1]]
+        bundles = join([part[..., None] for part in (psi, *copies)], 3)
+        return bundles.reshape(len(bundles), *kets.shape[1:])
 
-    def read(self, kets: Array, mark: Any, diagonals: Array | None = None) -> Array:
-        psi, *copies = (self.phases(mark) * kets[:, k :: self.bundle] for k in range(self.bundle))
-        value = (psi.conj() * apply(_pick(self.later, 0), copies[0])).sum()
-        if not self.response:
-            return value
-        return -1j * (value - (copies[1].conj() * apply(_pick(self.later, 0), psi)).sum())
+    def read(self, kets: Array, t: Array, columns: Array) -> Array:
+        psi, *copies = (kets[..., k :: self.bundle] for k in range(self.bundle))
+        value = self.meter.between(psi * self.weights(columns), copies[0], t)
+        return -1j * (value - self.meter.between(copies[1], psi * self.weights(columns), t)) if self.response else value
 
     def kick_matrices(self, matrices: Array) -> Array:
-        kicked = self._hit(0, matrices[0])
+        kicked = self._hit(matrices[..., 0], False)
         if self.response:
-            kicked = -1j * (kicked - self._hit(1, matrices[0]).conj().T)
-        return jnp.stack([kicked + kicked.conj().T, -1j * (kicked - kicked.conj().T)]) / 2
+            kicked = -1j * (kicked - dagger(self._hit(matrices[..., 0], True)))
+        return namespace(kicked).stack([kicked + dagger(kicked), -1j * (kicked - dagger(kicked))], 3) / 2
 
-    def read_matrices(self, matrices: Array, mark: Any) -> Array:
-        return observables.trace(_pick(self.later, 0), self.turned(matrices[0] + 1j * matrices[1], mark))
+    def read_matrices(self, matrices: Array, t: Array) -> Array:
+        return self.meter.traces(matrices[..., 0] + 1j * matrices[..., 1], t)
 
-    def finish(self, reading: Array) -> dict[str, Any]:
-        return {"values": reading[1:], "times": self.times[1:], "start": self.times[0]}
+    def finish(self, reading: Array) -> Outputs:
+        return Outputs(reading[:, 1:, 0], self.times, self.marks[:, 0])
 
-    def scales(self, values: Array) -> tuple[Any, Any, Any]:
+    def scales(self, values: Array) -> Scales:
         # The kicked copies weigh ‖B‖² in the survey's chance of a jump, the first as little as 1/bundle.
-        bound = self.bundle * (self.bundle - 1) * jnp.maximum(self.norm, 1)
-        return 1.0, bound, jnp.minimum(bound, 2 * jnp.maximum(jnp.sqrt(self.norm), 2 * jnp.abs(values).max()))
+        norm = self.norm * self.meter.table.norm
+        bound = self.bundle * (self.bundle - 1) * max(norm, 1)
+        return Scales(1.0, bound, np.minimum(bound, 2 * np.maximum(norm**0.5, 2 * abs(values).max(1))))
 
-    def _hit(self, which: int, vectors: Array) -> Array:
+    def _hit(self, vectors: Array, adjoint: bool) -> Array:
         """B or B† at t₀, seen from the solver's frame."""
-        return self.phases(0).conj() * apply(_pick(self.earlier, which), self.phases(0) * vectors)
-
-
-def _pick(matrices: Sparse, which: int) -> Sparse:
-    return jax.tree.map(lambda stacked: stacked[which], matrices)
+        matrix = self.earlier.conj().T.tocsr() if adjoint else self.earlier
+        return self.phases.conj() * combine(matrix, self.phases * vectors, 1)

@@ -2,20 +2,20 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+import scipy.sparse
 
 from jaxboson.algebra import monomial as mono
+from jaxboson.algebra.monomial import Monomial
 from jaxboson.errors import InputError, warn
 from jaxboson.model import checks
+from jaxboson.model.equation import common_frame, ladder_tops, model_terms
 from jaxboson.model.system import Model
-from jaxboson.model.terms import Layout, Terms
+from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, combine, dagger, dot, frozen, join, namespace, pick, put, scan, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import einsum, squared
-from jaxboson.solver.solve import layout_of
-from jaxboson.trees import in_double, is_traced
+from jaxboson.solver.tables import constant_table
+from jaxboson.trees import is_traced, on_host, remembered
 
 MAX_SECTOR = 6000
 CLEAR_LABEL = 0.55
@@ -24,32 +24,64 @@ _MIXED_SECTORS = 1500
 _MIXED_CAP = 10
 
 
-class Sector(NamedTuple):
+class _Sector(NamedTuple):
     """States that the idle Hamiltonian does not leave, and its entries among them."""
 
-    states: Any
-    row: Any
-    column: Any
-    term: Any
-    unit: Any
-    bare: Any
+    states: np.ndarray
+    places: np.ndarray
+    entries: scipy.sparse.csr_array
+    """[places, terms]"""
+    bare: np.ndarray
     """The place within the sector of each wanted state that lies in it."""
-    wanted: Any
+    wanted: np.ndarray
     """Which of the wanted states those are."""
 
 
 class Dressed(NamedTuple):
     states: Array
-    """[D, wanted], each with a positive overlap with its bare state."""
-    energies: Array
+    """[P, D, wanted], each with a positive overlap with its bare state."""
     weights: Array
     """Each one's |overlap|² with its bare state."""
+    shifts: Array
+    """Each one's energy less its bare state's. Kept apart, a shift of 100 Hz survives single precision."""
+    coefficients: Array
+    elements: np.ndarray
+    """The bare energies are coefficients @ elements."""
+
+    def energies(self, signs: np.ndarray) -> Array:
+        """[P, sums]: the sums of energies with these [wanted, sums] signs, in the solver's frame."""
+        return dot(self.coefficients, self.elements @ signs) + dot(self.shifts, signs)
+
+    def above_first(self, which: np.ndarray) -> Array:
+        every = np.arange(self.shifts.shape[1])[:, None]
+        return self.energies(1.0 * (every == which) - (every == 0))
 
 
-def sectors(basis: Basis, layout: Layout, bare: np.ndarray) -> list[Sector]:
+def dress(terms: Terms, basis: Basis, bare: np.ndarray) -> Dressed:
+    points, parts = len(terms.constant), []
+    sectors, table = (
+        _sectors(basis, terms.layout.constant, tuple(bare.tolist())),
+        constant_table(terms.layout.constant, basis),
+    )
+    for states, places, entries, own, _ in sectors:
+        entries = combine(entries, terms.constant)
+        hamiltonian = put(np.zeros((points, len(states) ** 2), entries.dtype), (slice(None), places), entries)
+        vectors, *rest = _eigenstates(hamiltonian.reshape(points, len(states), -1), own)
+        parts.append(
+            (put(np.zeros((points, basis.size, len(own)), complex), (slice(None), states), vectors + 0j), *rest)
+        )
+    order = np.argsort(np.concatenate([sector.wanted for sector in sectors]))
+    states, weights, shifts = (take(join(part, -1), order, -1) for part in zip(*parts, strict=True))
+    return Dressed(
+        states, weights, shifts, take(terms.constant, table.diagonal_term).real, table.diagonal_unit[:, bare]
+    )
+
+
+@remembered
+def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, ...]) -> list[_Sector]:
     """The sectors that hold these bare states."""
-    excitations = basis.states.sum(1)
-    if any(mono.gain(m) for m in layout.constant):
+    excitations, bare = basis.states.sum(1), np.array(wanted)
+    if any(map(mono.gain, monomials)):
         # Counter-rotating terms mix the sectors, ever more weakly: keep as many as are cheap.
         fitting = np.sort(excitations)[_MIXED_SECTORS] - 1 if basis.size > _MIXED_SECTORS else excitations.max()
         groups = [np.flatnonzero(excitations <= max(fitting, excitations[bare].max() + 2))]
@@ -60,58 +92,50 @@ def sectors(basis: Basis, layout: Layout, bare: np.ndarray) -> list[Sector]:
             f"the dressed states need a sector of {max(map(len, groups)):,} states, past the limit of "
             f'{MAX_SECTOR:,}; set basis = "bare", or keep fewer modes'
         )
-    actions = [basis.act(monomial) for monomial in layout.constant]
+    actions = [basis.act(monomial) for monomial in monomials]
 
-    def sector(states: np.ndarray) -> Sector:
+    def sector(states: np.ndarray) -> _Sector:
         place = np.full(basis.size + 1, -1)
         place[states] = np.arange(len(states))
         row = np.array([place[target[states]] for target, _ in actions], int).reshape(-1, len(states))
         unit = np.array([weight[states] for _, weight in actions]).reshape(row.shape)
         term, column = np.nonzero(unit * (row >= 0))
-        (wanted,) = np.nonzero(place[bare] >= 0)
-        return Sector(states, row[term, column], column, term, unit[term, column], place[bare[wanted]], wanted)
+        places, entry = np.unique(row[term, column] * len(states) + column, return_inverse=True)
+        entries = scipy.sparse.csr_array((unit[term, column], (entry, term)), shape=(len(places), len(monomials)))
+        (inside,) = np.nonzero(place[bare] >= 0)
+        return _Sector(states, places, entries, place[bare[inside]], inside)
 
     return [sector(states) for states in groups]
 
 
-def dress(terms: Terms, sectors: list[Sector], size: int) -> Dressed:
-    count = sum(len(sector.wanted) for sector in sectors)
-    states, energies, weights = jnp.zeros((size, count), complex), jnp.zeros(count), jnp.zeros(count)
-    for sector in sectors:
-        entries = jnp.append(terms.constant, 0)[sector.term] * sector.unit
-        empty = jnp.zeros((len(sector.states),) * 2, entries.dtype)
-        found = _eigenstates(empty.at[sector.row, sector.column].add(entries), sector.bare)
-        states = states.at[sector.states[:, None], sector.wanted].set(found.states)
-        energies, weights = (
-            energies.at[sector.wanted].set(found.energies),
-            weights.at[sector.wanted].set(found.weights),
-        )
-    return Dressed(states, energies, weights)
+def _eigenstates(hamiltonian: Array, bare: np.ndarray) -> tuple[Array, Array, Array]:
+    """The states, weights and shifts, for [P, S, S] matrices."""
+    xp, fixed, each = namespace(hamiltonian), frozen(hamiltonian), np.arange(len(bare))
+    levels, vectors = xp.linalg.eigh(fixed)
+    blur = 30 * np.finfo(levels.dtype).eps * (1 + abs(levels).max(1))
+    same = abs(levels[..., None] - levels[:, None]) <= blur[:, None, None]
 
-
-def _eigenstates(hamiltonian: Array, bare: Array) -> Dressed:
-    fixed = lax.stop_gradient(hamiltonian)
-    levels, vectors = jnp.linalg.eigh(fixed)
-    blur = 30 * jnp.finfo(levels.dtype).eps * (1 + jnp.abs(levels).max())
-    same = jnp.abs(levels[:, None] - levels) <= blur
-
-    def pick(taken: Array, k: Array) -> tuple[Array, Array]:
+    def choose(taken: Array, k: Array) -> tuple[Array, Array]:
         # Degenerate eigenstates count as one, and none is given to two bare states.
-        overlaps = vectors[bare[k]].conj()
-        overlaps -= einsum("ew,fw,f->e", taken, taken.conj(), overlaps)
-        best = jnp.argmax((same * squared(overlaps)).sum(1))
-        chosen = overlaps * same[best]
-        return taken.at[:, k].set(chosen / jnp.sqrt(squared(chosen).sum())), best
+        overlaps = take(vectors, take(bare, k, 0)).conj()[..., None]
+        overlaps = (overlaps - dot(taken, dot(dagger(taken), overlaps)))[..., 0]
+        best = (same * squared(overlaps)[:, None]).sum(2).argmax(1)
+        chosen = overlaps * pick(same, best)
+        return taken + (chosen / squared(chosen).sum(1, keepdims=True) ** 0.5)[..., None] * (each == k), best
 
-    chosen, best = lax.scan(pick, jnp.zeros((len(levels), len(bare)), vectors.dtype), jnp.arange(len(bare)))
-    states = einsum("de,ew->dw", vectors, chosen)
-    # First-order perturbation theory in a change that is 0: the derivative, finite at degeneracies.
-    change = einsum("de,dw->ew", vectors.conj(), einsum("de,ew->dw", hamiltonian - fixed, states))
-    gaps = jnp.where(same[best].T, jnp.inf, levels[best] - levels[:, None])
-    states += einsum("de,ew->dw", vectors, change / gaps)
-    overlap = states[bare, jnp.arange(len(bare))]
-    energies = levels[best] + (chosen.conj() * change).sum(0).real
-    return Dressed(states * (overlap.conj() / jnp.abs(overlap)), energies, squared(overlap))
+    chosen, best = scan(choose, xp.zeros((*levels.shape, len(bare)), vectors.dtype), each, xp is not np)
+    mixed = chosen
+    if xp is not np:
+        # Perturbation theory in a change that is 0 gives two derivatives, which are finite at degeneracies.
+        gaps = xp.where(pick(same, best.T), np.inf, pick(levels, best.T)[..., None] - levels[:, None]).swapaxes(1, 2)
+        for _ in range(2):
+            change = dot(dagger(vectors), dot(hamiltonian - fixed, dot(vectors, mixed)))
+            mixed = chosen + (change - (chosen.conj() * change).sum(1, keepdims=True) * mixed) / gaps
+    states = dot(vectors, mixed)
+    states = states / states[:, None, bare, each]
+    others = np.arange(states.shape[1])[:, None] != bare
+    shifts, norms = (take(hamiltonian, bare).swapaxes(1, 2) * states * others).sum(1).real, squared(states).sum(1)
+    return states / norms[:, None] ** 0.5, 1 / norms, shifts
 
 
 def ambiguity(weights: np.ndarray) -> list[str]:
@@ -123,38 +147,34 @@ def ambiguity(weights: np.ndarray) -> list[str]:
     ]
 
 
-@in_double
 def dressed_frequencies(model: Model) -> dict[str, Any]:
     """Each mode's frequency in the idle network, with the others in 0, in GHz."""
-    modes = list(model.levels)
-    energies = _energies(model, [(), *((mode,) for mode in modes)])
-    return dict(zip(modes, energies[1:] - energies[0], strict=True))
+    modes, frame = list(model.levels), common_frame(on_host(model))
+    found = _idle(model, [(), *((mode,) for mode in modes)]).above_first(1 + np.arange(len(modes)))
+    return dict(zip(modes, found[0] + frame, strict=True))
 
 
-@in_double
 def static_zz(model: Model, one: str, other: str) -> Any:
     """E₁₁ − E₁₀ − E₀₁ + E₀₀ of two modes in the idle network, in GHz."""
     checks.among((one, other), model.levels, "static_zz")
     checks.distinct((one, other), "in static_zz, the mode")
-    ground, first, second, both = _energies(model, [(), (one,), (other,), (one, other)])
-    return both - first - second + ground
+    return _idle(model, [(), (one,), (other,), (one, other)]).energies(np.array([[1.0], [-1], [-1], [1]]))[0, 0]
 
 
-def _energies(model: Model, excited: list[tuple[str, ...]]) -> Array:
-    modes = tuple(model.levels)
-    mixes = any(mono.gain(m) for m in layout_of(model, Basis(modes, (2,) * len(modes))).constant)
+def _idle(model: Model, excited: list[tuple[str, ...]]) -> Dressed:
+    model, modes = on_host(model), tuple(model.levels)
+    frame = common_frame(model)
+    mixes = any(map(mono.gain, model_terms(model, dict.fromkeys(modes, 2), frame).layout.constant))
 
     def capped(cap: int) -> Basis:
-        tops = zip(model.levels.values(), model._ladder_tops(), strict=True)
+        tops = zip(model.levels.values(), ladder_tops(model), strict=True)
         return Basis(modes, tuple(min(levels or top, cap + 1) for levels, top in tops), cap)
 
     cap = max(map(len, excited)) + 2 * mixes
     while mixes and cap < _MIXED_CAP and capped(cap + 2).size <= _MIXED_SECTORS:
         cap += 2
-    basis = capped(cap)
-    terms = model._terms(basis.levels_by_mode, 1.0)
-    occupations = np.array([[mode in names for mode in modes] for names in excited], int)
-    dressed = jax.jit(dress, static_argnums=2)(terms, sectors(basis, terms.layout, basis.find(occupations)), basis.size)
+    basis, occupations = capped(cap), np.array([[mode in names for mode in modes] for names in excited], int)
+    dressed = dress(model_terms(model, basis.levels_by_mode, frame), basis, basis.find(occupations))
     if not is_traced(dressed):
-        warn(ambiguity(np.asarray(dressed.weights)))
-    return dressed.energies + terms.frame * occupations.sum(1)
+        warn(ambiguity(dressed.weights))
+    return dressed

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxboson.algebra.generating import GeneratingFunction
 from jaxboson.errors import InputError
@@ -12,10 +10,11 @@ from jaxboson.model import checks
 from jaxboson.model.network import Network
 from jaxboson.model.states import as_state
 from jaxboson.model.system import System
+from jaxboson.numerics import Array, dagger, dot, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import Sparse, apply, einsum, squared
+from jaxboson.solver.kernel import Sparse
 from jaxboson.tasks import initial
-from jaxboson.trees import in_double, is_traced, pytree, static
+from jaxboson.trees import is_traced, on_host, pytree, static
 
 
 @pytree
@@ -50,29 +49,30 @@ class EvolvedOperator:
         """[D, modes]: the levels of each basis state."""
         return self._basis.states
 
-    @in_double
     def block(self, levels: int | None = None) -> Array:
         """The matrix between the states with every mode below `levels`; by default between all `states`."""
         if levels is None:
             return self._between(np.arange(self._basis.size))
         return self._between(block_states(self._basis, checks.whole(levels, "levels", 1, 10**6)))
 
-    @in_double
     def expect(self, state: Any = None, network: Network | None = None) -> Array:
         """⟨A(T)⟩ in an initial state, given as in `Expect`. A state at a temperature needs the `network`."""
         model = network or System(dict(zip(self.modes, self._basis.given, strict=True)), [])
         state = as_state(state)
         initial.check(state, model)
-        kets, lost = initial.kets(state, initial.table(state, self._basis), model, self._basis)
+        (columns, weights, lost), (gx, residual) = (
+            initial.prepare(*on_host((state, model)), self._basis),
+            self._arrays(),
+        )
         if not is_traced(lost):
-            initial.review(np.asarray(lost), 1e-6)
-        overlaps = einsum("dp,db->pb", self.gy, kets)
-        value = (overlaps.conj() * apply(self.weights, overlaps)).sum()
-        if self.residual is None:
-            return value
-        if self.residual.ndim == 1:
-            return value + (self.residual * squared(kets).sum(1)).sum()
-        return value + einsum("db,de,eb->", kets.conj(), self.residual, kets)
+            initial.review(lost, 1e-6)
+        kets = columns(np.arange(weights.shape[1]))
+        values = between(self.weights, dot(dagger(kets), gx), None, np.arange(kets.shape[2])).diagonal(0, 1, 2)
+        if residual is not None and residual.ndim == 2:
+            values = values + (residual[..., None] * squared(kets)).sum(1)
+        elif residual is not None:
+            values = values + (kets.conj() * dot(residual, kets)).sum(1)
+        return (values * weights).sum()
 
     def generating_function(self, levels: int) -> GeneratingFunction:
         """The normal-ordered coefficients with every k and l below `levels`, which the block fixes exactly."""
@@ -81,17 +81,25 @@ class EvolvedOperator:
         g = self.block(levels) / (roots[:, None] * roots)
         return GeneratingFunction.from_g(self.modes, g.reshape((levels,) * (2 * len(self.modes))))
 
-    def _between(self, index: Any) -> Array:
-        rows = jnp.asarray(self.gx)[index]
-        block = einsum("mp,pn->mn", rows, apply(self.weights, rows.conj().T))
-        if self.residual is None:
-            return block
-        residual = jnp.asarray(self.residual)[index]
-        return block + (jnp.diag(residual) if residual.ndim == 1 else residual[:, index])
+    def _between(self, index: np.ndarray) -> Array:
+        return between(self.weights, *self._arrays(), index)[0]
+
+    def _arrays(self) -> tuple[Array, Array | None]:
+        return on_host((self.gx[None], None if self.residual is None else self.residual[None]))
 
     def __repr__(self) -> str:
         kind = "no" if self.residual is None else "a diagonal" if self.residual.ndim == 1 else "a full"
         return f"EvolvedOperator({self.gx.shape[-1]:,} vectors of {self._basis.size:,} states, {kind} residual)"
+
+
+def between(weights: Sparse, gx: Array, residual: Array | None, index: np.ndarray) -> Array:
+    """[P, M, M]: the operator between these states, where `gx` and `residual` lead with an axis of points."""
+    rows, (source, weight) = take(gx, index), on_host(weights)
+    block = dot(rows, (weight[..., None] * take(dagger(rows), source)).sum(1))
+    if residual is None:
+        return block
+    residual = take(residual, index)
+    return block + (residual[..., None] * np.eye(len(index)) if residual.ndim == 2 else take(residual, index, 2))
 
 
 def block_states(basis: Basis, levels: int) -> np.ndarray:

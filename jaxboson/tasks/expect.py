@@ -5,27 +5,25 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.arrays import is_qobj
 from jaxboson.model.system import Model
-from jaxboson.model.terms import Layout, Terms
+from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import Sparse, apply
-from jaxboson.solver.task import Needs
+from jaxboson.solver.probe import Outputs, Probe, Scales
 from jaxboson.tasks import initial, observables
-from jaxboson.tasks.observables import ObservableTable
-from jaxboson.tasks.series import SeriesTask, StateProbe, frame_turns
+from jaxboson.tasks.question import Needs, Task, question
+from jaxboson.tasks.series import Meter, SeriesQuestion, StateProbe, detunings, normalise, to_laboratory
 from jaxboson.trees import Number, assign, pytree, static
 
 
 @pytree
-class Expect(SeriesTask):
+class Expect(Task):
     """The task ⟨A⟩(t). Its result's `values` map each observable's label to an array of shape [times].
 
     Args:
@@ -43,10 +41,8 @@ class Expect(SeriesTask):
     times: Any = None
     frame: str = static(default="lab")
 
-    _kind = "expect"
-
     def __post_init__(self) -> None:
-        self._normalise()
+        normalise(self)
         given = self.observables
         if isinstance(given, str | Polynomial) or is_qobj(given) or getattr(given, "ndim", 0) == 2:
             given = [given]
@@ -57,31 +53,6 @@ class Expect(SeriesTask):
         frame = checks.choice(self.frame, "frame", ("lab", "laboratory", "rotating"))
         assign(self, observables=pairs, frame="rotating" if frame == "rotating" else "lab")
 
-    def _check(self, model: Model, duration: Number) -> None:
-        super()._check(model, duration)
-        for _, observable in self.observables:
-            observables.check(observable, model, "observables")
-
-    def _needs(self, model: Model, tolerance: float) -> Needs:
-        levels, excitations = initial.needs(self.state, model, tolerance)
-        projected = observables.projected_levels([observable for _, observable in self.observables])
-        return Needs(observables.most_levels(levels, projected), excitations)
-
-    def _tables(self, basis: Basis, layout: Layout) -> Any:
-        matrices = [observables.matrix(observable, basis) for _, observable in self.observables]
-        return initial.table(self.state, basis), observables.table(matrices)
-
-    def _probe(self, tables: Any, model: Model, terms: Terms, duration: Number, basis: Basis) -> "_Probe":
-        times = self.times.between(0.0, duration)
-        kets, lost = initial.kets(self.state, tables[0], model, basis)
-        turns = frame_turns(terms, basis, times, self.frame)
-        series = self.times.listed is not None or len(times) > 1
-        return _Probe(kets, lost, tables[0].occupations, times, turns, tables[1], series)
-
-    def _outputs(self, answer: dict[str, Any]) -> dict[str, Any]:
-        values = OrderedDict((label, answer["values"][..., k, :]) for k, (label, _) in enumerate(self.observables))
-        return {"values": values, "times": answer["times"]}
-
 
 def _labelled(index: int, observable: Any) -> tuple[str, Any]:
     if isinstance(observable, tuple):
@@ -89,42 +60,62 @@ def _labelled(index: int, observable: Any) -> tuple[str, Any]:
     return str(observable if isinstance(observable, str | Polynomial) else index), observable
 
 
-@pytree
+@question.register(Expect)
+class _Question(SeriesQuestion):
+    table = "expect"
+
+    def check(self, model: Model, duration: Number) -> None:
+        super().check(model, duration)
+        for _, observable in self.task.observables:
+            observables.check(observable, model, "observables")
+
+    def needs(self, model: Model, tolerance: float) -> Needs:
+        return observables.with_operators(initial.needs(self.task.state, model, tolerance), self._operators())
+
+    def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
+        frequencies = to_laboratory(terms, basis) if self.task.frame == "lab" else detunings(terms, basis.modes)
+        return _Probe(
+            self.task, model, basis, duration, Meter(observables.table(self._operators(), basis), frequencies)
+        )
+
+    def fields(self, outputs: Outputs) -> dict[str, Any]:
+        values = OrderedDict((label, outputs.values[..., k, :]) for k, (label, _) in enumerate(self.task.observables))
+        return {"values": values, "times": outputs.times}
+
+    def _operators(self) -> tuple[Any, ...]:
+        return tuple(observable for _, observable in self.task.observables)
+
+
 class _Probe(StateProbe):
-    table: ObservableTable
-    series: bool = static()
+    def __init__(self, task: Expect, model: Model, basis: Basis, duration: Array, meter: Meter) -> None:
+        super().__init__(task, model, basis, np.zeros((1, 1)), duration)
+        self.meter, self.rank, self.readings = meter, len(meter.table.support), len(task.observables)
+        if not self.listed and self.times.shape[1] == 1:
+            self.marks = Probe.marks
 
-    @property
-    def rank(self) -> int:  # type: ignore[override]
-        return self.table.support.shape[-1]
+    def read(self, kets: Array, t: Array, columns: Array) -> Array:
+        return self.meter.between(kets, kets * self.weights(columns), t)
 
-    @property
-    def marks(self) -> Array:
-        return self.times if self.series else jnp.zeros(0)
+    def read_diagonals(self, kets: Array, diagonals: Array, t: Array) -> Array:
+        row, column = self.meter.table[:2]
+        return self.read(kets, t, np.arange(self.count)) + self.meter.means(
+            take(diagonals[..., 0], row, 2) * (row == column), t
+        )
 
-    def read(self, kets: Array, mark: Any, diagonals: Array | None = None) -> Array:
-        values = _means(self.table.matrices, self.phases(mark) * kets)
-        if diagonals is None:
-            return values
-        source, weight = self.table.matrices
-        return values + (weight * (source == jnp.arange(len(kets))) * diagonals[0]).sum((1, 2))
-
-    def read_matrices(self, matrices: Array, mark: Any) -> Array:
-        return jax.vmap(observables.trace, (0, None))(self.table.matrices, self.turned(matrices[0], mark))
+    def read_matrices(self, matrices: Array, t: Array) -> Array:
+        return self.meter.traces(matrices[..., 0], t)
 
     def bras(self) -> Array:
-        return observables.unit_vectors(self.table.support, len(self.initial))
+        return observables.unit_vectors(self.meter.table.support, self.basis.size)
 
-    def read_overlaps(self, overlaps: Array, mark: Any) -> Array:
-        return _means(self.table.reduced, self.phases(mark)[self.table.support] * overlaps)
+    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Array:
+        table, weighted = self.meter.table, overlaps * weights[..., None, None] * self.weights(np.arange(self.count))
+        entries = take(overlaps.conj(), table.support_row, 2) * take(weighted, table.support_column, 2)
+        return self.meter.means(entries.sum((1, 3))[:, None], t)
 
-    def finish(self, reading: Array) -> dict[str, Any]:
-        return {"values": reading.T if self.series else reading[:, None], "times": self.times}
+    def finish(self, reading: Array) -> Outputs:
+        return Outputs(reading.swapaxes(1, 2), self.times)
 
-    def scales(self, values: Array) -> tuple[Any, Any, Any]:
-        norm = self.table.norm
-        return 1.0, norm, jnp.minimum(norm, jnp.maximum(jnp.sqrt(norm), jnp.abs(values).max()))
-
-
-def _means(matrices: Sparse, kets: Array) -> Array:
-    return jax.vmap(lambda matrix: (kets.conj() * apply(matrix, kets)).sum())(matrices)
+    def scales(self, values: Array) -> Scales:
+        norm = self.meter.table.norm
+        return Scales(1.0, norm, np.minimum(norm, np.maximum(norm**0.5, abs(values).max((1, 2)))))

@@ -1,26 +1,22 @@
 """A gate's average fidelity and leakage."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
-from jaxboson.model.phases import cis
 from jaxboson.model.system import Model
-from jaxboson.model.terms import Layout, Terms
+from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, add, cis, dagger, dot, namespace, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import einsum, squared
-from jaxboson.solver.probe import Probe, Sources
-from jaxboson.solver.task import Needs, Task
-from jaxboson.tasks import dressed, observables
+from jaxboson.solver.probe import Outputs, Probe, Sources
+from jaxboson.tasks import dressed, virtual_z
+from jaxboson.tasks.observables import unit_vectors
+from jaxboson.tasks.question import Needs, Question, Task, question
 from jaxboson.tasks.series import detunings
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
@@ -61,8 +57,6 @@ class Gate(Task):
     frame: Number = None
     budget: bool = static(default=False)
 
-    _kind = "gate"
-
     def __post_init__(self) -> None:
         qubits = [self.qubits] if isinstance(self.qubits, str) else self.qubits
         if not isinstance(qubits, list | tuple) or not 1 <= len(qubits) <= MAX_QUBITS:
@@ -75,40 +69,6 @@ class Gate(Task):
             assign(self, frame=checks.frequency(self.frame, "frame"))
             if np.shape(self.frame) not in ((), (len(qubits),)):
                 raise InputError("frame must be one frequency, or one for each qubit")
-
-    def _check(self, model: Model, duration: Number) -> None:
-        checks.among(self.qubits, model.levels, "qubits")
-
-    def _needs(self, model: Model, tolerance: float) -> Needs:
-        return Needs(dict.fromkeys(self.qubits, 2), len(self.qubits))
-
-    def _tables(self, basis: Basis, layout: Layout) -> Any:
-        occupations = np.zeros((2 ** len(self.qubits), len(basis.modes)), int)
-        occupations[:, [basis.modes.index(qubit) for qubit in self.qubits]] = _bits(len(self.qubits))
-        bare = basis.find(occupations)
-        if np.any(bare < 0):
-            raise InputError(f"max_excitations cuts off the gate's own states; raise it to {len(self.qubits)} or more")
-        return bare, dressed.sectors(basis, layout, bare) if self.basis == "dressed" else None
-
-    def _probe(self, tables: Any, model: Model, terms: Terms, duration: Number, basis: Basis) -> "GateProbe":
-        (bare, sectors), bits = tables, _bits(len(self.qubits))
-        if sectors is None:
-            states, weights = observables.unit_vectors(bare, basis.size), jnp.ones(1)
-            own = detunings(terms, self.qubits)
-        else:
-            states, energies, weights = dressed.dress(terms, sectors, basis.size)
-            own = energies[2 ** np.arange(len(self.qubits))[::-1]] - energies[0]
-        turning = own if self.frame is None else self.frame - terms.frame
-        outputs = states * cis(-(bits * (turning * duration % 1)).sum(1))
-        inputs = einsum("dk,mk->dm", states, jnp.conj(self.target))
-        return GateProbe(inputs, outputs, weights, own + terms.frame, self.virtual_z)
-
-    def _review(self, probe: Any, tolerance: float) -> list[str]:
-        return dressed.ambiguity(probe.weights)
-
-    def _outputs(self, answer: dict[str, Any]) -> dict[str, Any]:
-        outputs = {"fidelity": answer["values"][..., 0], "leakage": answer["values"][..., 1]}
-        return outputs | ({"angles": answer["angles"]} if self.virtual_z else {})
 
 
 def _as_target(target: Any, qubits: int) -> Any:
@@ -127,99 +87,100 @@ def _as_target(target: Any, qubits: int) -> Any:
     return target if np.abs(sizes - 1).max() < 1e-14 else left @ right
 
 
-def _bits(qubits: int) -> np.ndarray:
-    return np.array(list(itertools.product((0, 1), repeat=qubits)))
+@question.register(Gate)
+class _Question(Question):
+    table = "gate"
+
+    def __init__(self, task: Gate) -> None:
+        super().__init__(task)
+        self.budget = task.budget
+
+    def check(self, model: Model, duration: Number) -> None:
+        checks.among(self.task.qubits, model.levels, "qubits")
+
+    def needs(self, model: Model, tolerance: float) -> Needs:
+        return Needs(dict.fromkeys(self.task.qubits, 2), len(self.task.qubits))
+
+    def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> "GateProbe":
+        return GateProbe(self.task, terms, duration, basis)
+
+    def review(self, probe: Any, tolerance: float) -> list[str]:
+        return dressed.ambiguity(probe.labels)
+
+    def fields(self, outputs: Outputs) -> dict[str, Any]:
+        # Steps are not quite unitary. The nearest possible value is better, but has no use as a slope.
+        values = outputs.values.clip(0, 1) if namespace(outputs.values) is np else outputs.values
+        angles = {"angles": outputs.angles} if self.task.virtual_z else {}
+        return {"fidelity": values[..., 0], "leakage": values[..., 1], **angles}
 
 
-@pytree
 class GateProbe(Probe):
     """Starts from ψ_m = V†|m⟩, which the ideal gate takes to |m⟩, so that virtual Z can come last.
 
     A reading is Q_mn = ⟨m|𝓔(|ψ_m⟩⟨ψ_n|)|n⟩, whose sum is d²·F_process, and d·(1 − leakage).
     """
 
-    inputs: Array
-    outputs: Array
-    weights: Array
-    frequencies: Array
-    """Each qubit's own, in GHz."""
-    virtual_z: bool = static()
-
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return self.inputs.shape[-1]
-
-    @property
-    def rank(self) -> int:  # type: ignore[override]
-        return self.count
-
-    @property
-    def matrices(self) -> int:  # type: ignore[override]
-        return self.count**2
+    def __init__(self, task: Gate, terms: Terms, duration: Array, basis: Basis) -> None:
+        qubits, self.bits = len(task.qubits), virtual_z.bits(len(task.qubits))
+        self.count = self.rank = 2**qubits
+        self.matrices, self.readings, self.virtual_z = self.count**2, self.count**2, task.virtual_z
+        occupations = np.zeros((self.count, len(basis.modes)), int)
+        occupations[:, [basis.modes.index(qubit) for qubit in task.qubits]] = self.bits
+        bare = basis.find(occupations)
+        if np.any(bare < 0):
+            raise InputError(f"max_excitations cuts off the gate's own states; raise it to {qubits} or more")
+        if task.basis == "bare":
+            states, self.labels, own = unit_vectors(bare, basis.size), np.ones(1), detunings(terms, task.qubits)
+        else:
+            found = dressed.dress(terms, basis, bare)
+            states, self.labels, own = found.states, found.weights, found.above_first(2 ** np.arange(qubits)[::-1])
+        self.frequencies = own + terms.frame
+        """[P, qubits]: each one's own, in GHz."""
+        turning = own if task.frame is None else namespace(task.frame).atleast_2d(task.frame) - terms.frame
+        self.outputs = states * cis(-((turning * duration % 1)[:, None] * self.bits).sum(2))[:, None]
+        self.inputs = dot(states, dagger(task.target))
 
     def kets(self, columns: Array) -> Array:
-        return self.inputs[:, columns]
+        return take(self.inputs, columns, 2)
 
     def bras(self) -> Array:
         return self.outputs
 
-    def read_overlaps(self, overlaps: Array, mark: Any) -> tuple[Array, Array]:
-        z = jnp.diagonal(overlaps)
-        return z[:, None] * z.conj(), squared(overlaps).sum()
+    def overlaps(self, kets: Array) -> Array:
+        """[P, n, d, B] of [P, n, D, B]."""
+        return dot(dagger(self.outputs)[:, None], kets)
 
-    def read(self, kets: Array, mark: Any, diagonals: Array | None = None) -> Any:
-        q, kept = self.read_overlaps(einsum("dm,dn->mn", self.outputs.conj(), kets), mark)
-        if diagonals is None:
-            return q, kept
-        more = self._unpack(einsum("da,kd,db->kab", self.outputs.conj(), diagonals, self.outputs))
-        return q + more[0], kept + more[1]
+    def read(self, kets: Array, t: Array, columns: Array) -> tuple[Array, Array]:
+        overlaps = self.overlaps(kets)
+        z = overlaps.diagonal(0, 2, 3)
+        return z[..., None] * z[:, :, None].conj(), squared(overlaps).sum((2, 3))
+
+    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> tuple[Array, Array]:
+        z, kept = overlaps.diagonal(0, 2, 3), squared(overlaps).sum((2, 3))
+        return dot((z * weights[..., None]).swapaxes(1, 2), z.conj())[:, None], (kept * weights).sum(1, keepdims=True)
+
+    def read_diagonals(self, kets: Array, diagonals: Array, t: Array) -> Any:
+        blocks = dot(
+            dagger(self.outputs)[:, None, None] * diagonals.swapaxes(2, 3)[:, :, :, None], self.outputs[:, None, None]
+        )
+        return add(self.read(kets, t, None), self._unpack(blocks))
 
     def sources(self) -> Sources:
         # |m⟩⟨n| is not Hermitian, but (1 − i)/2·|m⟩⟨n| + h.c. and its transpose together hold it.
         left, right = np.divmod(np.arange(self.matrices)[:, None], self.count)
-        return Sources(left, right, np.full(left.shape, 0.5 - 0.5j))
+        return Sources(left, right, np.full((1, *left.shape), 0.5 - 0.5j))
 
-    def read_matrices(self, matrices: Array, mark: Any) -> Any:
-        return self._unpack(einsum("da,kde,eb->kab", self.outputs.conj(), matrices, self.outputs))
+    def read_matrices(self, matrices: Array, t: Array) -> Any:
+        outputs = self.outputs[:, None, None]
+        return self._unpack(dot(dot(dagger(outputs), matrices.transpose(0, 1, 4, 2, 3)), outputs))
 
     def _unpack(self, blocks: Array) -> tuple[Array, Array]:
-        packed = blocks.reshape((self.count,) * 4)
-        images = (0.5 + 0.5j) * packed + (0.5 - 0.5j) * packed.swapaxes(0, 1)
-        return einsum("mnmn->mn", images), einsum("mmaa->", images).real
+        packed = blocks.reshape(*blocks.shape[:2], *(self.count,) * 4)
+        images, (m, n) = (0.5 + 0.5j) * packed + (0.5 - 0.5j) * packed.swapaxes(2, 3), np.indices((self.count,) * 2)
+        return images[:, :, m, n, m, n], images[:, :, m, m, n, n].sum((2, 3)).real
 
-    def finish(self, reading: tuple[Array, Array]) -> dict[str, Any]:
-        (q, kept), d = reading, self.count
-        bits = _bits(d.bit_length() - 1)
-        angles = _best_angles(lax.stop_gradient(q), bits) if self.virtual_z else jnp.zeros(bits.shape[1])
-        process = _rotated(q, angles, bits).sum().real / d**2
-        values = jnp.stack([(d * process + kept / d) / (d + 1), 1 - kept / d])
-        return {"values": values, "angles": angles}
-
-    def outside(self, kets: Array) -> Array:
-        """The mean population beyond the computational states."""
-        return 1 - squared(einsum("dm,dn->mn", self.outputs.conj(), kets)).sum() / self.count
-
-    def scales(self, values: Array) -> tuple[Any, Any, Any]:
-        return 1.0, 1.0, 1.0
-
-
-def _rotated(q: Array, angles: Array, bits: np.ndarray) -> Array:
-    z = cis((bits * angles).sum(1) / (2 * math.pi))
-    return z[:, None] * q * z.conj()
-
-
-def _best_angles(q: Array, bits: np.ndarray) -> Array:
-    """The fidelity is a sinusoid in each angle, so ascend one angle at a time, from several starts."""
-    qubits = bits.shape[1]
-
-    def ascend(turn: Array, angles: Array) -> Array:
-        excited = jnp.asarray(bits)[:, turn % qubits]
-        pull = (_rotated(q, angles, bits) * excited[:, None] * (1 - excited)).sum()
-        return angles.at[turn % qubits].add(-jnp.angle(pull))
-
-    def climb(start: Array) -> tuple[Array, Array]:
-        angles = lax.fori_loop(0, 1 if qubits == 1 else 30 * qubits, ascend, start)
-        return _rotated(q, angles, bits).sum().real, angles
-
-    heights, angles = jax.vmap(climb)(jnp.asarray(2 * math.pi * np.random.default_rng(0).random((8, qubits))))
-    return jnp.angle(cis(angles[jnp.argmax(heights)] / (2 * math.pi)))
+    def finish(self, reading: tuple[Array, Array]) -> Outputs:
+        q, kept, d = reading[0][:, 0], reading[1][:, 0] / self.count, self.count
+        angles = virtual_z.best_angles(q, self.bits) if self.virtual_z else np.zeros((1, self.bits.shape[1]))
+        process = (virtual_z.rotated(q, angles, self.bits) if self.virtual_z else q).sum((1, 2)).real / d**2
+        return Outputs(namespace(q).stack([(d * process + kept) / (d + 1), 1 - kept], 1), angles=angles)

@@ -1,28 +1,23 @@
 """An initial state on a basis: the kets whose outer products add up to it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import scipy.sparse
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks, states
 from jaxboson.model.arrays import fock_levels
+from jaxboson.model.equation import ladder_tops
 from jaxboson.model.states import State, Thermal, Whole
 from jaxboson.model.system import Model
+from jaxboson.numerics import Array, combine, frozen, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import squared
-from jaxboson.solver.task import Needs
+from jaxboson.tasks.question import Needs
+from jaxboson.trees import remembered
 
-
-class StateTable(NamedTuple):
-    occupations: Any
-    """[D, modes]"""
-    column: Any
-    """[D]: the ket that each state belongs to. Each set of the thermal modes' levels has its own."""
-    columns: Any
-    """[B]: 0, 1, …"""
+_TINY = 1e-20
 
 
 def check(state: State, model: Model) -> None:
@@ -30,7 +25,7 @@ def check(state: State, model: Model) -> None:
         state.columns.check(model.levels, "state")
         return
     checks.among([*dict(state.fixed), *state.free], model.levels, "state")
-    for (mode, given), top in zip(model.levels.items(), model._ladder_tops(), strict=True):
+    for (mode, given), top in zip(model.levels.items(), ladder_tops(model), strict=True):
         level = states.highest_levels(state).get(mode, 0)
         if level >= (given or top):
             raise InputError(
@@ -47,37 +42,63 @@ def needs(state: State, model: Model, tolerance: float) -> Needs:
     return Needs(levels, None if state.free else sum(highest.values()))
 
 
-def table(state: State, basis: Basis) -> StateTable:
-    thermal = [] if isinstance(state, Whole) else [m for m, v in state.free.items() if isinstance(v, Thermal)]
-    if not thermal:
-        return StateTable(basis.states, np.zeros(basis.size, np.int32), np.arange(1))
-    mixed = basis.states[:, [basis.modes.index(mode) for mode in thermal]]
-    distinct, column = np.unique(mixed, axis=0, return_inverse=True)
-    return StateTable(basis.states, column.ravel().astype(np.int32), np.arange(len(distinct)))
+class Initial(NamedTuple):
+    """ρ = Σ_b weights[b]·|ket_b⟩⟨ket_b|. The weights are about 1, and have the derivative that √p lacks at 0."""
+
+    kets: Callable[[Array], Array]
+    """[P, D, columns] of these columns."""
+    weights: Array
+    lost: Array
+    """[P]: the probability that the basis cut off."""
 
 
-def kets(state: State, table: StateTable, model: Model, basis: Basis) -> tuple[Array, Array]:
-    """[D, B] kets of total norm 1, and the probability that the basis cut off."""
+def prepare(state: State, model: Model, basis: Basis) -> Initial:
     if isinstance(state, Whole):
         entries, row = state.columns.matrix, basis.find(_occupied(state, model))
-        columns = np.zeros((basis.size, entries.shape[1]), complex)
-        columns[row[row >= 0], entries.col[row >= 0]] = entries.data[row >= 0]
-        found = jnp.asarray(columns)
-    else:
-        amplitude = jnp.ones(basis.size, complex)
-        named = {*dict(state.fixed), *state.free}
-        empty = [k for k, mode in enumerate(basis.modes) if mode not in named]
-        for k, (mode, levels) in enumerate(basis.levels_by_mode.items()):
-            if mode in named:
-                amplitude *= states.amplitudes(state, model, mode, levels)[table.occupations[:, k]]
-        amplitude *= (table.occupations[:, np.array(empty, int)] == 0).all(1)
-        found = jnp.where(table.column[:, None] == table.columns, amplitude[:, None], 0)
-    kept = squared(found).sum()
-    return found / jnp.sqrt(kept.clip(1e-30)), 1 - kept
+        whole = np.zeros((1, basis.size, entries.shape[1]), complex)
+        whole[0, row[row >= 0], entries.col[row >= 0]] = entries.data[row >= 0]
+        kept = squared(whole).sum((1, 2))
+        return Initial(lambda b: take(whole, b, 2) / (kept + _TINY) ** 0.5, np.ones((1, whole.shape[2])), 1 - kept)
+    factors = dict(state.fixed) | state.free
+    warm = tuple(k for k, mode in enumerate(basis.modes) if isinstance(factors.get(mode), Thermal))
+    (column, distinct, within), levels = _columns(basis, warm), basis.states
+    amplitude = 1.0 * (levels[None, :, [k for k, mode in enumerate(basis.modes) if mode not in factors]].sum(2) == 0)
+    chance = np.ones((1, len(distinct)))
+    for k, mode in enumerate(basis.modes):
+        factor = factors.get(mode)
+        if isinstance(factor, Thermal):
+            chance = chance * take(states.populations(factor, model, mode, basis.levels[k]), distinct[:, warm.index(k)])
+        elif factor is not None:
+            amplitude = amplitude * take(states.amplitudes(factor, basis.levels[k]), levels[:, k])
+    kept = (chance * combine(within, squared(amplitude))).sum(1)
+    chance = chance / (kept[:, None] + _TINY)
+    size = frozen(chance) + _TINY
+
+    def kets(columns: Array) -> Array:
+        return amplitude[..., None] * (columns == column[:, None]) * take(size**0.5, columns)[:, None] + 0j
+
+    return Initial(kets, chance / size, 1 - kept)
+
+
+@remembered
+def _columns(basis: Basis, warm: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, scipy.sparse.csr_array]:
+    """Each set of the thermal modes' levels has its own ket: each state's ket, each ket's levels, and its states."""
+    distinct, column = np.zeros((1, 0), int), np.zeros(basis.size, int)
+    if warm:
+        distinct, column = np.unique(basis.states[:, warm], axis=0, return_inverse=True)
+    return (
+        column.ravel(),
+        distinct,
+        scipy.sparse.csr_array((np.ones(basis.size), (column.ravel(), np.arange(basis.size)))),
+    )
+
+
+def is_whole(lost: Array, tolerance: float) -> Array:
+    return lost.max() <= max(tolerance, 100 * np.finfo(lost.dtype).eps)
 
 
 def review(lost: np.ndarray, tolerance: float) -> None:
-    if np.max(lost) > max(tolerance, 1e-12):
+    if not is_whole(lost, tolerance):
         raise InputError(
             f"state: the levels or max_excitations cut off {np.max(lost):.2g} of it, which is more than the "
             "tolerance; raise them"

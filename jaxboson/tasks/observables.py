@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.parser import parse
@@ -15,21 +13,28 @@ from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
 from jaxboson.model.arrays import Entries, fock_levels, is_array
 from jaxboson.model.system import Model
+from jaxboson.numerics import Array
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import Sparse, pack
-from jaxboson.trees import is_traced
+from jaxboson.tasks.question import Needs
+from jaxboson.trees import is_traced, remembered
 
 Observable: TypeAlias = Polynomial | Entries
 
 
-class ObservableTable(NamedTuple):
-    matrices: Sparse
-    """One after another along a leading axis."""
-    support: Any
+class Table(NamedTuple):
+    """Observables by the E places at which any of them is not 0: ⟨A⟩ = Σ weights·ρ[column, row]."""
+
+    row: np.ndarray
+    column: np.ndarray
+    weights: scipy.sparse.csr_array
+    """[observables, E]"""
+    change: np.ndarray
+    """[E, modes]: the column's levels less the row's, by which a frame turns each entry."""
+    support: np.ndarray
     """The states that any of them touches: their rank is at most this many."""
-    reduced: Sparse
-    """The same matrices between those states alone."""
-    norm: Any
+    support_row: np.ndarray
+    support_column: np.ndarray
+    norm: float
     """A bound on the largest one's norm."""
 
 
@@ -73,8 +78,16 @@ def projected_levels(observables: Sequence[Observable]) -> dict[str, int]:
     return levels
 
 
+def with_operators(needs: Needs, observables: Sequence[Observable]) -> Needs:
+    """The needs of a state, and of these operators: ⟨a†⁶a⁶⟩ is 0 with six levels, so the seventh counts as reached."""
+    monomials = [m for o in observables if isinstance(o, Polynomial) for m in o.terms]
+    reads = most_levels(*({f.mode: max(f.k, f.l) + 1 for f in m} for m in monomials))
+    depth = max((max(sum(f.k for f in m), sum(f.l for f in m)) for m in monomials), default=0)
+    return Needs(most_levels(needs.levels, projected_levels(observables)), needs.excitations, reads, depth)
+
+
 def most_levels(*needs: dict[str, int]) -> dict[str, int]:
-    return {mode: max(need.get(mode, 0) for need in needs) for need in needs for mode in need}
+    return dict(sorted(pair for need in needs for pair in need.items()))
 
 
 def reach(observable: Observable) -> int | None:
@@ -91,25 +104,24 @@ def matrix(observable: Observable, basis: Basis) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((entries.data[kept], (row[kept], column[kept])), shape=(basis.size,) * 2)
 
 
-def table(matrices: Sequence[scipy.sparse.csr_array]) -> ObservableTable:
-    touched = sum(abs(m).sum(0) + abs(m).sum(1) for m in matrices)
-    support = np.flatnonzero(touched) if np.any(touched) else np.zeros(1, int)
+@remembered
+def table(observables: tuple[Observable, ...], basis: Basis) -> Table:
+    matrices = [matrix(observable, basis) for observable in observables]
     norm = max(np.sqrt(abs(m).sum(0).max() * abs(m).sum(1).max()) for m in matrices)
-    return ObservableTable(_stacked(matrices), support, _stacked([m[support][:, support] for m in matrices]), norm)
+    return entry_table([m.tocoo() for m in matrices], basis, norm)
 
 
-def _stacked(matrices: Sequence[scipy.sparse.csr_array]) -> Sparse:
-    packed = [pack(m.row, m.shape[0], m.col.astype(np.int32), m.data) for m in (m.tocoo() for m in matrices)]
-    slots = max(1, *(len(source) for source, _ in packed))
-    padded = ([np.pad(part, [(0, slots - len(part)), (0, 0)]) for part in parts] for parts in zip(*packed, strict=True))
-    return Sparse(*map(np.array, padded))  # type: ignore[arg-type]
-
-
-def trace(matrix: Sparse, rho: Array) -> Array:
-    """Tr(matrix·ρ)."""
-    return (matrix.weight * rho[matrix.source, jnp.arange(len(rho))]).sum()
+def entry_table(matrices: Sequence[scipy.sparse.coo_array], basis: Basis, norm: float) -> Table:
+    places = np.concatenate([[0], *(m.row.astype(int) * basis.size + m.col for m in matrices)])
+    distinct, entry = np.unique(places[len(places) > 1 :], return_inverse=True)
+    owner = np.repeat(np.arange(len(matrices)), [m.nnz for m in matrices])
+    elements = np.concatenate([m.data for m in matrices]), (owner, entry[: len(owner)])
+    row, column = np.divmod(distinct, basis.size)
+    support, (near, far) = np.unique([row, column], return_inverse=True)
+    weights = scipy.sparse.csr_array(elements, shape=(len(matrices), len(distinct)))
+    return Table(row, column, weights, basis.states[column] - basis.states[row], support, near, far, norm)
 
 
 def unit_vectors(index: Array, size: int) -> Array:
-    """[size, len(index)]"""
-    return (jnp.arange(size)[:, None] == index).astype(complex)
+    """[1, size, len(index)]"""
+    return (index == np.arange(size)[:, None])[None] + 0j

@@ -3,24 +3,23 @@
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array
+import scipy.sparse
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.phases import cis
 from jaxboson.model.system import Model
-from jaxboson.model.terms import Layout, Terms
+from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, cis, combine, dagger, dot, put, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import Sparse, apply, einsum, squared
-from jaxboson.solver.probe import Probe, Sources
-from jaxboson.solver.route import TREATMENTS
-from jaxboson.solver.task import Needs, Task
+from jaxboson.solver.kernel import Sparse, dealt, pack
+from jaxboson.solver.probe import Outputs, Probe, Scales, Sources
 from jaxboson.tasks import observables
-from jaxboson.tasks.evolved import EvolvedOperator, block_states
-from jaxboson.tasks.observables import ObservableTable
-from jaxboson.trees import Number, assign, pytree, static
+from jaxboson.tasks.evolved import EvolvedOperator, between, block_states
+from jaxboson.tasks.observables import Observable
+from jaxboson.tasks.question import Needs, Question, Task, question
+from jaxboson.trees import Number, assign, pytree, remembered, static
 
 _SKETCH = 4
 _SKETCH_FROM = 16
@@ -44,172 +43,155 @@ class Operator(Task):
     _: KW_ONLY
     factored: bool = static(default=False)
 
-    _kind = "operator"
-    _relative = True
-    _sketched = False
-
     def __post_init__(self) -> None:
         assign(self, observable=observables.as_observable(self.observable, "observable"))
         assign(self, levels=checks.whole(self.levels, "levels", 1, 10_000))
-
-    @property
-    def _treatments(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(t for t in TREATMENTS if not (self.factored and t == "sampled"))
-
-    def _check(self, model: Model, duration: Number) -> None:
-        observables.check(self.observable, model, "observable")
-        for mode, levels in model.levels.items():
-            if self.levels > (levels or self.levels):
-                raise InputError(f"levels = {self.levels} is above the {levels} levels of {mode}; raise those")
-
-    def _needs(self, model: Model, tolerance: float) -> Needs:
-        block = dict.fromkeys(model.levels, self.levels)
-        levels = observables.most_levels(block, observables.projected_levels([self.observable]))
-        return Needs(levels, None if self.factored else len(block) * (self.levels - 1))
-
-    def _scout(self, modes: int) -> Task:
-        if self.levels**modes > _SKETCH_FROM:
-            return _Sketch(self.observable, self.levels)
-        # The factors' own vectors reach the top levels, whose loss says nothing of the block.
-        return Operator(self.observable, self.levels) if self.factored else self
-
-    def _tables(self, basis: Basis, layout: Layout) -> "_Tables":
-        matrix, block = observables.matrix(self.observable, basis), block_states(basis, self.levels)
-        mixing = None
-        if self._sketched:
-            mixing = np.exp(2j * np.pi * np.random.default_rng(0).random((len(block), _SKETCH))) / len(block) ** 0.5
-        table = observables.table([matrix])
-        start = np.linalg.norm(matrix[block][:, block].data) * (_SKETCH / len(block) if self._sketched else 1)
-        return _Tables(table, block, mixing, basis.states.sum(1), start)
-
-    def _probe(self, tables: Any, model: Model, terms: Terms, duration: Number, basis: Basis) -> "_Forward":
-        phases = cis(-(terms.frame * duration % 1) * tables.excitations)[:, None]
-        return _Forward(tables, phases, basis if self.factored else None)
 
 
 @pytree
 class _Sketch(Operator):
     """The block between a few random sums of its states, which has about the same relative errors."""
 
-    _sketched = True
 
-    def _scout(self, modes: int) -> Task:
-        return self
+@question.register(Operator)
+class _Question(Question):
+    table = "operator"
+    relative = True
+
+    def __init__(self, task: Operator) -> None:
+        super().__init__(task)
+        self.whole = task.factored
+        self.treatments = tuple(t for t in self.treatments if not (task.factored and t == "sampled"))
+
+    def check(self, model: Model, duration: Number) -> None:
+        observables.check(self.task.observable, model, "observable")
+        for mode, levels in model.levels.items():
+            if self.task.levels > (levels or self.task.levels):
+                raise InputError(f"levels = {self.task.levels} is above the {levels} levels of {mode}; raise those")
+
+    def needs(self, model: Model, tolerance: float) -> Needs:
+        task, block = self.task, dict.fromkeys(model.levels, self.task.levels)
+        needs = Needs(block, None if task.factored else len(block) * (task.levels - 1))
+        return observables.with_operators(needs, [task.observable])
+
+    def scout(self, modes: int) -> Task:
+        task = self.task
+        if task.levels**modes > _SKETCH_FROM and not isinstance(task, _Sketch):
+            return _Sketch(task.observable, task.levels)
+        # The factors' own vectors reach the top levels, whose loss says nothing of the block.
+        return Operator(task.observable, task.levels) if task.factored else task
+
+    def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
+        tables = _tables(self.task.observable, self.task.levels, isinstance(self.task, _Sketch), basis)
+        phases = cis(-(terms.frame * duration % 1) * basis.states[tables.support].sum(1))
+        return _Forward(tables, phases[..., None], basis, self.whole)
 
 
 class _Tables(NamedTuple):
-    observable: ObservableTable
-    block: Any
-    mixing: Any
-    excitations: Any
-    start: Any
+    support: np.ndarray
+    """The states that A touches."""
+    reduced: scipy.sparse.csr_array
+    """A between those states alone."""
+    norm: float
+    block: np.ndarray
+    mixing: np.ndarray | None
+    start: float
     """The block's norm at time 0."""
 
 
-@pytree
+@remembered
+def _tables(observable: Observable, levels: int, sketched: bool, basis: Basis) -> _Tables:
+    matrix, table, block = (
+        observables.matrix(observable, basis),
+        observables.table((observable,), basis),
+        block_states(basis, levels),
+    )
+    mixing, start = None, float(np.linalg.norm(matrix[block][:, block].data))
+    if sketched:
+        mixing = cis(np.random.default_rng(0).random((len(block), _SKETCH))) / len(block) ** 0.5
+        start *= _SKETCH / len(block)
+    return _Tables(table.support, matrix[table.support][:, table.support], table.norm, block, mixing, start)
+
+
 class _Forward(Probe):
     """⟨m|A(T)|n⟩ from the block's own states, evolved forward."""
 
-    tables: _Tables
-    phases: Array
-    """[D, 1]: from the solver's frame to the laboratory's, at the final time."""
-    basis: Basis | None = static()
-    """Given if the factors are wanted."""
-
-    @property
-    def size(self) -> int:
-        """M, the side of the block that is read."""
-        return self.tables.block.shape[-1] if self.tables.mixing is None else _SKETCH
-
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return self.size
-
-    @property
-    def rank(self) -> int:  # type: ignore[override]
-        return 0 if self.basis else self.tables.observable.support.shape[-1]
+    def __init__(self, tables: _Tables, phases: Array, basis: Basis, factored: bool) -> None:
+        self.tables, self.basis, self.factored = tables, basis, factored
+        self.phases = phases
+        """[P, support, 1]: from the solver's frame to the laboratory's, at the final time."""
+        self.side = len(tables.block) if tables.mixing is None else _SKETCH
+        self.count, self.readings = len(tables.support) if self.backward else self.side, self.side**2
+        self.rank = 0 if factored else len(tables.support)
 
     def facing(self, treatment: str, low_rank: bool) -> Probe:
-        if treatment == "sampled" or low_rank:
+        fewer = self.count <= self.rank or self.tables.mixing is not None
+        if treatment == "sampled" or low_rank or (treatment == "none" and fewer and not self.factored):
             return self
-        if treatment == "none" and not self.basis and (self.count <= self.rank or self.tables.mixing is not None):
-            return self
-        return _Backward(self.tables, self.phases, self.basis)
+        return _Backward(self.tables, self.phases, self.basis, self.factored)
 
     def kets(self, columns: Array) -> Array:
         if self.tables.mixing is None:
-            return observables.unit_vectors(self.tables.block[columns], len(self.phases))
-        empty = jnp.zeros((len(self.phases), len(columns)), complex)
-        return empty.at[self.tables.block].set(self.tables.mixing[:, columns])
+            return observables.unit_vectors(take(self.tables.block, columns, 0), self.basis.size)
+        return put(
+            np.zeros((self.basis.size, len(columns)), complex), self.tables.block, take(self.tables.mixing, columns)
+        )[None]
 
-    def read(self, kets: Array, mark: Any, diagonals: Array | None = None) -> Any:
-        return self._sandwich(self.tables.observable.matrices, self.phases, kets)
+    def read(self, kets: Array, t: Array, columns: Array) -> Array:
+        rows = take(kets, self.tables.support, 2) * self.phases[:, None]
+        return dot(dagger(rows), combine(self.tables.reduced, rows, 2))
 
     def bras(self) -> Array:
-        return observables.unit_vectors(self.tables.observable.support, len(self.phases))
+        return observables.unit_vectors(self.tables.support, self.basis.size) * dagger(self.phases)
 
-    def read_overlaps(self, overlaps: Array, mark: Any) -> Array:
-        table = self.tables.observable
-        return self._sandwich(table.reduced, self.phases[table.support], overlaps)
+    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Array:
+        right = combine(self.tables.reduced, overlaps, 2) * weights[..., None, None]
+        return dot(
+            dagger(overlaps.reshape(len(overlaps), 1, -1, self.side)), right.reshape(len(right), 1, -1, self.side)
+        )
 
-    def scales(self, values: Array) -> tuple[Any, Any, Any]:
+    def finish(self, reading: Any) -> Outputs:
+        return Outputs(reading[:, 0])
+
+    def scales(self, values: Array) -> Scales:
         # An operator that has decayed to nothing has no digits left to be relative to.
-        norm = jnp.maximum(jnp.sqrt(squared(values).sum()), 1e-8 * self.tables.observable.norm + 1e-30)
-        block = self.tables.block.shape[-1]
-        bound = self.tables.observable.norm * self.size / norm
-        return norm, bound, jnp.maximum(1, jnp.maximum(self.tables.start, self.size / block) / norm)
-
-    @staticmethod
-    def _sandwich(stacked: Sparse, phases: Array, kets: Array) -> Array:
-        return einsum("dm,dn->mn", kets.conj(), apply(_in_frame(stacked, phases), kets))
+        norm = np.maximum(squared(values).sum((1, 2)) ** 0.5, 1e-8 * self.tables.norm + 1e-30)
+        typical = max(self.tables.start, self.side / len(self.tables.block))
+        return Scales(norm, self.tables.norm * self.side / norm, np.maximum(1, typical / norm))
 
 
-def _in_frame(stacked: Sparse, phases: Array) -> Sparse:
-    """The observable as the solver's frame sees it."""
-    source, weight = stacked.source[0], stacked.weight[0]
-    return Sparse(source, weight * phases[:, 0].conj() * phases[source, 0])
-
-
-@pytree
 class _Backward(_Forward):
     """The paper's side: a vector Gx^(p) for each distinct index, met by the last pulse first."""
 
     backward = True
     matrices = 2
 
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return self.tables.observable.support.shape[-1]
-
-    @property
-    def weights(self) -> Sparse:
-        table = self.tables.observable
-        return _in_frame(table.reduced, self.phases[table.support])
-
     def kets(self, columns: Array) -> Array:
-        return observables.unit_vectors(self.tables.observable.support[columns], len(self.phases))
+        vectors = observables.unit_vectors(take(self.tables.support, columns, 0), self.basis.size)
+        return vectors * take(dagger(self.phases), columns, 2)
 
     def sources(self) -> Sources:
-        source, weight = self.weights
-        rows = jnp.broadcast_to(jnp.arange(self.count), source.shape).ravel()
+        entries = self.tables.reduced.tocoo()
         # A = (A + A†)/2 + i·(A − A†)/2i
         return Sources(
-            jnp.stack([rows] * 2),
-            jnp.stack([source.ravel()] * 2),
-            jnp.array([[0.5], [-0.5j]]) * weight.ravel(),
+            np.stack([entries.row] * 2), np.stack([entries.col] * 2), np.array([[[0.5], [-0.5j]]]) * entries.data
         )
 
-    def read(self, kets: Array, mark: Any, diagonals: Array | None = None) -> Any:
-        return self.weights.weight, kets, None if diagonals is None else diagonals[0] + 1j * diagonals[1]
+    def read(self, kets: Array, t: Array, columns: Array) -> Any:
+        return kets, None
 
-    def read_matrices(self, matrices: Array, mark: Any) -> Any:
-        return self.weights.weight[:0, :0], matrices[0, :, :0], matrices[0] + 1j * matrices[1]
+    def read_diagonals(self, kets: Array, diagonals: Array, t: Array) -> Any:
+        return kets, diagonals[..., 0] + 1j * diagonals[..., 1]
 
-    def finish(self, reading: Any) -> dict[str, Any]:
-        weight, gx, residual = reading
-        source = self.weights.source[: weight.shape[0], : weight.shape[1]]
-        operator = EvolvedOperator(self.basis, Sparse(source, weight), gx, residual)  # type: ignore[arg-type]
-        values, mixing = operator._between(self.tables.block), self.tables.mixing
-        if mixing is not None:
-            values = einsum("ma,mn,nb->ab", mixing.conj(), values, mixing)
-        return {"values": values, "operator": operator} if self.basis else {"values": values}
+    def read_matrices(self, matrices: Array, t: Array) -> Any:
+        return matrices[..., :0, 0], matrices[..., 0] + 1j * matrices[..., 1]
+
+    def finish(self, reading: Any) -> Outputs:
+        gx, residual = jax.tree.map(lambda leaf: leaf[:, 0], reading)
+        entries = self.tables.reduced[: gx.shape[2]].tocoo()
+        entry = pack(entries.row, gx.shape[2])
+        weights = Sparse(dealt(entries.col, entry), dealt(entries.data, entry))
+        values, mixing = between(weights, gx, residual, self.tables.block), self.tables.mixing
+        values = values if mixing is None else dot(dot(dagger(mixing), values), mixing)
+        whole = EvolvedOperator(self.basis, Sparse(weights.source[None], weights.weight[None]), gx, residual)
+        return Outputs(values, operator=whole if self.factored else None)

@@ -1,26 +1,29 @@
 """What the tasks that follow a state through time share: saved times, frames and the forward probe."""
 
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxboson.algebra.monomial import Factor
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.phases import cis
 from jaxboson.model.states import as_state
+from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, cis, combine, dot, frozen, join, namespace, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import einsum
 from jaxboson.solver.probe import Probe, Sources
-from jaxboson.solver.task import Task
 from jaxboson.tasks import initial
+from jaxboson.tasks.observables import Table
+from jaxboson.tasks.question import Question
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 MAX_TIMES = 100_000
+ROUNDING = 5e-7
+"""A time may pass its limit by this fraction, as one that was made in single precision does."""
 
 
 @pytree
@@ -30,42 +33,21 @@ class Times:
     count: int | None = static(default=None)
     listed: Number = None
 
-    def between(self, start: Number, duration: Array) -> Array:
+    def between(self, start: Array, duration: Array) -> Array:
+        """[P, times]. A listed time keeps its whole derivative at either end."""
         if self.listed is not None:
-            return jnp.minimum(jnp.maximum(self.listed, start), duration)
-        if (self.count or 1) == 1:
-            return duration[None]
-        return jnp.append(start + (duration - start) * (jnp.arange(self.count - 1) / (self.count - 1)), duration)  # type: ignore[operator]
+            xp, listed = namespace(self.listed, start, duration), self.listed[None]
+            return frozen(xp.minimum(xp.maximum(listed, start), duration)) + (listed - frozen(listed))
+        steps = (self.count or 1) - 1
+        return join([start + (duration - start) * (np.arange(steps) / max(steps, 1)), duration])
 
     def __repr__(self) -> str:
         return repr(self.count if self.listed is None else self.listed)
 
 
-class SeriesTask(Task):
-    """A task with a `state` and `times`."""
-
-    state: Any
-    times: Any
-
-    def _normalise(self) -> None:
-        assign(self, state=as_state(self.state), times=_as_times(self.times))
-
-    def _check(self, model: Any, duration: Number) -> None:
-        initial.check(self.state, model)
-        listed = self.times.listed
-        if duration is None or listed is None or is_traced((listed, duration)):
-            return
-        if listed.max() > np.min(duration) * (1 + 1e-12):
-            raise InputError(
-                f"times reaches {listed.max():g} ns, past the duration of {np.min(duration):g} ns; lengthen duration"
-            )
-
-    def _end(self) -> Number:
-        return None if self.times.listed is None else self.times.listed.max()
-
-    def _review(self, probe: Any, tolerance: float) -> list[str]:
-        initial.review(probe.lost, tolerance)
-        return []
+def normalise(task: Any) -> None:
+    """Gives a task's `state` and `times` their one form."""
+    assign(task, state=as_state(task.state), times=_as_times(task.times))
 
 
 def _as_times(given: Any) -> Times:
@@ -73,57 +55,89 @@ def _as_times(given: Any) -> Times:
         return given
     if given is None or isinstance(given, numbers.Integral):
         return Times(None if given is None else checks.whole(given, "a count of times", 1, MAX_TIMES))
-    listed = jnp.asarray(given) if is_traced(given) else checks.time(given, "times", least=0)
+    listed = jnp.asarray(given, float) if is_traced(given) else checks.time(given, "times", least=0)
     if np.ndim(listed) != 1 or not 1 <= len(listed) <= MAX_TIMES:
         raise InputError(f"times must be a whole count, or a list of 1 to {MAX_TIMES:,} times")
     return Times(None, listed)
 
 
-def frame_turns(terms: Terms, basis: Basis, times: Array, frame: str) -> Array:
-    """[times, modes]: the turns per excitation that take the solver's frame to the one asked for."""
-    if frame == "lab":
-        return -terms.frame * times[:, None] % 1 * jnp.ones(len(basis.modes))
-    return times[:, None] * detunings(terms, basis.modes) % 1
+class SeriesQuestion(Question):
+    """Of a task with a `state` and `times`."""
+
+    def check(self, model: Model, duration: Number) -> None:
+        initial.check(self.task.state, model)
+        listed = self.task.times.listed
+        if duration is None or listed is None or is_traced((listed, duration)):
+            return
+        if listed.max() > np.min(duration) * (1 + ROUNDING):
+            raise InputError(
+                f"times reaches {listed.max():.9g} ns, past the duration of {np.min(duration):.9g}; lengthen duration"
+            )
+
+    def end(self) -> Number:
+        return None if self.task.times.listed is None else self.task.times.listed.max()
+
+    def review(self, probe: Any, tolerance: float) -> list[str]:
+        initial.review(probe.initial.lost, tolerance)
+        return []
+
+    def sound(self, probe: Any, tolerance: float) -> Array:
+        whole, listed = initial.is_whole(probe.initial.lost, tolerance), self.task.times.listed
+        return whole if listed is None else whole & (abs(listed - probe.times) <= 2 * ROUNDING * probe.times).all()
 
 
-def detunings(terms: Terms, modes: Any) -> Array:
-    """Each mode's own frequency, less the solver's frame: the coefficient of its n."""
-    place = {monomial: i for i, monomial in enumerate(terms.layout.constant)}
-    index = np.array([place.get((Factor(mode, 1, 1),), -1) for mode in modes])
-    return jnp.append(terms.constant.real, 0)[index]
+def detunings(terms: Terms, modes: Sequence[str]) -> Array:
+    """[P, modes]: each mode's own frequency, less the solver's frame: the coefficient of its n."""
+    place = {monomial: k for k, monomial in enumerate(terms.layout.constant)}
+    index = np.array([place.get((Factor(mode, 1, 1),), len(place)) for mode in modes])
+    return take(join([terms.constant.real, np.zeros((1, 1))]), index)
 
 
-@pytree
 class StateProbe(Probe):
-    """The kets of an initial state, read at marked times in a frame."""
+    """The kets of an initial state, read at marked times."""
 
-    initial: Array
-    lost: Array
-    occupations: Array
-    times: Array
-    turns: Array
-
-    series = True
     bundle = 1
 
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return self.initial.shape[-1] * self.bundle
-
-    @property
-    def marks(self) -> Array:
-        return self.times
+    def __init__(self, task: Any, model: Model, basis: Basis, start: Array, duration: Array) -> None:
+        self.initial, self.basis = initial.prepare(task.state, model, basis), basis
+        self.marks = self.times = task.times.between(start, duration)
+        self.count, self.listed = self.initial.weights.shape[1] * self.bundle, task.times.listed is not None
 
     def kets(self, columns: Array) -> Array:
-        return self.initial[:, columns // self.bundle]
+        return self.initial.kets(columns // self.bundle)
+
+    def weights(self, columns: Array) -> Array:
+        """[P, 1, 1, bundles]"""
+        return take(self.initial.weights, columns[:: self.bundle] // self.bundle)[:, None, None]
 
     def sources(self) -> Sources:
         columns = np.tile(np.arange(0, self.count, self.bundle), (self.matrices, 1))
-        return Sources(columns, columns, np.full(columns.shape, 0.5))
+        return Sources(columns, columns, self.initial.weights[:, None] / 2)
 
-    def phases(self, mark: Any) -> Array:
-        """[D, 1]: what takes each state from the solver's frame to the reading's."""
-        return cis(einsum("dm,m->d", self.occupations.astype(float), self.turns[mark]))[:, None]
 
-    def turned(self, rho: Array, mark: Any) -> Array:
-        return self.phases(mark) * self.phases(mark).conj().T * rho
+class Meter(NamedTuple):
+    """Observables, read in a frame."""
+
+    table: Table
+    frequencies: Array
+    """[P, modes]: at which each mode's amplitude turns from the solver's frame to that one."""
+
+    def means(self, entries: Array, t: Array) -> Array:
+        """[P, n, observables] from ρ[column, row], of shape [P, n, E]."""
+        if self.table.change.any():
+            entries = entries * cis(t[..., None] * dot(self.frequencies, self.table.change.T)[:, None])
+        return combine(self.table.weights, entries)
+
+    def between(self, bras: Array, kets: Array, t: Array) -> Array:
+        """Σ_b ⟨bra_b|A|ket_b⟩ for [P, n, D, B] vectors."""
+        return self.means((take(bras.conj(), self.table.row, 2) * take(kets, self.table.column, 2)).sum(3), t)
+
+    def traces(self, rho: Array, t: Array) -> Array:
+        """Tr(Aρ) for [P, n, D, D] matrices."""
+        return self.means(
+            take(rho.reshape(*rho.shape[:2], -1), self.table.column * rho.shape[2] + self.table.row, 2), t
+        )
+
+
+def to_laboratory(terms: Terms, basis: Basis) -> Array:
+    return -terms.frame * np.ones(len(basis.modes))

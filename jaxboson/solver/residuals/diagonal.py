@@ -1,53 +1,54 @@
-"""Damped vectors, and the equation for R kept on R's diagonal alone."""
+"""Damped vectors, and the equation for R kept on R's diagonal alone.
 
-import functools
-from typing import Any
+The core steps the vectors and, in the rows below them, the diagonals under their rate equation. What the
+vectors' jumps feed into the diagonals is added node by node.
+"""
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxboson.solver.equation import Equation
-from jaxboson.solver.grid import Node
-from jaxboson.solver.kernel import squared, sum_slots, take
-from jaxboson.solver.probe import Outcome, Probe, blank, readings, record, witness
-from jaxboson.solver.route import Route
-from jaxboson.solver.stepper import Stages, march, rk4, turn_vectors
-
-State = tuple[Array, Array]
-"""The vectors [D, B], and each source's diagonal [D, K]."""
+from jaxboson.numerics import Array, join, pad, squared, take
+from jaxboson.solver.core import Generator
+from jaxboson.solver.equation import Equation, beside
+from jaxboson.solver.grid import Nodes
+from jaxboson.solver.kernel import Sparse
+from jaxboson.solver.march import Watch
+from jaxboson.solver.outcome import Outcome, Route, follow, witness
+from jaxboson.solver.probe import Probe
 
 
 def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
-    sources, backward = probe.sources(), probe.backward
-    rows, columns, left, right = equation.channels.sandwich(backward)
-    weights = (left * right).sum(1)
+    flow, sources, columns = equation.damped(probe.backward), probe.sources(), np.arange(probe.count)
+    kets, (rows, others, left, right) = probe.kets(columns), equation.channels.sandwich(probe.backward)
+    size, width, weights = kets.shape[1], max(probe.count, probe.matrices), (left * right).sum(2)
 
-    def slope(drives: Array, state: State) -> State:
-        vectors, diagonals = state
+    def feed(y: Array, node: Nodes) -> Array:
+        # The pairs come with their mirror images, which supply each source's adjoint half.
+        one, other = take(y, rows.clip(0)), take(y, others.clip(0))
+        outer = take(one, sources.left, 3) * take(other, sources.right, 3).conj() * sources.weight[:, None, None]
+        gain = 2 * node.weight[..., None] * (weights[..., None] * outer.sum(4)).sum(1).real
+        return y + join([np.zeros((1, size, width)), pad(gain, (len(gain), size, width))])
 
-        def inflow(row: Array, column: Array, weight: Array) -> Array:
-            # The pairs come with their mirror images, which supply each source's adjoint half.
-            outer = take(vectors, row)[:, sources.left] * take(vectors, column)[:, sources.right].conj()
-            residual = take(diagonals, row) * (row == column)[:, None]
-            return (weight[:, None] * (2 * (sources.weight * outer).sum(2) + residual)).real
+    def read(y: Array, t: Array) -> Array:
+        return probe.read_diagonals(y[:, :, :size, : probe.count], y[:, :, size:, : probe.matrices].real, t)
 
-        gain = sum_slots(inflow, (rows, columns, weights), diagonals)
-        return equation.damped_slope(drives, vectors, backward), -gain if backward else gain
+    inflow = Sparse(np.where(rows == others, rows, -1), (-1j if probe.backward else 1j) * weights * (rows == others))
+    flow = flow._replace(generator=_with_populations(flow.generator, inflow))
+    found = follow(equation, flow, probe, pad(kets, (len(kets), 2 * size, width)), Watch(read, visit=feed))
+    projections = witness(found.final[:, :size, : probe.count], columns) / squared(kets).sum((1, 2))[:, None] ** 0.5
+    return Outcome(found.readings, projections)
 
-    def turn(factor: Array, state: State) -> State:
-        return turn_vectors(factor, state[0]), turn_vectors(squared(factor), state[1])
 
-    def read(state: State, mark: Any) -> Any:
-        return probe.read(state[0], mark, state[1].T)
+def _with_populations(generator: Generator, inflow: Sparse) -> Generator:
+    diagonal, flux, fixed, driven, _ = generator
+    size = diagonal.shape[1]
 
-    def visit(carry: tuple[State, Any], node: Node, stages: Stages) -> tuple[State, Any]:
-        state = rk4(slope, turn, carry[0], node, stages)
-        return state, record(carry[1], node, functools.partial(read, state))
+    def placed(matrix: Sparse, below: bool) -> Sparse:
+        source, order = np.where(matrix.source < 0, -1, matrix.source + size * below), -1 if below else 1
+        return Sparse(
+            join([source, np.full_like(source, -1)][::order]), join([matrix.weight, 0 * matrix.weight][::order], 2)
+        )
 
-    index = jnp.arange(probe.count)
-    kets = probe.kets(index)
-    start = kets, jnp.zeros((len(kets), probe.matrices))
-    carry = start, blank(probe, functools.partial(read, start))
-    final, log = march(equation.grid, functools.partial(equation.stages, damped=True), visit, carry, backward)
-    projections = witness(final[0], index) / jnp.sqrt(squared(kets).sum())
-    return Outcome(readings(log, functools.partial(read, final)), projections, {})
+    both = beside(placed(fixed, False), placed(inflow, True))
+    return Generator(
+        join([diagonal, 2j * diagonal.imag]), pad(flux, (len(flux), 2 * size)), both, placed(driven, False)
+    )

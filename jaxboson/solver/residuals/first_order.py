@@ -1,73 +1,85 @@
 """Vectors that follow H alone, and R to first order in the dissipator."""
 
-import dataclasses
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxboson.solver import reversible
-from jaxboson.solver.channels import Channels, jump
+from jaxboson.numerics import Array, add, dagger, dot, each, join, namespace, squared, take
+from jaxboson.solver import matrices
+from jaxboson.solver.channels import Channels
 from jaxboson.solver.equation import Equation
-from jaxboson.solver.kernel import einsum, squared
-from jaxboson.solver.probe import Outcome, Probe, add, witness
+from jaxboson.solver.grid import Grid, Nodes
+from jaxboson.solver.march import Watch, march
+from jaxboson.solver.outcome import Outcome, Route, follow, witness
+from jaxboson.solver.probe import Probe
 from jaxboson.solver.residuals import full
-from jaxboson.solver.route import Route
 
 
 def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
-    """The notes hold the reading without loss, whose distance from the answer measures the next order."""
     if not route.low_rank:
-        return _from_matrices(equation, probe, route)
+        return _from_matrices(equation, probe)
     if not probe.series:
-        return _from_vectors(equation, probe, jnp.zeros((), int))
+        return _from_vectors(equation, probe)
 
     def until(mark: Array) -> Outcome:
-        pieces = equation.grid.pieces
-        grid = dataclasses.replace(equation.grid, pieces=pieces.until(pieces.marks[mark]))
-        return _from_vectors(dataclasses.replace(equation, grid=grid), probe, mark)
+        timeline = equation.timeline
+        return _from_vectors(equation._replace(timeline=timeline.between(0, take(timeline.marks, mark[None]))), probe)
 
-    series = lax.map(until, jnp.arange(len(probe.marks)))
-    return series._replace(witness=series.witness[jnp.argmax(probe.marks)])
+    found = each(until, np.arange(probe.marks.shape[1]), equation.lossless.engine.staged)
+    reading, lossless = jax.tree.map(lambda rows: rows[:, :, 0].swapaxes(0, 1), (found.reading, found.lossless))
+    return Outcome(reading, found.witness.sum(0) / len(found.witness) ** 0.5, lossless=lossless)
 
 
-def _from_vectors(equation: Equation, probe: Probe, mark: Array) -> Outcome:
+def _from_vectors(equation: Equation, probe: Probe) -> Outcome:
     """Sweeps the bras φ back to 0, then carries φ and ψ forward together: no history is stored."""
-    columns = jnp.arange(probe.count)
-    kets = probe.kets(columns)
-    bras = reversible.sweep(reversible.nothing, True, equation, probe.bras(), None)[0]
-    args = equation.channels, equation.channels.rows(backward=True), probe, mark
-    both, (gained, lost) = reversible.sweep(_dissipation, False, equation, jnp.concatenate([bras, kets], 1), args)
-    overlaps = _overlaps(probe.bras(), both[:, probe.rank :])
-    # A reading is quadratic in the overlaps, so −½{L†L, ρ} is its derivative along −½⟨φ|L†L|ψ⟩.
-    lossless, damping = jax.jvp(functools.partial(probe.read_overlaps, mark=mark), (overlaps,), (-lost / 2,))
-    projections = witness(both[:, probe.rank :], columns) / jnp.sqrt(squared(kets).sum())
-    return Outcome(add(lossless, damping, gained), projections, {"lossless": lossless})
+    flow, channels, timeline, counts = equation
+    columns, end, bras = np.arange(probe.count), timeline.duration, probe.bras()
+    kets, loss = probe.kets(columns), channels.loss()
+
+    def dissipation(both: Array, nodes: Nodes) -> tuple[Any, Array]:
+        """Σ rate·(the reading of ⟨φ|L|ψ⟩), and ⟨φ|Σ rate·L†L|ψ⟩, each times the nodes' weights."""
+        phi, psi = both[..., : probe.rank].conj(), both[..., probe.rank :] + 0
+        weights = nodes.weight[..., None] * channels.rates[:, None]
+        jumped = _jumped(channels, phi, psi)
+        gained = probe.read_overlaps(
+            jumped.reshape(len(jumped), -1, *jumped.shape[3:]), weights.reshape(len(weights), -1), end
+        )
+        lost = (loss[0][:, None] * nodes.weight[..., None])[..., None] * psi
+        for source, weight in zip(loss[1].source.clip(0), loss[1].weight.swapaxes(0, 1), strict=True):
+            lost = lost + (weight[:, None] * nodes.weight[..., None])[..., None] * take(psi, source, 2)
+        return gained, dot(
+            phi.reshape(len(phi), -1, probe.rank).swapaxes(1, 2), lost.reshape(len(lost), -1, probe.count)
+        )
+
+    start = join([march(flow, Grid(timeline, counts, backward=True), bras, Watch()).final, kets], 2)
+    found = march(flow, Grid(timeline, counts), start, Watch(integrand=dissipation))
+    (gained, lost), final = found.integral, found.final[..., probe.rank :]
+    overlaps = dot(dagger(bras), final)[:, None]
+    # A reading is quadratic in the overlaps, so this difference is exactly its change along −½⟨φ|L†L|ψ⟩.
+    shifted = overlaps + np.array([-0.5, 0.5])[:, None, None] * lost[:, None]
+    damping, lossless = (
+        probe.read_overlaps(shifted, np.array([[0.5, -0.5]]), end),
+        probe.read_overlaps(overlaps, np.ones((1, 1)), end),
+    )
+    projections = witness(final, columns) / squared(kets).sum((1, 2))[:, None] ** 0.5
+    return Outcome(add(lossless, damping, gained), projections, lossless=lossless)
 
 
-def _dissipation(args: tuple[Channels, tuple[Array, Array], Probe, Array], both: Array) -> tuple[Any, Array]:
-    """Σ rate·(the reading of ⟨φ|L|ψ⟩), and ⟨φ|Σ rate·L†L|ψ⟩."""
-    channels, adjoints, probe, mark = args
-    phi, psi = both[:, : probe.rank], both[:, probe.rank :]
-    jumped = _overlaps(jax.vmap(jump, (0, 0, None))(*adjoints, phi), psi)
-    each = jax.vmap(probe.read_overlaps, (0, None))(jumped, mark)
-    gained = jax.tree.map(lambda reading: (reading.T * channels.rates).T.sum(0), each)
-    return gained, _overlaps(phi, channels.whole_loss(psi))
+def _jumped(channels: Channels, phi: Array, psi: Array) -> Array:
+    """[P, n, C, rank, B]: ⟨φ|L|ψ⟩, for φ that is already conjugated."""
+    return dot(take(phi, channels.table.compressed[0], 2).swapaxes(3, 4), channels.jumped(psi))
 
 
-def _overlaps(bras: Array, kets: Array) -> Array:
-    return einsum("...dr,db->...rb", bras.conj(), kets)
+def _from_matrices(equation: Equation, probe: Probe) -> Outcome:
+    start = full.initial_matrices(probe)
 
+    def read(rho: Array, t: Array) -> list[Any]:
+        return [probe.read_matrices(matrix, t) for matrix in (rho[..., 0, :], rho.sum(-2))]
 
-def _from_matrices(equation: Equation, probe: Probe, route: Route) -> Outcome:
-    """The master equation with its rates times ε, expanded about ε = 0."""
+    def kick(rho: Array) -> Array:
+        return namespace(rho).stack([probe.kick_matrices(rho[..., order, :]) for order in range(2)], 3)
 
-    def scaled(epsilon: Array) -> Outcome:
-        channels = equation.channels
-        weak = dataclasses.replace(channels, rates=epsilon * channels.rates, loss=epsilon * channels.loss)
-        return full.evolve(dataclasses.replace(equation, channels=weak), probe, route)
-
-    lossless, correction = jax.jvp(scaled, (jnp.zeros(()),), (jnp.ones(()),))
-    return Outcome(add(lossless.reading, correction.reading), lossless.witness, {"lossless": lossless.reading})
+    flow = matrices.two_orders(equation, probe.backward)
+    found = follow(equation, flow, probe, join([start, 0 * start], 3), Watch(read), kick)
+    return Outcome(found.readings[1], full.matrix_witness(start, found.final), lossless=found.readings[0])

@@ -1,60 +1,53 @@
 """All of R: the conventional master equation, on Hermitian matrices."""
 
-import functools
-from typing import Any
+import numpy as np
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from jaxboson.solver.devices import spread, unchunk
+from jaxboson.numerics import Array, dagger, dot, each, namespace, squared, take
+from jaxboson.solver import matrices
 from jaxboson.solver.equation import Equation
-from jaxboson.solver.grid import Node
-from jaxboson.solver.kernel import apart, einsum, scale, squared, sum_slots, take
-from jaxboson.solver.probe import Outcome, Probe, Sources, blank, kicked, readings, record, witness
-from jaxboson.solver.route import Route
-from jaxboson.solver.stepper import Stages, march, rk4
+from jaxboson.solver.grid import Nodes
+from jaxboson.solver.march import Watch
+from jaxboson.solver.outcome import Outcome, Route, chunks, follow, witness
+from jaxboson.solver.probe import Probe
 
 
 def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
-    kets, sources = probe.kets(jnp.arange(probe.count)), probe.sources()
-    if probe.series:
-        final, log = _evolve(equation, probe, _matrices(kets, sources))
+    flow, survey = matrices.whole(equation, probe.backward), _occupancy if route.survey else None
+    start = initial_matrices(probe)
+    if probe.series or route.chunk >= probe.matrices:
+        watch = Watch(lambda rho, t: probe.read_matrices(rho[..., 0, :], t), survey)
+        found = follow(
+            equation, flow, probe, start, watch, lambda rho: probe.kick_matrices(rho[..., 0, :])[..., None, :]
+        )
+        final, reading, occupancy = found[:3]
     else:
-        chunks = spread(lambda some, _: _evolve(equation, probe, _matrices(kets, some))[0], sources, route.inner)
-        final, log = unchunk(chunks, probe.matrices), None
-    size = jnp.sqrt(squared(sources.weight).sum() * squared(kets).sum() / probe.count)
-    projections = witness(final.swapaxes(0, 1).reshape(len(kets), -1), jnp.arange(final.size // len(kets)))
-    return Outcome(readings(log, functools.partial(probe.read_matrices, final)), projections / (2 * size).clip(1), {})
+
+        def chunk(columns: Array) -> tuple[Array, Array]:
+            some = take(start, namespace(columns).minimum(columns, probe.matrices - 1), 4) * (columns < probe.matrices)
+            found = follow(equation, flow, probe, some, Watch(integrand=survey))
+            return found.final, found.integral
+
+        parts, occupancy = each(chunk, chunks(probe.matrices, route.chunk), flow.engine.staged)
+        final = parts.transpose(1, 2, 3, 4, 0, 5).reshape(*parts.shape[1:5], -1)[..., : probe.matrices]
+        reading = probe.read_matrices(final[:, None, ..., 0, :], equation.timeline.duration)
+        occupancy = occupancy.sum(0) if survey else None
+    if survey:
+        occupancy = occupancy / (abs(start[..., 0, :].diagonal(0, 1, 2)).sum((1, 2))[:, None] + 1e-30)
+    return Outcome(reading, matrix_witness(start, final), occupancy)
 
 
-def _matrices(kets: Array, sources: Sources) -> Array:
-    half = einsum("akj,bkj->kab", kets[:, sources.left] * sources.weight, kets[:, sources.right].conj())
-    return half + half.conj().mT
+def initial_matrices(probe: Probe) -> Array:
+    """[P, D, D, 1, K]: the probe's sources."""
+    kets, (left, right, weight) = probe.kets(np.arange(probe.count)), probe.sources()
+    half = dot((take(kets, left, 2) * weight[:, None]).swapaxes(1, 2), dagger(take(kets, right, 2).swapaxes(1, 2)))
+    return (half + dagger(half)).transpose(0, 2, 3, 1)[:, :, :, None]
 
 
-def _evolve(equation: Equation, probe: Probe, matrices: Array) -> tuple[Array, Any]:
-    backward = probe.backward
-    rows, columns, left, right = equation.channels.sandwich(backward)
-    weights = einsum("pmi,pmj->pij", left, right) * (-0.5 if backward else 0.5)
+def matrix_witness(start: Array, final: Array) -> Array:
+    rows = final[..., 0, :].reshape(*final.shape[:2], -1)
+    size = squared(start).sum((1, 2, 3, 4))[:, None] ** 0.5
+    return witness(rows, np.arange(rows.shape[2])) / namespace(size).maximum(size, 1)
 
-    def half_slope(drives: Array, rho: Array) -> Array:
-        def jumped(row: Array, column: Array, weight: Array) -> Array:
-            return scale(weight, take(take(rho, row), (slice(None), column)))
 
-        return equation.damped_slope(drives, rho, backward) + sum_slots(jumped, (rows, columns, weights), rho)
-
-    def turn(factor: Array, rho: Array) -> Array:
-        return factor[:, None] * factor.conj() * rho
-
-    def visit(state: tuple[Array, Any], node: Node, stages: Stages) -> tuple[Array, Any]:
-        def slope(drives: Array, rho: Array) -> Array:
-            # ρ is Hermitian, so ρH is the adjoint of Hρ and costs no second product.
-            half = apart(node.moves, lambda: jax.vmap(half_slope, (None, 0))(drives, rho), rho)
-            return half + half.conj().mT
-
-        rho = kicked(probe, node, probe.kick_matrices, rk4(slope, turn, state[0], node, stages))
-        return rho, record(state[1], node, functools.partial(probe.read_matrices, rho))
-
-    start = matrices, blank(probe, functools.partial(probe.read_matrices, matrices))
-    return march(equation.grid, functools.partial(equation.stages, damped=True), visit, start, backward)
+def _occupancy(rho: Array, nodes: Nodes) -> Array:
+    return dot(nodes.weight[:, None], abs(rho[..., 0, :].diagonal(0, 2, 3)).sum(2))[:, 0]

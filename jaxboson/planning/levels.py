@@ -1,0 +1,158 @@
+"""Truncation: the effect of cutting the basis, and levels picked to meet the tolerance."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxboson.model.equation import has_even_ladder
+from jaxboson.planning.exposure import Exposure, exposure
+from jaxboson.planning.reach import Reach
+from jaxboson.planning.refinement import SAFETY, first_counts
+from jaxboson.planning.trial import CONDITIONAL, FULL, SURVEY, Answer, Trial
+from jaxboson.solver.basis import Basis
+from jaxboson.solver.outcome import Route
+from jaxboson.solver.pace import Pace
+
+SHARE = 0.25
+"""Of the tolerance, for levels that the solver picks."""
+WEAK_LOSS = 0.05
+"""Up to this chance of a jump, the history without one speaks for the others."""
+_AFFORDABLE_SECONDS = 60.0
+_THREAD_SECONDS = 3e-3
+"""A shorter run does not repay a thread."""
+_TINY = 2.5
+_MAX_ROUNDS = 16
+_CROWDED = 1e-2
+"""With this share of the time beyond the levels, two bases may agree only because both are far too small."""
+_BLAME = 0.1
+"""A mode shares the blame if it spends this fraction as long beyond its levels as the worst one does."""
+_GROWTH = ((1e3, 0.7), (30, 0.35), (0, 0.2))
+"""For an error above so many tolerances, the share by which the levels grow."""
+
+
+class Effect(NamedTuple):
+    error: float
+    outside: np.ndarray
+    """For each mode, the share of the time spent beyond its levels."""
+
+    @property
+    def blamed(self) -> np.ndarray:
+        return self.outside >= _BLAME * self.outside.max()
+
+
+class Cut(NamedTuple):
+    """A basis, with what a first coarse run on it has shown."""
+
+    trial: Trial
+    pace: Pace
+    counts: np.ndarray
+    survey: Answer
+    exposure: Exposure
+    route: Route
+    """On which the levels are judged."""
+    effect: Callable[[], Effect]
+    """Waits for the comparison with a wider basis, which runs meanwhile."""
+
+
+def choose(trial: Trial, reach: Reach) -> tuple[Cut, float]:
+    """The cut, from this trial up, and the part of its error that is the solver's own choice."""
+    tolerance, own = trial.request.settings.tolerance, 0.0
+    for remaining in reversed(range(_MAX_ROUNDS if reach.free.any() else 0)):
+        wider = reach.widened(trial.basis, everywhere=False)
+        cut = _measure(trial, wider, reach)
+        own, outside = cut.effect()
+        crowded = (outside * reach.free).max() > _CROWDED and own > 0
+        share = next(share for above, share in _GROWTH if own >= above * tolerance or crowded)
+        grown = Trial(trial.request, reach.grown(trial.basis, Effect(own, outside * reach.free).blamed, share))
+        if (
+            (own <= SHARE * tolerance and not crowded)
+            or grown.basis == trial.basis
+            or not (remaining and grown.fits(SURVEY))
+        ):
+            if wider == reach.widened(trial.basis, everywhere=True):
+                return cut, own
+            break
+        trial = grown
+    return _measure(trial, reach.widened(trial.basis, everywhere=True), reach), own
+
+
+def _measure(trial: Trial, wider: Basis, reach: Reach) -> Cut:
+    """Runs both bases on one coarse grid, whose own error then cancels."""
+    request, scout, wide = trial.request, trial.scout, Trial(trial.request, wider).scout
+    compare = wider.size > trial.basis.size and wide.fits(SURVEY)
+    pace = (wide if compare else scout).pace
+    counts = first_counts(request, pace, request.settings.tolerance)
+
+    def start(route: Route) -> Callable[[], Answer]:
+        worthwhile = wide.seconds(route, counts) > _THREAD_SECONDS and request.affords(
+            3 * request.points * wide.memory(route)
+        )
+        return request.beside(functools.partial(wide.run, route, counts), worthwhile)
+
+    first = FULL._replace(survey=True) if _is_tiny(wide if compare else scout, counts) else SURVEY
+    beyond = start(first) if compare else None
+    survey = scout.run(first, counts)
+    met = exposure(scout, survey)
+    if beyond is None:
+        exact = wider.size == trial.basis.size and not (reach.turned(trial.basis).any() and reach.pumped)
+        modes = reach.turned(trial.basis) | ((wider.size > trial.basis.size) & ~reach.whole)
+        error = 0.0 if exact else _from_edge(trial, survey, met, modes)
+        return Cut(trial, pace, counts, survey, met, first, lambda: Effect(error, np.zeros(len(modes))))
+    route = FULL if first != SURVEY else _judge(wide, counts, met, reach)
+    forward = not wide.lowered.facing(route).backward
+    judged = (
+        beyond
+        if route.treatment == first.treatment and not route.conditional
+        else start(route._replace(survey=forward))
+    )
+
+    @functools.cache
+    def effect() -> Effect:
+        narrow = scout.run(route, counts)
+        gap, occupancy = trial.distance(judged(), narrow), (judged if forward else beyond)().occupancy
+        if route.treatment == "none":
+            gap = gap + survey.scales.typical * abs(met.chance - exposure(wide, beyond()).chance)
+        outside = (occupancy / met.duration.clip(1e-30)[:, None])[request.alive].max(0) @ (
+            wider.states >= trial.basis.levels
+        )
+        unseen = reach.heated & (route != FULL or not forward)
+        return Effect(SAFETY * request.worst(gap), np.where(unseen, max(outside.max(), 1e-300), outside))
+
+    return Cut(trial, pace, counts, survey, met, route, effect)
+
+
+def _is_tiny(trial: Trial, counts: np.ndarray) -> bool:
+    """Whether the whole matrix costs little more than a survey of the loss, which it then makes needless."""
+    wanted = trial.sizes.channels and trial.request.settings.residual in ("auto", "full")
+    cheap = wanted and trial.seconds(FULL, counts) <= _TINY * trial.seconds(SURVEY, counts)
+    return bool(cheap) and not trial.lowered.facing(FULL).backward and trial.fits(FULL)
+
+
+def _judge(wide: Trial, counts: np.ndarray, met: Exposure, reach: Reach) -> Route:
+    """The route on which to compare. A jump may bring an even ladder into resonance, however rare it is."""
+    request = wide.request
+    if "none" not in request.question.treatments:
+        wide.require(FULL)
+        return FULL
+    strong = reach.heated.any() or request.worst(met.chance) > WEAK_LOSS
+    risky = reach.pumped and request.worst(met.effect) > SHARE * request.settings.tolerance
+    if not strong and not (risky and has_even_ladder(request.problem.model)):
+        return SURVEY
+    if request.affords(2 * wide.memory(FULL)) and wide.seconds(FULL, counts) < _AFFORDABLE_SECONDS / (
+        1 if strong else 20
+    ):
+        return FULL
+    return CONDITIONAL if strong else SURVEY
+
+
+def edge_states(basis: Basis, modes: np.ndarray) -> np.ndarray:
+    return ((basis.states + 1 >= basis.levels) & modes).any(1)
+
+
+def _from_edge(trial: Trial, survey: Answer, met: Exposure, modes: np.ndarray) -> float:
+    """With no larger basis to compare, a loose estimate: all the amplitude at the edge may be wrong."""
+    edge = edge_states(trial.basis, modes) | (trial.basis.states.sum(1) == trial.basis.cap)
+    population = survey.occupancy @ edge / met.duration.clip(1e-30)
+    return trial.request.worst(SAFETY * survey.scales.typical * np.sqrt(population))

@@ -1,0 +1,142 @@
+"""The one time stepper: RK4 with an integrating factor (Lawson's scheme), in `lax.scan`.
+
+It knows arrays alone, and solves ẏ = −2πi·(diagonal + flux(t))·y − i·(fixed + drives(t)·driven)·y. A state is
+[D, B, P]: B independent vectors at each of P points. Hermitian matrices are [D, D, orders, B, P].
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxboson.numerics import Array, pad
+from jaxboson.solver.kernel import Sparse, apply, scale
+
+# Stage s takes the slope k at u, and makes the next u = factor[ORIGIN]·y + factor[TURN]·STRIDE·h·k.
+# The factors are 1, those of the step's two halves, and their product.
+TIME = np.array([0, 1, 1, 2], np.int32)
+_ORIGIN = np.array([1, 1, 3, 3], np.int32)
+_TURN = np.array([1, 0, 2, 0], np.int32)
+_STRIDE = np.array([1 / 2, 1 / 2, 1, 1 / 6])
+# The step ends at the last u plus a third of Σ SHARE·factor[CARRY]·u. That sum is small, so the bias
+# of a rounded 1/3 does not add up over the steps.
+_CARRY = np.array([3, 2, 2, 0], np.int32)
+_SHARE = np.array([-4.0, 1, 2, 1])
+# Taylor series on |angle| ≤ π/2, where the first term left out is below 2e-17.
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in reversed(range(11))]
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11))]
+
+_at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+
+class Generator(NamedTuple):
+    """The axis of points comes first while lowering, and last in the core."""
+
+    diagonal: Array
+    """[D, P], in GHz. Its imaginary part is the decay."""
+    flux: Array
+    """[F, D]"""
+    fixed: Sparse
+    driven: Sparse
+    """It may leave out the last rows."""
+    jumps: Sparse | None = None
+    """For matrices, Σ rate·LρL† on the row of all their entries."""
+
+
+class Controls(NamedTuple):
+    """What changes from step to step, for n steps. A step of size 0 is padding."""
+
+    h: Array
+    """[n, P]"""
+    drives: Array
+    """[n, 3, slots, P]: at the step's start, middle and end."""
+    flux: Array
+    """[n, 2, F, P]: the turns of each flux over each half of the step."""
+    active: Array | None
+    """[n, slots]: the driven slots that `drives` belong to, unless it has them all."""
+    dither: Array
+    """[n], from 0 to 1. Equal steps round their factors alike, and in single precision those errors add up."""
+
+
+class Stages(NamedTuple):
+    """The four values u at which a step took its slopes k, and the four h·k."""
+
+    values: Array
+    kicks: Array
+
+
+def steps(generator: Generator, y: Array, controls: Controls) -> tuple[Array, Array]:
+    """The final state, and the state after each step."""
+    return lax.scan(lambda y, control: (step(generator, y, control)[0],) * 2, y, controls)
+
+
+def step(generator: Generator, y: Array, control: Controls) -> tuple[Array, Stages]:
+    first, second = _factors(generator, control)
+    factors = jnp.stack([jnp.ones_like(first), first, second, first * second])
+
+    def turn(which: Array, z: Array) -> Array:
+        factor = _at(factors, which)
+        if generator.jumps is None:
+            return factor[:, None] * z
+        return (factor[:, None] * factor.conj())[:, :, None, None] * z
+
+    def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Stages]:
+        (u, total), (time, origin, turned, stride, carried, share) = carry, row
+        kick = scale(control.h, slope(generator, control.active, _at(control.drives, time), u))
+        after = turn(origin, y) + turn(turned, scale(stride, kick)), total + turn(carried, scale(share, u))
+        return after, Stages(u, kick)
+
+    # An inner scan keeps the stages apart: XLA would fuse each into the next one's gather, and recompute it.
+    real = control.h.dtype
+    tableau = TIME, _ORIGIN, _TURN, _STRIDE.astype(real), _CARRY, _SHARE.astype(real)
+    (u, total), stages = lax.scan(stage, (y, jnp.zeros_like(y)), tableau)
+    return u + scale(1 / 3, total), stages
+
+
+def slope(generator: Generator, active: Array | None, drives: Array, y: Array) -> Array:
+    """ẏ without the diagonal."""
+    fixed, driven, jumps = generator[2:]
+    if active is not None:
+        driven = Sparse(*(table.at[active].get(mode="promise_in_bounds") for table in driven))
+
+    def of_one(vector: Array) -> Array:
+        product = apply(fixed, vector) + pad(apply(driven, vector, drives), vector.shape)
+        half = lax.complex(product.imag, -product.real)
+        if jumps is None:
+            return half
+        # ρ is Hermitian, so ρH is the adjoint of Hρ and costs no second product.
+        jumped = apply(jumps, vector.reshape(-1, vector.shape[-1])).reshape(vector.shape)
+        return half + half.swapaxes(0, 1).conj() + jumped
+
+    return jax.vmap(of_one, in_axes=-2, out_axes=-2)(y)
+
+
+def turns(generator: Generator, control: Controls) -> Array:
+    """[2, D, P]: the diagonal's integral over each half of the step."""
+    steady = control.h / 2 * generator.diagonal
+    if not len(generator.flux):
+        return jnp.stack([steady] * 2)
+    return steady + (control.flux[:, :, None] * generator.flux[:, :, None]).sum(1)
+
+
+def _factors(generator: Generator, control: Controls) -> Array:
+    """exp(−2πi·turns). A dither adds a small phase and gain, which the second half takes back."""
+    angle = turns(generator, control)
+    dither = 0.0 if control.dither is None else control.dither * jnp.array([[[1]], [[-1]]], control.h.dtype)
+    factors = _cis(2e-3 * dither - angle.real)
+    if not jnp.iscomplexobj(angle):
+        return factors
+    return factors + scale(jnp.expm1(1e-5 * dither + 2 * math.pi * angle.imag), factors)
+
+
+def _cis(turns: Array) -> Array:
+    """exp(2πi·turns) by a polynomial, which vectorises: XLA's own sine is ten times slower on a CPU."""
+    halves = lax.round(2 * turns, lax.RoundingMethod.TO_NEAREST_EVEN)
+    angle = math.pi * (2 * turns - halves)
+    sign, square = 1 - 2 * (halves - 2 * lax.floor(halves / 2)), angle * angle
+    cosine, sine = (functools.reduce(lambda total, c: total * square + c, series) for series in (_COSINE, _SINE))
+    return lax.complex(sign * cosine, sign * angle * sine)

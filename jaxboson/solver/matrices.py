@@ -1,0 +1,73 @@
+"""The master equation for Hermitian matrices, which the core takes as [P, D, D, orders, K]."""
+
+import numpy as np
+
+from jaxboson.numerics import Array, dot, join
+from jaxboson.solver.channels import Channels
+from jaxboson.solver.core import Controls, Generator
+from jaxboson.solver.equation import Equation, beside
+from jaxboson.solver.grid import Nodes
+from jaxboson.solver.kernel import Sparse
+from jaxboson.solver.march import Flow
+
+FLAT_STATES = 12
+"""Up to here a matrix is stepped as a vector of its entries, at twice the arithmetic but by the vectors' program."""
+
+
+def whole(equation: Equation, backward: bool) -> Flow:
+    """ρ under the whole equation, or on the way back an operator under its adjoint."""
+    flow, jumps = equation.damped(backward), jump_matrix(equation.channels, backward)
+    if flow.generator.diagonal.shape[1] > FLAT_STATES:
+        return flow._replace(generator=flow.generator._replace(jumps=jumps))
+    diagonal, flux, fixed, driven, _ = flow.generator
+    flat = Generator(
+        _entries(diagonal[:, :, None] - diagonal[:, None].conj()),
+        _entries(flux[:, :, None] - flux[:, None]),
+        beside(_both_sides(fixed, -1), Sparse(jumps.source, 1j * jumps.weight)),
+        _both_sides(driven, -1),
+    )
+
+    def controls(nodes: Nodes) -> Controls:
+        given = flow.controls(nodes)
+        active = None if given.active is None else join([given.active, given.active + len(driven.source)])
+        return given._replace(drives=join([given.drives, given.drives.conj()], 3), active=active)
+
+    return flow._replace(generator=flat, controls=controls)
+
+
+def two_orders(equation: Equation, backward: bool) -> Flow:
+    """ρ₀ under H alone, beside ρ₁ under H and fed by the dissipator of ρ₀."""
+    diagonal, rest = equation.channels.loss()
+    loss = _both_sides(beside(Sparse(np.arange(diagonal.shape[1])[None], diagonal[:, None]), rest), 1)
+    feed = beside(
+        jump_matrix(equation.channels, backward), Sparse(loss.source, (0.5 if backward else -0.5) * loss.weight)
+    )
+    source = np.stack([np.full_like(feed.source, -1), 2 * feed.source], 2).reshape(len(feed.source), -1).clip(-1)
+    weight = (feed.weight[..., None] * np.array([0.0, 1.0])).reshape(len(feed.weight), *source.shape)
+    flow = equation.lossless
+    generator = flow.generator._replace(jumps=Sparse(source, weight))
+    return flow._replace(generator=generator, points=max(flow.points, len(weight)))
+
+
+def jump_matrix(channels: Channels, backward: bool) -> Sparse:
+    """Σ rate·LρL† on the row of ρ's entries, or on the way back, where time falls, −Σ rate·L†ρL."""
+    rows, columns, left, right = channels.sandwich(backward)
+    weight = _entries(dot(left.swapaxes(2, 3), right))
+    return Sparse(_places(rows[:, :, None], columns[:, None]), -weight if backward else weight)
+
+
+def _both_sides(matrix: Sparse, sign: int) -> Sparse:
+    """ρ → Mρ + sign·ρM†, with the slots of the first term first."""
+    source, weight = matrix
+    same, ones = np.arange(source.shape[1]), np.ones(source.shape[1])
+    left = Sparse(_places(source[:, :, None], same), _entries(weight[..., None] * ones))
+    right = Sparse(_places(same[:, None], source[:, None]), _entries(sign * ones[:, None] * weight[:, :, None].conj()))
+    return beside(left, right)
+
+
+def _places(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return _entries(np.where((rows >= 0) & (columns >= 0), rows * columns.shape[-1] + columns, -1))
+
+
+def _entries(matrices: Array) -> Array:
+    return matrices.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2)

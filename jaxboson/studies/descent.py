@@ -1,0 +1,133 @@
+"""Steps of an optax method on a batch of starts, with one compiled program: the value, its gradient and the update."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxboson.errors import InputError
+from jaxboson.numerics import Array
+from jaxboson.solver.engine import compile_options
+
+_MEMORY = 50
+_ADAM_RATE = 0.05
+_DECREASE, _CURVATURE = 1e-4, 0.9
+"""Wolfe's conditions on a step's length."""
+_MOST_TRIES = 12
+_STRETCH = 3.0
+
+
+class Point(NamedTuple):
+    """Each array has a row for every start. `update` and `state` are what the method makes of the slope here."""
+
+    u: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray
+    update: np.ndarray
+    state: list[np.ndarray]
+
+
+class Descent:
+    def __init__(self, method: Any, u: np.ndarray) -> None:
+        import optax  # slow to import, and only tuning needs it
+
+        self.searches = method == "lbfgs"
+        """Whether each step searches along its line, which the host does."""
+        if isinstance(method, str):
+            lbfgs = optax.chain(optax.scale_by_lbfgs(_MEMORY), optax.scale(-1))
+            method = lbfgs if self.searches else optax.adam(_ADAM_RATE)
+        self.method, self.identity = optax.with_extra_args_support(method), " ".join(_names(method.update))
+        try:
+            like = jax.eval_shape(self.method.init, jax.ShapeDtypeStruct(u.shape[1:], jnp.result_type(float)))
+        except (TypeError, AttributeError, ValueError) as error:
+            raise InputError(f"method cannot start from a plain vector of parameters: {error}") from None
+        self.like, self.structure = jax.tree.flatten(like)
+        self.quick = self.searches or any(hasattr(node, "grad") for node in _nodes(like))
+        """Whether a step that gains little means that little is left."""
+
+    def compile(self, loss: Callable[[Array], Array]) -> None:
+        """`loss` takes [starts, size] to [starts]."""
+
+        def one(u: Array) -> Array:
+            return loss(u[None])[0]
+
+        def update(u: Array, value: Array, slope: Array, leaves: list[Array], fresh: Array) -> Any:
+            pairs = zip(_plain(self.method.init(u)), leaves, self.like, strict=True)
+            leaves = [_like(jnp.where(fresh, first, leaf), like) for first, leaf, like in pairs]
+            extras = {
+                "value": value,
+                "grad": slope,
+                "value_fn": one,
+                "obj_fn": one,
+                "grad_fn": lambda u, _: jax.grad(one)(u),
+            }
+            change, state = self.method.update(slope, jax.tree.unflatten(self.structure, leaves), u, **extras)
+            return change, [leaf.astype(old.dtype) for leaf, old in zip(_plain(state), _plain(leaves), strict=True)]
+
+        def evaluate(u: Array, state: list[Array], fresh: Array) -> Any:
+            value, pull_back = jax.vjp(loss, u)
+            (slope,) = pull_back(jnp.ones_like(value))
+            return value, slope, *jax.vmap(update, (0, 0, 0, 0, None))(u, value, slope, state, fresh)
+
+        self.evaluate = jax.jit(evaluate, compiler_options=compile_options())
+
+    def blank(self, starts: int) -> list[np.ndarray]:
+        return [np.zeros((starts, *leaf.shape), leaf.dtype) for leaf in jax.eval_shape(_plain, self.like)]
+
+    def at(self, u: np.ndarray, state: list[np.ndarray] | None) -> Point:
+        """With no state, the method starts afresh."""
+        found = self.evaluate(u, self.blank(len(u)) if state is None else state, state is None)
+        return Point(u, *jax.device_get(found))
+
+    def step(self, here: Point) -> Point:
+        return self._search(here) if self.searches else self.at(here.u + here.update, here.state)
+
+    def _search(self, here: Point) -> Point:
+        """A start that finds no lower point stays where it is."""
+        descent, best = (here.slope * here.update).sum(1), here
+        length, low, high = np.ones(len(descent)), 0 * descent, np.inf + 0 * descent
+        pending = descent < 0
+        for _ in range(_MOST_TRIES):
+            if not pending.any():
+                break
+            found = self.at(np.where(pending[:, None], here.u + length[:, None] * here.update, here.u), here.state)
+            lower = found.value <= here.value + _DECREASE * length * descent
+            taken = pending & lower & (found.value < best.value)
+            best = jax.tree.map(lambda new, old, taken=taken: np.where(taken, new.T, old.T).T, found, best)
+            pending &= ~(lower & ((found.slope * here.update).sum(1) >= _CURVATURE * descent))
+            low, high = np.where(lower, length, low), np.where(lower, high, length)
+            with np.errstate(all="ignore"):
+                vertex = np.nan_to_num(-descent * length / (2 * (found.value - here.value - descent * length)))
+                shorter = np.where(low > 0, (low + high) / 2, length * vertex.clip(0.1, 0.5))
+            length = np.where(np.isinf(high), _STRETCH * length, shorter)
+        return best
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf) if np.isscalar(leaf) else leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(state: Any) -> list[Array]:
+    """A state's leaves as arrays that the host can hold, which random keys are not."""
+    return [jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf) for leaf in jax.tree.leaves(state)]
+
+
+def _like(leaf: Array, like: Any) -> Array:
+    return jax.random.wrap_key_data(leaf) if _is_key(like) else leaf
+
+
+def _nodes(state: Any) -> Iterator[Any]:
+    yield state
+    for child in state if isinstance(state, tuple | list) else ():
+        yield from _nodes(child)
+
+
+def _names(value: Any, depth: int = 6) -> Iterator[str]:
+    """The functions that an optax transformation is made of, which tell Adam from AdaMax where their states do not."""
+    if callable(value) and depth:
+        yield getattr(value, "__qualname__", "")
+        value = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
+    for part in value if isinstance(value, tuple | list) and depth else ():
+        yield from _names(part, depth - 1)

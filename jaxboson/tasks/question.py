@@ -1,0 +1,119 @@
+"""All that the layers above ask of a task. Users hold a `Task`; its `Question` is no promise to them."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxboson.model.equation import common_frame, model_signals, model_terms, pulse_ends
+from jaxboson.model.signals import Outline
+from jaxboson.model.system import Model
+from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, stack
+from jaxboson.solver.basis import Basis
+from jaxboson.solver.outcome import TREATMENTS
+from jaxboson.solver.probe import Outputs, Probe
+from jaxboson.solver.solve import Lowered
+from jaxboson.solver.timeline import cut
+from jaxboson.trees import Number
+
+
+class Task:
+    """What is asked of a model. Subclasses are pytrees."""
+
+
+class Needs(NamedTuple):
+    levels: dict[str, int]
+    """The fewest levels that hold the task's states and projectors."""
+    excitations: int | None
+    """The most that its states hold, or None if there is no most."""
+    reads: dict[str, int] = {}  # noqa: RUF012
+    """The levels below which one of its operators is 0, whatever the state."""
+    depth: int = 0
+    """The same for the total excitations."""
+
+
+class Question:
+    table: str
+    """Its table in an experiment file."""
+    treatments: tuple[str, ...] = TREATMENTS
+    relative = False
+    """Whether errors are measured in the L2 norm, not by the largest entry."""
+    whole = False
+    """Whether it gives an operator beside its values, which can be neither extrapolated nor swept."""
+    budget = False
+
+    def __init__(self, task: Any) -> None:
+        self.task = task
+
+    @property
+    def kind(self) -> str:
+        """What a result calls it."""
+        return self.table
+
+    def check(self, model: Model, duration: Number) -> None:
+        """Refuses a model or a duration that the task does not fit."""
+
+    def end(self) -> Number:
+        """The last time that the task itself names, if any."""
+        return None
+
+    def needs(self, model: Model, tolerance: float) -> Needs:
+        raise NotImplementedError
+
+    def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
+        raise NotImplementedError
+
+    def scout(self, modes: int) -> Task:
+        """A cheaper task with the same errors, on which to measure them."""
+        return self.task
+
+    def review(self, probe: Any, tolerance: float) -> list[str]:
+        """Refuses, or warns of, what only the probe's numbers show."""
+        return []
+
+    def sound(self, probe: Any, tolerance: float) -> Array:
+        """Under a transformation, where nothing can be refused: whether the probe's numbers would have passed."""
+        return np.True_
+
+    def fields(self, outputs: Outputs) -> dict[str, Any]:
+        """The outputs by the names that a result gives them. Any leading axes are kept."""
+        return {key: value for key, value in outputs._asdict().items() if value is not None}
+
+    def measure(self, difference: np.ndarray) -> np.ndarray:
+        """The size of a difference of values, for each point."""
+        sizes = np.abs(difference).reshape(len(difference), -1)
+        return np.linalg.norm(sizes, axis=1) if self.relative else sizes.max(1)
+
+
+@functools.singledispatch
+def question(task: Task) -> Question:
+    raise NotImplementedError
+
+
+class Problem(NamedTuple):
+    """In a batch, any number may be an array with an entry for each point."""
+
+    model: Model
+    task: Task
+    duration: Number
+
+    @property
+    def question(self) -> Question:
+        return question(self.task)
+
+    def final_time(self) -> Array:
+        """[P, 1]: the duration, which by default is the end of the last pulse or the last listed time."""
+        ends = [self.duration] if self.duration is not None else [*pulse_ends(self.model), self.question.end()]
+        return stack([end for end in ends if end is not None]).max(1, keepdims=True)
+
+    def terms(self, basis: Basis) -> Terms:
+        return model_terms(self.model, basis.levels_by_mode, common_frame(self.model))
+
+    def lower(self, basis: Basis, outlines: Sequence[Outline | None] = (), crowds: Sequence[int] = ()) -> Lowered:
+        """Traced numbers need a plan's outlines and crowds."""
+        duration, terms = self.final_time(), self.terms(basis)
+        probe = self.question.probe(self.model, terms, duration, basis)
+        signals = model_signals(self.model, duration, terms.frame[:, 0], outlines)
+        return Lowered(basis, terms, cut(signals, probe.marks, duration, probe.listed, crowds), probe)
