@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from pathlib import Path
@@ -80,6 +81,7 @@ class Experiment:
             raise InputError("sweep must be a jaxboson.Sweep, and optimize a jaxboson.Optimize")
         if self.duration is not None:
             assign(self, duration=checks.time(self.duration, "duration", least=0))
+            checks.likely(self.duration, "duration", "ns", (1e-4, 0.05))
         swept, question = self.sweep is not None and "duration" in self.sweep.axes, self._problem.question
         if self.duration is None and not (pulse_ends(self.model) or question.end() is not None or swept):
             raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
@@ -215,6 +217,7 @@ def load(path: files.PathLike) -> Experiment:
 def load_result(path: files.PathLike) -> Result:
     """Reads what `Result.save` or `jaxboson run --out` wrote."""
     fields = archive.load(path)
-    with contextlib.suppress(InputError):  # an experiment that no file can hold was saved as comments
+    # An experiment that no file can hold was saved as comments.
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
         fields["model"] = reader.read(fields["experiment"] or "", Path())["model"]
     return Result(**fields)

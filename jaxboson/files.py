@@ -1,12 +1,15 @@
 """Reading and writing files safely: any usual encoding in, and all or nothing out."""
 
 import codecs
+import contextlib
 import json
 import os
+import signal
+import threading
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -62,7 +65,7 @@ def _write(path: Path, writer: Callable[[IO[bytes]], Any], keep: bool) -> None:
     target = path.resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("xb") as file:
+        with _termination_put_off(), draft.open("xb") as file:
             try:
                 writer(file)
                 file.flush()
@@ -74,6 +77,22 @@ def _write(path: Path, writer: Callable[[IO[bytes]], Any], keep: bool) -> None:
                 draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another path") from None
+
+
+@contextlib.contextmanager
+def _termination_put_off() -> Iterator[None]:
+    """SIGTERM ends a batch job at once, which within a write would leave its draft behind."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    caught: list[int] = []
+    signal.signal(signal.SIGTERM, lambda number, _: caught.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if caught:
+            signal.raise_signal(signal.SIGTERM)
 
 
 def write_archive(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:

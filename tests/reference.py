@@ -116,7 +116,7 @@ def jumps(network):
     for mode in network.modes:
         a, kappa = qutip.destroy(mode.levels), 1 / mode.t1 if mode.t1 else 0
         ladder = [(a, mode.frequency)]
-        if (mode.dissipator or ("linear" if mode.anharmonicity is None else "resolved")) == "resolved":
+        if (mode.dissipator or ("resolved" if mode.anharmonicity else "linear")) == "resolved":
             gaps = mode.frequency + (mode.anharmonicity or 0) * np.arange(mode.levels - 1)
             ladder = [(a * qutip.fock_dm(mode.levels, k + 1), gap) for k, gap in enumerate(gaps)]
         rated = [(2 * (1 / mode.t2 - kappa / 2), a.dag() * a)] if mode.t2 else []

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -11,12 +12,21 @@ import numpy as np
 import pytest
 
 import jaxboson as jb
+from jaxboson.planning import cost, machine
+from jaxboson.planning.request import Request
+from jaxboson.planning.trial import Trial
 from jaxboson.solver import engine
 from tests import reference
 from tests.test_cases import CASES
 from tests.test_sweeps import EXPERIMENT
 
 slow = pytest.mark.slow
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def with_devices(count):
@@ -37,9 +47,7 @@ def test_one_three_and_four_devices_agree_and_each_holds_only_its_share():
 def test_two_processes_give_the_result_of_one(tmp_path):
     experiment = dataclasses.replace(EXPERIMENT, sweep=jb.Sweep({"x.duration": [10, 20, 30]}))
     (tmp_path / "sweep.toml").write_text(experiment.to_toml())
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
 
     def launch(rank):
         flags = [
@@ -107,3 +115,78 @@ def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monk
             assert "stablehlo.case" not in text and "stablehlo.if" not in text
             assert ("f64" in text) == (platform == "cuda")
         assert '"batch"=4' in text and "manual_computation" in text
+
+
+@pytest.mark.parametrize("residual", ["none", "diagonal", "first-order", "sampled", "full"])
+@pytest.mark.filterwarnings("ignore:the residual error")
+def test_each_residuals_memory_estimate_covers_what_xla_needs(residual, double):
+    modes = [jb.Mode(f"q{k}", 5 + k / 10, -0.3, levels=3, t1=1e6, t2=1e6) for k in range(3)]
+    model = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.003)], [jb.Pulse("q0", "cosine", 20, 0.05)])
+    task = jb.Expect("proj(q0, 1)*proj(q1, 0)*proj(q2, 0)", times=3)
+    experiment = jb.Experiment(model, task, residual=residual, tolerance=1e-3)
+    plan = experiment.plan(headroom=3000)
+    used = jax.jit(lambda traced: traced.solve(plan).values).lower(experiment).compile().memory_analysis()
+    trial, route = Trial(Request(experiment._problem, experiment._settings), plan._recipe.basis), plan._recipe.route
+    estimate = trial.sizes.tables + cost.memory(
+        trial.sizes, trial.lowered.facing(route), route, plan.steps, staged=True
+    )
+    assert plan.steps > 100_000 and 0.5 < estimate / used.temp_size_in_bytes < 5
+
+
+def test_a_gradients_memory_grows_as_the_root_of_the_steps(double):
+    experiment = jb.Experiment(EXPERIMENT.model, jb.Gate("q", "X"), residual="full")
+
+    def memory(plan):
+        slope = jax.jit(jax.grad(lambda x: experiment.replace({"x.amplitude": x}).solve(plan).fidelity))
+        return slope.lower(0.02).compile().memory_analysis().temp_size_in_bytes / plan.steps**0.5
+
+    assert memory(experiment.plan(headroom=2000)) < 1.1 * memory(experiment.plan(headroom=20))
+
+
+@pytest.mark.parametrize(
+    ("own", "file"),
+    [
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("7:cpu,memory:/slurm/job/step", "memory/slurm/job/memory.limit_in_bytes"),
+    ],
+)
+def test_the_budget_heeds_a_nested_cgroup_and_the_hosts_other_processes(own, file, tmp_path, monkeypatch):
+    (tmp_path / file).parent.joinpath("step").mkdir(parents=True)
+    (tmp_path / file).write_text("4000000\n")
+    (tmp_path / file).parent.joinpath("step", "memory.max").write_text("max\n")
+    (tmp_path / "own").write_text(f"3:pids:/other\n{own}\n")
+    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setitem(machine._hosts, "neighbours", 4)
+    assert machine.free_memory(jax.devices("cpu")[0]) == 10**6 // jax.local_device_count()
+
+
+def test_join_hosts_names_what_is_wrong(monkeypatch):
+    with pytest.raises(jb.InputError, match="HOST:PORT"):
+        jb.join_hosts("127.0.0.1", 2, 0)
+    jnp.zeros(1)
+    with pytest.raises(jb.InputError, match="too late"):
+        jb.join_hosts("127.0.0.1:4567", 2, 0)
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **options: calls.append(options))
+    slurm = {"SLURM_STEP_NUM_NODES": "2", "SLURM_NTASKS": "4", "SLURM_LOCALID": "1", "CUDA_VISIBLE_DEVICES": "0,1,2,3"}
+    for name, value in slurm.items():
+        monkeypatch.setenv(name, value)
+    jb.join_hosts("node0:4567", 2, 0)
+    jb.join_hosts("127.0.0.1:4567", 2, 0)
+    jb.join_hosts()
+    assert [call.get("coordinator_bind_address") for call in calls] == ["[::]:4567", "127.0.0.1:4567", None]
+    assert calls[0]["cluster_detection_method"] == "deactivate" and calls[2] == {"local_device_ids": [1, 3]}
+
+
+def test_sigterm_within_a_write_ends_a_joined_job_with_its_file_whole(tmp_path):
+    code = f"""
+import os, signal, time, jaxboson
+from jaxboson import files
+jaxboson.join_hosts("{free_address()}", 1, 0)
+files.write("checkpoint", lambda file: (os.kill(os.getpid(), signal.SIGTERM), time.sleep(0.1), file.write(b"whole")))
+time.sleep(60)
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=with_devices(1), timeout=50)
+    assert done.returncode == -signal.SIGTERM
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"checkpoint": b"whole"}

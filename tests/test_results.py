@@ -48,8 +48,8 @@ def test_damaged_foreign_and_newer_files_get_a_message(tmp_path):
     np.savez(path, jaxboson=np.array([{}], object))
     with pytest.raises(jb.InputError, match="not a jaxboson result"):
         jb.load_result(path)
-    files.write_archive(path, "result", 2, {})
-    with pytest.raises(jb.InputError, match=r"format 2.*upgrade"):
+    files.write_archive(path, "result", 99, {})
+    with pytest.raises(jb.InputError, match=r"format 99.*upgrade"):
         jb.load_result(path)
 
 

@@ -7,15 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxboson.errors import InputError, brief, unknown
+from jaxboson.errors import InputError, brief, unknown, warn
 from jaxboson.trees import Number, is_traced
 
 _SLIP_GHZ = 1e3
 _SLIP_NS = 1e-4
+_REMEDIES = {
+    "GHz": "frequencies are in GHz, so 5e9 Hz is 5.0 and 20 MHz is 0.02",
+    "ns": "times are in ns, so 50 µs is 50e3",
+    "K": "temperatures are in K, so 40 mK is 0.04",
+    "/ns": "rates are per ns, so 1/(50 µs) is 2e-5",
+}
 
 
 def real(value: Any, key: str, *, least: float | None = None, positive: bool = False) -> Number:
     """`value` as a finite float, or as an array of them."""
+    if type(value) is float and 0 < value < np.inf and value >= (least or 0):  # the usual case, and quick
+        return value
     if is_traced(value):
         return value
     try:
@@ -36,20 +44,24 @@ def real(value: Any, key: str, *, least: float | None = None, positive: bool = F
 def frequency(value: Any, key: str, **limits: Any) -> Number:
     value = real(value, key, **limits)
     if not is_traced(value) and np.max(np.abs(value), initial=0) >= _SLIP_GHZ:
-        raise InputError(
-            f"{key} is {np.max(np.abs(value)):g} GHz, a likely unit slip: "
-            "frequencies are in GHz, so 5e9 Hz is 5.0 and 20 MHz is 0.02"
-        )
+        raise InputError(f"{key} is {np.max(np.abs(value)):g} GHz, a likely unit slip: {_REMEDIES['GHz']}")
     return value
 
 
 def time(value: Any, key: str, **limits: Any) -> Number:
     value = real(value, key, **limits)
     if not is_traced(value) and 0 < np.max(np.abs(value), initial=0) < _SLIP_NS:
-        raise InputError(
-            f"{key} is {np.max(np.abs(value)):g} ns, a likely unit slip: times are in ns, so 50 µs is 50e3"
-        )
+        raise InputError(f"{key} is {np.max(np.abs(value)):g} ns, a likely unit slip: {_REMEDIES['ns']}")
     return value
+
+
+def likely(value: Any, key: str, unit: str, slips: tuple[float, float]) -> None:
+    """Warns where every value's size lies between these, as a slip of units leaves it. Such a model still runs."""
+    if value is None or is_traced(value):
+        return
+    sizes = np.abs(value)
+    if np.all((slips[0] <= sizes) & (sizes < slips[1])):
+        warn([f"{key} is {np.max(sizes):g} {unit}, a likely unit slip: {_REMEDIES[unit]}"])
 
 
 def amplitudes(value: Any, key: str) -> Number:

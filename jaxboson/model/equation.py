@@ -1,5 +1,6 @@
 """All that the layers above ask of a model, beside its `levels`: its master equation, and its limits."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -19,7 +20,7 @@ from jaxboson.model.survey import MAX_JUMPS, survey
 from jaxboson.model.system import Model, System, check_hermitian
 from jaxboson.model.terms import Channel, Sum, Terms, gather_terms
 from jaxboson.numerics import Array, frozen, stack
-from jaxboson.trees import Number
+from jaxboson.trees import Number, assign
 
 
 def common_frame(model: Model) -> Number:
@@ -98,12 +99,38 @@ def has_even_ladder(model: Model) -> bool:
     return any(is_even(mode) and not whole for mode, whole in zip(model.modes, whole_ladders(model), strict=True))
 
 
-def doubts(model: Model, signals: Sequence[Signal]) -> list[str]:
+def doubts(model: Model, levels: Mapping[str, int], signals: Sequence[Signal]) -> list[str]:
     """Warnings of what the error estimates cannot see."""
-    found = [] if isinstance(model, System) else [text for mode in model.modes for text in unresolved(mode)]
+    found = (
+        []
+        if isinstance(model, System)
+        else [text for mode in model.modes for text in unresolved(mode, levels[mode.name])]
+    )
     if any(signal.envelope.outline and signal.envelope.outline.jumps >= MAX_JUMPS for signal in signals):
         found.append(f"a function of time has {MAX_JUMPS:,} jumps or more, too many to follow; give samples")
     return found
+
+
+def linear_defaults(model: Model) -> tuple[str, ...]:
+    """The lossy modes whose dissipator is linear because their anharmonicity is 0."""
+    modes = model.modes if isinstance(model, Network) else ()
+    return tuple(
+        m.name for m in modes if m.t1 is not None and not (m.dissipator or m.anharmonicity is None or m.resolved)
+    )
+
+
+def with_defaults(model: Model, linear: tuple[str, ...]) -> tuple[Model, Array]:
+    """A traced anharmonicity cannot choose the dissipator, so a plan does. Also whether it chose rightly."""
+    if isinstance(model, System):
+        return model, np.True_
+    modes, right = list(map(copy.copy, model.modes)), np.True_
+    for mode in modes:
+        if mode.t1 is not None and not mode.dissipator and mode.anharmonicity is not None:
+            right = right & ((stack([mode.anharmonicity]) == 0) == (mode.name in linear)).all()
+            assign(mode, dissipator="linear" if mode.name in linear else "resolved")
+    pinned = copy.copy(model)
+    assign(pinned, modes=tuple(modes))
+    return pinned, right
 
 
 def check_numbers(model: Model, duration: Number) -> None:

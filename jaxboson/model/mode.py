@@ -32,7 +32,8 @@ class Mode:
         t2: The coherence time in ns, at most 2·t1. No pure dephasing by default.
         temperature: The bath's, in K. Zero by default.
         dissipator: "resolved" gives each transition its own jump, and is the default where an
-            anharmonicity is given. "linear" is the jump √κ·a that QuTiP users expect.
+            anharmonicity other than 0 is given.
+            "linear" is the jump √κ·a that QuTiP users expect.
     """
 
     name: str = static()
@@ -61,6 +62,16 @@ class Mode:
             assign(self, levels=checks.whole(self.levels, f"{at}.levels", 2, MAX_LEVEL))
         if not is_traced(self):
             self._check_physics()
+            self._check_units()
+
+    def _check_units(self) -> None:
+        checks.likely(self.frequency, f"{self.name}.frequency", "GHz", (200, np.inf))
+        checks.likely(self.frequency, f"{self.name}.frequency", "GHz", (1e-12, 1e-7))
+        checks.likely(self.anharmonicity, f"{self.name}.anharmonicity", "GHz", (30, np.inf))
+        checks.likely(self.temperature, f"{self.name}.temperature", "K", (5, np.inf))
+        checks.likely(self.temperature, f"{self.name}.temperature", "K", (1e-12, 2e-4))
+        for key in ("t1", "t2"):
+            checks.likely(getattr(self, key), f"{self.name}.{key}", "ns", (0, 0.7))
 
     def _check_physics(self) -> None:
         if self.t1 is not None and self.t2 is not None and np.any(self.t2 > 2 * self.t1 * (1 + 1e-12)):
@@ -76,7 +87,9 @@ class Mode:
     @property
     def resolved(self) -> bool:
         """Whether the dissipator in use is the resolved one."""
-        return self.dissipator == "resolved" if self.dissipator else self.anharmonicity is not None
+        if self.dissipator or self.anharmonicity is None:
+            return self.dissipator == "resolved"
+        return is_traced(self.anharmonicity) or bool(np.any(self.anharmonicity != 0))
 
 
 def ladder_top(mode: Mode) -> int:
@@ -92,11 +105,11 @@ def is_even(mode: Mode) -> bool:
     return mode.anharmonicity is None or bool(np.any(np.abs(mode.anharmonicity) < _EVEN_GHZ))
 
 
-def unresolved(mode: Mode) -> list[str]:
+def unresolved(mode: Mode, levels: int) -> list[str]:
     """A warning where the default dissipator treats transitions as apart that the line width joins."""
-    if mode.dissipator or not mode.resolved or mode.t1 is None or mode.levels == 2:
+    if mode.dissipator or not mode.resolved or mode.t1 is None or levels == 2:
         return []
-    if np.all(2 * math.pi * np.abs(mode.anharmonicity) * mode.t1 >= _RESOLVED):
+    if np.all((2 * math.pi * np.abs(mode.anharmonicity) * mode.t1 >= _RESOLVED) | (mode.anharmonicity == 0)):
         return []
     return [
         f"{mode.name}'s line is too wide to resolve its anharmonicity, as its default dissipator assumes; "
@@ -128,16 +141,30 @@ def channels(mode: Mode, levels: int) -> list[Channel]:
     name, found = mode.name, []
     kappa = 0.0 if mode.t1 is None else 1 / mode.t1
     if mode.t1 is not None:
+        linear = [(Factor(name, 0, 1), 1.0)]
         rungs = [(Factor(name, k, k + 1, True), math.sqrt(k + 1)) for k in range(levels - 1)]
-        lowering = rungs if mode.resolved else [(Factor(name, 0, 1), 1.0)]
-        if mode.temperature is None:
-            found += [Channel(f"{name}.t1", kappa, {(jump,): size}) for jump, size in lowering]
+        if (
+            mode.resolved
+            and not mode.dissipator
+            and namespace(mode.anharmonicity) is np
+            and np.any(mode.anharmonicity == 0)
+        ):
+            # A sweep passes through 0, and each point has its own default.
+            even = mode.anharmonicity == 0
+            found = _bath(mode, rungs, kappa * ~even) + _bath(mode, linear, kappa * even)
         else:
-            ratio = boltzmann(transitions(mode, len(lowering) + 1), mode.temperature)
-            for k, (jump, size) in enumerate(lowering):
-                down = kappa / (1 - ratio[:, k])
-                found.append(Channel(f"{name}.t1", down, {(jump,): size}))
-                found.append(Channel(f"{name}.t1", down * ratio[:, k], {adjoint((jump,)): size}))
+            found = _bath(mode, rungs if mode.resolved else linear, kappa)
     if mode.t2 is not None:
         found.append(Channel(f"{name}.dephasing", 2 / mode.t2 - kappa, {(Factor(name, 1, 1),): 1.0}))
+    return found
+
+
+def _bath(mode: Mode, lowering: list[tuple[Factor, float]], kappa: Number) -> list[Channel]:
+    label, found = f"{mode.name}.t1", []
+    if mode.temperature is None:
+        return [Channel(label, kappa, {(jump,): size}) for jump, size in lowering]
+    ratio = boltzmann(transitions(mode, len(lowering) + 1), mode.temperature)
+    for k, (jump, size) in enumerate(lowering):
+        down = kappa / (1 - ratio[:, k])
+        found += [Channel(label, down, {(jump,): size}), Channel(label, down * ratio[:, k], {adjoint((jump,)): size})]
     return found

@@ -39,6 +39,7 @@ class Coupling:
         checks.distinct(self.modes, "in a coupling, the mode")
         at = "coupling " + "–".join(self.modes) if self.name is None else checks.name(self.name, "name")
         assign(self, strength=checks.frequency(self.strength, f"{at}: strength"))
+        checks.likely(self.strength, f"{at}: strength", "GHz", (2, np.inf))
 
 
 @pytree

@@ -26,6 +26,8 @@ _USED_BY = {
     "drag": ("cosine", "flattop", "gaussian"),
 }
 
+_SLIPS_NS = {"duration": (0, 0.1), "rise": (0, 0.01), "sigma": (0, 0.01), "start": (1e-10, 1e-4), "drag": (1e-12, 1e-8)}
+
 
 @jax.tree_util.register_static
 class _ShapeName(str):
@@ -94,6 +96,7 @@ class Pulse:
             if getattr(self, key) is not None:
                 assign(self, **{key: checks.time(getattr(self, key), f"{at}: {key}", positive=True)})
         self._check_shape(at)
+        self._check_units(at)
         if self.kind == "detuning":
             self._check_real(at)
 
@@ -112,6 +115,12 @@ class Pulse:
         rise, duration = self.rise, self.duration
         if rise is not None and not is_traced((rise, duration)) and np.any(2 * rise > duration * (1 + 1e-12)):
             raise InputError(f"{at}: rise is more than half the duration; shorten it or lengthen the pulse")
+
+    def _check_units(self, at: str) -> None:
+        checks.likely(self.amplitude, f"{at}: amplitude", "GHz", (2 if self.kind == "drive" else 10, np.inf))
+        checks.likely(self.carrier, f"{at}: carrier", "GHz", (200, np.inf))
+        for key, slips in _SLIPS_NS.items():
+            checks.likely(getattr(self, key), f"{at}: {key}", "ns", slips)
 
     def _check_real(self, at: str) -> None:
         turned = not is_traced(self.phase) and np.any(self.phase != 0)

@@ -48,6 +48,7 @@ class Thermal:
             raise InputError("a thermal state takes either a temperature or an occupation")
         key = "occupation" if self.temperature is None else "temperature"
         assign(self, **{key: checks.real(getattr(self, key), f"a thermal state's {key}", least=0)})
+        checks.likely(self.temperature, "a thermal state's temperature", "K", (5, np.inf))
 
 
 @pytree

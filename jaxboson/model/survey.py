@@ -3,18 +3,24 @@
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from jaxboson.model.functions import sampler
+from jaxboson.model.functions import reads_tracers, sampler
 from jaxboson.model.signals import Envelope, Outline
 from jaxboson.numerics import Array, frozen, join, namespace, pick, repeat, search, spread
 
-SAMPLES = 2**15
-"""A feature narrower than the function's window over this number can go unseen."""
+_SAMPLES, _SPACING = (2**15, 2**21), 0.25
+"""The fewest and the most in a window, and otherwise the ns between them. A narrower feature can go unseen."""
 MAX_JUMPS = 4096
 _HALVINGS = 44
+_NUDGE, _SMALL = 4e-7, 1e-3
+"""A number is nudged by this fraction, which moves a jump by less than one sample."""
 _BLOCKS = 1024
 _GRADES = (3e-2, 1e-4, 1e-8, 1e-14)
 """Steepness, relative to the largest, at which a zone ends. Below the last the function counts as constant."""
@@ -23,13 +29,15 @@ _GRADES = (3e-2, 1e-4, 1e-8, 1e-14)
 def survey(function: Partial, duration: Array, outline: Outline | None) -> Envelope:
     """The envelope on 0 ≤ τ ≤ duration, which is [P, 1]. A plan gives the outline; otherwise it is found."""
     sample, length = sampler(function), frozen(duration)
-    count = outline.samples if outline else SAMPLES
+    count = outline.samples if outline else _count(float(length.max()))
     # The ends are read from just inside, where a window's own jump does not show.
     inset = 8 * np.finfo(length.dtype).eps
     taus = length * (np.arange(count + 1) / count).clip(inset, 1 - inset)
     values = frozen(sample(taus))
     xp, gaps = namespace(values), values[:, 1:] - values[:, :-1]
     jumps, crossed = _jumps(sample, spread(taus, len(values)), gaps, outline.jumps if outline else None)
+    if jumps.size and reads_tracers(function):
+        jumps = _following(sample, jumps, length / count)
     steepness = abs(gaps) * ~crossed
     cuts = outline.cuts if outline else _cuts(steepness.max(0))
     zones = list(itertools.pairwise((0, *cuts, count)))
@@ -72,22 +80,61 @@ def _jumps(sample: Callable[[Array], Array], taus: Array, gaps: Array, most: int
         return np.zeros((1, 0)), np.zeros((1, 1), bool)
     suspects = xp.argsort(-abruptness, axis=1)[:, :tried]
 
+    high, step = _bisect(sample, pick(taus, suspects), pick(taus, suspects + 1))
+    real = step > pick(sizes, suspects) / 2
+    places = xp.sort(xp.where(real, suspects, -1), axis=1) + 1
+    seen = search(places, np.arange(gaps.shape[1] + 1)[None], gaps.shape[1] + 1)
+    crossed = seen[:, 1:] > seen[:, :-1]
+    jumps = xp.sort(xp.where(real, high, np.inf), axis=1)
+    return jumps if most else jumps[:, : real.sum(1).max()], crossed
+
+
+def _bisect(sample: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """The time just after the largest step between these times, and that step's size."""
+
     def halve(_: int, ends: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, at_low, at_high = ends
         middle = (low + high) / 2
         at_middle = frozen(sample(middle))
         left = abs(at_middle - at_low) > abs(at_high - at_middle)
         pairs = ((low, middle), (middle, high), (at_low, at_middle), (at_middle, at_high))
-        return tuple(xp.where(left, *pair) for pair in pairs)
+        return tuple(namespace(left).where(left, *pair) for pair in pairs)
 
-    ends = pick(taus, suspects), pick(taus, suspects + 1)
-    _, high, at_low, at_high = repeat(halve, _HALVINGS, (*ends, *(frozen(sample(e)) for e in ends)), xp is not np)
-    real = abs(at_high - at_low) > pick(sizes, suspects) / 2
-    places = xp.sort(xp.where(real, suspects, -1), axis=1) + 1
-    seen = search(places, np.arange(gaps.shape[1] + 1)[None], gaps.shape[1] + 1)
-    crossed = seen[:, 1:] > seen[:, :-1]
-    jumps = xp.sort(xp.where(real, high, np.inf), axis=1)
-    return jumps if most else jumps[:, : real.sum(1).max()], crossed
+    ends = low, high, frozen(sample(low)), frozen(sample(high))
+    _, high, at_low, at_high = repeat(halve, _HALVINGS, ends, namespace(*ends) is not np)
+    return high, abs(at_high - at_low)
+
+
+def _following(sample: Callable[[Array], Array], jumps: Array, spacing: Array) -> Array:
+    """The same times, with their derivatives by the function's numbers. JAX sees none in a comparison."""
+    near = jnp.where(jnp.isfinite(jumps), jumps, spacing)
+    pure, numbers = jax.closure_convert(sample, near)
+    real = [k for k, number in enumerate(numbers) if jnp.issubdtype(number.dtype, jnp.floating)]
+    flat, unravel = ravel_pytree([numbers[k] for k in real])
+
+    @jax.custom_jvp
+    def locate(flat: Array, numbers: list[Array], low: Array, high: Array) -> Array:
+        moved = dict(zip(real, unravel(flat), strict=True))
+        return _bisect(lambda t: pure(t, *(moved.get(k, n) for k, n in enumerate(numbers))), low, high)[0]
+
+    @locate.defjvp
+    def by_differences(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        flat, rest = primals[0], primals[1:]
+        nudges = frozen(_NUDGE * (abs(flat) + _SMALL))
+        above, below = (
+            jax.vmap(lambda nudge: locate(flat + nudge, *rest))(jnp.diag(sign * nudges)) for sign in (1, -1)
+        )
+        slopes = (above - below) / (2 * nudges[:, None, None])
+        if flat.dtype != np.float64:  # too few digits for more than to see that it moves
+            slopes = jnp.where(slopes == 0, 0, np.nan)
+        return locate(flat, *rest), (slopes * tangents[0][:, None, None]).sum(0)
+
+    found = locate(flat, jax.lax.stop_gradient(numbers), near - spacing, near + spacing) if flat.size else near
+    return jumps + (found - frozen(found))
+
+
+def _count(window: float) -> int:
+    return 2 ** math.ceil(math.log2(min(max(window / _SPACING, _SAMPLES[0]), _SAMPLES[1])))
 
 
 def _cuts(steepness: np.ndarray) -> tuple[int, ...]:

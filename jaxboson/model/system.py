@@ -83,7 +83,9 @@ class System:
         if isinstance(jump, list | tuple) and len(jump) != 2:
             raise InputError("a jump must be (rate, operator), or an operator")
         rate, operator = jump if isinstance(jump, list | tuple) else (1.0, jump)
-        return checks.real(rate, "a jump's rate", least=0), self._operator(operator, "jumps")
+        rate = checks.real(rate, "a jump's rate", least=0)
+        checks.likely(rate, "a jump's rate", "/ns", (1e3, np.inf))
+        return rate, self._operator(operator, "jumps")
 
 
 Model: TypeAlias = Network | System

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxboson.errors import InputError
-from jaxboson.model.equation import functions_of
+from jaxboson.model.equation import functions_of, with_defaults
 from jaxboson.model.functions import reads_tracers
 from jaxboson.numerics import Array, dot, frozen, namespace
 from jaxboson.planning.levels import edge_states
@@ -45,7 +45,9 @@ def execute(recipe: Recipe, problem: Problem) -> tuple[Outputs, Array]:
 def lower(recipe: Recipe, problem: Problem) -> Lowered:
     if tuple(problem.model.levels) != recipe.basis.modes:
         raise InputError("the plan was made for other modes; make a new one with Experiment.plan()")
-    lowered = problem.lower(recipe.basis, recipe.outlines, recipe.crowds)
+    lowered = problem._replace(model=with_defaults(problem.model, recipe.linear)[0]).lower(
+        recipe.basis, recipe.outlines, recipe.crowds
+    )
     if lowered.timeline.edges.shape[1] != len(recipe.counts) + 1:
         raise InputError("the plan was made for other pulses or times; make a new one with Experiment.plan()")
     return lowered
@@ -64,6 +66,7 @@ def has_steps_for(recipe: Recipe, lowered: Lowered) -> Array:
 def _follow(recipe: Recipe, problem: Problem, engine: Engine) -> tuple[Outputs, Array]:
     lowered, route = lower(recipe, problem), recipe.route
     covered = has_steps_for(recipe, lowered).all() & problem.question.sound(lowered.probe, recipe.tolerance)
+    covered = covered & with_defaults(problem.model, recipe.linear)[1]
     if recipe.guard:
         covered = covered & _has_levels_for(recipe, problem, engine)
     if engine.staged and route.treatment == "none" and recipe.exposure < math.inf and is_traced(lowered.terms.rates):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxboson.model.equation import linear_defaults
 from jaxboson.model.signals import Outline
 from jaxboson.planning import levels, refinement
 from jaxboson.planning.report import Report
@@ -41,6 +42,7 @@ class Recipe(NamedTuple):
     counts: tuple[int, ...]
     outlines: tuple[Outline | None, ...]
     crowds: tuple[int, ...]
+    linear: tuple[str, ...]
     devices: int
     double: bool
     tolerance: float
@@ -106,6 +108,7 @@ def make_recipe(report: Report, headroom: float, guarded: bool = True) -> Recipe
         tuple(counts.tolist()),
         tuple(cue.signal.envelope.outline for cue in timeline.cues),
         tuple(min(max(2 * int(cue.crowd), _FEW_PULSES), cue.signal.start.shape[1]) for cue in timeline.cues),
+        linear_defaults(request.problem.model),
         request.engine.devices,
         request.engine.double,
         tolerance,

@@ -55,7 +55,7 @@ def _settle(request: Request, automatic: Callable[[Allowance], Solved]) -> Repor
     cut, own = levels.choose(first, reach)
     lowered = cut.trial.scout.lowered
     warnings = question.review(lowered.probe, settings.tolerance) + doubts(
-        model, [cue.signal for cue in lowered.timeline.cues]
+        model, lowered.basis.levels_by_mode, [cue.signal for cue in lowered.timeline.cues]
     )
     allowed = Allowance(cut, settings.tolerance - min(own, levels.SHARE * settings.tolerance))
     auto = settings.residual == "auto"

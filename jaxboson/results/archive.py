@@ -13,7 +13,8 @@ from jaxboson.solver.basis import Basis
 from jaxboson.solver.kernel import Sparse
 from jaxboson.tasks.evolved import EvolvedOperator
 
-FORMAT = 1
+FORMAT = 2
+"""A field that an older format lacks keeps its default."""
 
 
 def save(result: Fields, path: files.PathLike) -> None:

@@ -34,6 +34,7 @@ class Fields:
     model: Any = None
     experiment: str | None = static(default=None)
     version: str = static(default=VERSION)
+    slopes: Any = None
 
 
 def curves(result: Fields) -> dict[str, Any]:

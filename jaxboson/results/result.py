@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from jaxboson import files
-from jaxboson.errors import InputError, warn
+from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.planning.machine import is_writer
 from jaxboson.results import archive, figures
 from jaxboson.results.fields import Fields, curves
+from jaxboson.results.spectrum import transform
 from jaxboson.results.summary import summary
 from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
@@ -28,10 +29,11 @@ class Result(Fields):
         values: An array, or arrays by label; see the task.
         times: [times], in ns.
         start: A correlation's t₀, in ns.
+        slopes: A correlation's rate of change at each time, per ns, over the next 5 ps.
         fidelity: A gate's average fidelity.
         leakage: A gate's leakage.
         angles: [qubits]: the virtual Z rotations, as the phase in radians that each adds to |1⟩.
-        budget: A gate's infidelity by cause.
+        budget: A gate's infidelity by cause. Its "leakage" is that without loss, which `leakage` includes.
         operator: The whole evolved operator, where it was asked for.
         residual: The treatment that was used; in a sweep, the most complete one.
         error: The estimates "step", "residual" and "truncation", in the tolerance's measure.
@@ -78,18 +80,10 @@ class Result(Fields):
         """
         if self.task not in ("correlate", "response") or self.times.shape[-1] < 2:
             raise InputError("a spectrum needs a Correlate result with at least two times")
-        frequencies, order = (
-            np.atleast_1d(checks.frequency(frequencies, "frequencies")),
-            np.argsort(self.times, -1),
-        )
-        delays = np.take_along_axis(self.times - np.asarray(self.start)[..., None], order, -1)
-        signal = np.take_along_axis(np.asarray(self.values), order, -1)
-        if np.ptp(frequencies) * np.diff(delays).max() > 1:
-            warn(["the frequencies span more than 1/dt, so the spectrum repeats; save more times"])
-        if np.any(np.abs(signal[..., -1]) > 0.02 * np.abs(signal).max(-1)):
-            warn(["the signal has not decayed, so the spectrum rings; lengthen duration"])
-        transform = np.stack([np.trapezoid(signal * np.exp(2j * np.pi * f * delays), delays) for f in frequencies], -1)
-        return transform if self.task == "response" else 2 * transform.real
+        delays = self.times - np.asarray(self.start)[..., None]
+        frequencies = np.atleast_1d(checks.frequency(frequencies, "frequencies"))
+        found = transform(delays, np.asarray(self.values), self.slopes, frequencies)
+        return found if self.task == "response" else 2 * found.real
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with a variable for each quantity, and named axes with their units."""

@@ -54,6 +54,7 @@ def _gate(result: Fields) -> list[str]:
     if result.budget:
         parts = sorted(result.budget.items(), key=lambda part: -part[1])
         lines.append(_table(["cause", "infidelity"], [(cause, f"{part:.3e}") for cause, part in parts]))
+        lines.append("The cause leakage is the pulse's own; the leakage above also counts what loss carries in or out.")
     return lines
 
 

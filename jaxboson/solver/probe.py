@@ -22,6 +22,7 @@ class Outputs(NamedTuple):
     times: Array = None
     start: Array = None
     angles: Array = None
+    slopes: Array = None
     operator: Any = None
 
 

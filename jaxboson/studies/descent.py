@@ -1,5 +1,6 @@
 """Steps of an optax method on a batch of starts, with one compiled program: the value, its gradient and the update."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -56,14 +57,11 @@ class Descent:
         def update(u: Array, value: Array, slope: Array, leaves: list[Array], fresh: Array) -> Any:
             pairs = zip(_plain(self.method.init(u)), leaves, self.like, strict=True)
             leaves = [_like(jnp.where(fresh, first, leaf), like) for first, leaf, like in pairs]
-            extras = {
-                "value": value,
-                "grad": slope,
-                "value_fn": one,
-                "obj_fn": one,
-                "grad_fn": lambda u, _: jax.grad(one)(u),
-            }
-            change, state = self.method.update(slope, jax.tree.unflatten(self.structure, leaves), u, **extras)
+            method = functools.partial(self.method.update, slope, jax.tree.unflatten(self.structure, leaves), u)
+            try:
+                change, state = method(value=value, grad=slope, value_fn=one)
+            except (TypeError, ValueError):  # a few want these as well, and line searches refuse them
+                change, state = method(value=value, grad=slope, obj_fn=one, grad_fn=lambda u, _: jax.grad(one)(u))
             return change, [leaf.astype(old.dtype) for leaf, old in zip(_plain(state), _plain(leaves), strict=True)]
 
         def evaluate(u: Array, state: list[Array], fresh: Array) -> Any:

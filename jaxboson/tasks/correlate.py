@@ -17,6 +17,9 @@ from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import ROUNDING, Meter, SeriesQuestion, StateProbe, normalise, to_laboratory
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
+GLANCE = 0.005
+"""Each time is read again this many ns later, which tells a line's true frequency from its aliases."""
+
 
 @pytree
 class Correlate(Task):
@@ -98,7 +101,8 @@ class _Probe(StateProbe):
         self.in_order = ((given >= 0) & (given <= duration * (1 + ROUNDING))).all()
         start = given - frozen((given - duration).clip(0))
         super().__init__(task, model, basis, start, duration)
-        self.marks = join([start, self.times])
+        later = self.times + frozen((duration - self.times).clip(0, GLANCE))
+        self.marks = join([start, self.times, later])
         self.meter = Meter(observables.table((task.later,), basis), to_laboratory(terms, basis))
         self.earlier, self.norm = (
             observables.matrix(task.earlier, basis),
@@ -127,7 +131,8 @@ class _Probe(StateProbe):
         return self.meter.traces(matrices[..., 0] + 1j * matrices[..., 1], t)
 
     def finish(self, reading: Array) -> Outputs:
-        return Outputs(reading[:, 1:, 0], self.times, self.marks[:, 0])
+        values, later = namespace(reading).split(reading[:, 1:, 0], 2, 1)
+        return Outputs(values, self.times, self.marks[:, 0], slopes=(later - values) / GLANCE)
 
     def scales(self, values: Array) -> Scales:
         # The kicked copies weigh ‖B‖² in the survey's chance of a jump, the first as little as 1/bundle.

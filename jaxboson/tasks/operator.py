@@ -155,7 +155,9 @@ class _Forward(Probe):
 
     def scales(self, values: Array) -> Scales:
         # An operator that has decayed to nothing has no digits left to be relative to.
-        norm = np.maximum(squared(values).sum((1, 2)) ** 0.5, 1e-8 * self.tables.norm + 1e-30)
+        norm = np.maximum(
+            squared(values).sum((1, 2)) ** 0.5, 1e-8 * min(self.tables.norm, max(self.tables.start, 1)) + 1e-30
+        )
         typical = max(self.tables.start, self.side / len(self.tables.block))
         return Scales(norm, self.tables.norm * self.side / norm, np.maximum(1, typical / norm))
 
