@@ -19,7 +19,7 @@ SLACK = 1.1
 """Steps this much longer than planned stay near the safety factor of the error estimate."""
 _SIMPSON = 2880
 """A drive that is off needs no steps, but its derivative does: an integral with the error (h·fastest)⁴ over this."""
-_SLOPE_TOLERANCES, _FINEST_SLOPE = 3, 1e-7
+_SLOPE_TOLERANCES, _FINEST_SLOPE = 10, 1e-6
 _MOST_SPARE = 100
 """An error far below the tolerance may be so by chance."""
 _FEW_PULSES = 4
@@ -87,11 +87,14 @@ def recipe_of(plan: Plan) -> Recipe:
 
 
 def make_recipe(report: Report, headroom: float, guarded: bool = True) -> Recipe:
-    """For numbers that may grow until they need `headroom` times the steps."""
+    """For numbers that may grow until they need `headroom` times the steps.
+
+    A tuner plans again as it goes and checks its result, so its recipe need not be `guarded`.
+    """
     trial, guard = _roomier(report, headroom) if guarded else (report.trial, None)
     request, pace, timeline = trial.request, trial.scout.pace, trial.scout.lowered.timeline
     tolerance, planned = request.settings.tolerance, report.trial.scout.pace
-    turn = (_SIMPSON * max(_SLOPE_TOLERANCES * tolerance, _FINEST_SLOPE)) ** 0.25
+    turn = (_SIMPSON * max(_SLOPE_TOLERANCES * tolerance, _FINEST_SLOPE)) ** 0.25 if guarded else math.pi
     counts = report.counts * (pace.density / planned.density.clip(1e-30)).max(0).clip(1)
     stride = 1e-9 + SLACK * float((pace.length * pace.density / counts.clip(2)).max())
     least = np.maximum(headroom * refinement.needed(pace, 0.0), pace.length * pace.fastest / turn).max(0)

@@ -18,7 +18,6 @@ from jax.interpreters import ad, batching, mlir
 from jaxboson.numerics import Array
 from jaxboson.solver import core
 from jaxboson.solver.core import Controls, Generator, Stages
-from jaxboson.solver.kernel import scale
 
 _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
@@ -79,6 +78,9 @@ def _pull_back(
     place = len(jax.tree.leaves(generator))
     wanted = [k for k in moving if k != place]
 
+    # The diagonal, the step and the flux are the leaves that the factors depend on.
+    turning = any(k in moving for k in (0, place + 1, *[place + 3] * len(generator.flux)))
+
     def hermitian(z: Array) -> Array:
         return z if generator.jumps is None else (z + z.swapaxes(0, 1).conj()) / 2
 
@@ -90,7 +92,8 @@ def _pull_back(
         earlier, behind = core.step(transposed, later, mirrored)
 
         def action(generator: Generator, _: Array, control: Controls) -> Array:
-            return _action(generator, control, ahead, after, behind, earlier)
+            total = _through_slopes(generator, control, ahead, behind)
+            return total + _through_factors(generator, control, ahead, after, behind, earlier) if turning else total
 
         function, point = _of_some(action, (generator, y, control), wanted)
         found = jax.grad(function, range(len(point)))(*point) if point else ()
@@ -105,25 +108,30 @@ def _pull_back(
     return [*of_generator, *[of_y] * (place in moving), *of_controls]
 
 
-def _action(
+def _through_slopes(generator: Generator, control: Controls, ahead: Stages, behind: Stages) -> Array:
+    """A number that changes with the generator and the control as the loss does, through one step's slopes.
+
+    Stage s's slope meets the transposed step's stage 3 − s.
+    """
+    start, middle, end = control.drives
+    slopes = jax.vmap(core.slope, (None, None, 0, 0))(
+        generator, control.active, jnp.stack([start, middle, middle, end]), ahead.values
+    )
+    met = (behind.values[::-1] * slopes).real.reshape(4, -1, len(control.h)).sum(1)
+    return (met * control.h * np.array(_WEIGHTS, control.h.dtype)[:, None]).sum()
+
+
+def _through_factors(
     generator: Generator, control: Controls, ahead: Stages, after: Array, behind: Stages, before: Array
 ) -> Array:
-    """A number that changes with the generator and the control as the loss does, through this one step.
-
-    Stage s's slope meets the transposed step's stage 3 − s. A factor scales all that crosses its half of the step.
-    """
+    """The same through its factors, each of which scales all that crosses its half of the step."""
     u, v = ahead.values, behind.values
-    slopes = (core.slope(generator, control.active, control.drives[core.TIME[s]], u[s]) for s in range(4))
-    kicked = sum(
-        weight * (v[3 - s] * scale(control.h, k)).real
-        for s, (weight, k) in enumerate(zip(_WEIGHTS, slopes, strict=True))
-    )
     first = before * u[0] + (v[3] * ahead.kicks[0] - behind.kicks[3] * u[0]) / 6
     second = after * v[0] + (u[3] * behind.kicks[0] - ahead.kicks[3] * v[0]) / 6
     crossing = jnp.stack([first, second]).sum(-2)
     if generator.jumps is not None:  # a Hermitian matrix's columns add as much as its rows
         crossing = 2 * crossing.sum((2, 3))
-    return jnp.sum(kicked) + (-2j * math.pi * crossing * core.turns(generator, control)).real.sum()
+    return (-2j * math.pi * crossing * core.turns(generator, control)).real.sum()
 
 
 # forward(known, changes), which is linear in the changes and has `backward` as its transpose. `custom_vjp`

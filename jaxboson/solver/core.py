@@ -18,7 +18,7 @@ from jaxboson.solver.kernel import Sparse, apply, scale
 
 # Stage s takes the slope k at u, and makes the next u = factor[ORIGIN]·y + factor[TURN]·STRIDE·h·k.
 # The factors are 1, those of the step's two halves, and their product.
-TIME = np.array([0, 1, 1, 2], np.int32)
+_TIME = np.array([0, 1, 1, 2], np.int32)
 _ORIGIN = np.array([1, 1, 3, 3], np.int32)
 _TURN = np.array([1, 0, 2, 0], np.int32)
 _STRIDE = np.array([1 / 2, 1 / 2, 1, 1 / 6])
@@ -74,6 +74,7 @@ def steps(generator: Generator, y: Array, controls: Controls) -> tuple[Array, Ar
     return lax.scan(lambda y, control: (step(generator, y, control)[0],) * 2, y, controls)
 
 
+@jax.jit
 def step(generator: Generator, y: Array, control: Controls) -> tuple[Array, Stages]:
     first, second = _factors(generator, control)
     factors = jnp.stack([jnp.ones_like(first), first, second, first * second])
@@ -92,7 +93,7 @@ def step(generator: Generator, y: Array, control: Controls) -> tuple[Array, Stag
 
     # An inner scan keeps the stages apart: XLA would fuse each into the next one's gather, and recompute it.
     real = control.h.dtype
-    tableau = TIME, _ORIGIN, _TURN, _STRIDE.astype(real), _CARRY, _SHARE.astype(real)
+    tableau = _TIME, _ORIGIN, _TURN, _STRIDE.astype(real), _CARRY, _SHARE.astype(real)
     (u, total), stages = lax.scan(stage, (y, jnp.zeros_like(y)), tableau)
     return u + scale(1 / 3, total), stages
 
@@ -138,5 +139,8 @@ def _cis(turns: Array) -> Array:
     halves = lax.round(2 * turns, lax.RoundingMethod.TO_NEAREST_EVEN)
     angle = math.pi * (2 * turns - halves)
     sign, square = 1 - 2 * (halves - 2 * lax.floor(halves / 2)), angle * angle
-    cosine, sine = (functools.reduce(lambda total, c: total * square + c, series) for series in (_COSINE, _SINE))
+    cosine, sine = (
+        functools.reduce(lambda total, c: lax.add(lax.mul(total, square), c), np.array(series, square.dtype))
+        for series in (_COSINE, _SINE)
+    )
     return lax.complex(sign * cosine, sign * angle * sine)

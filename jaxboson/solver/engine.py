@@ -152,11 +152,12 @@ def _bucket(size: int) -> int:
     return 3 * power // 4 if 64 < size <= 3 * power // 4 else power
 
 
-def compile_options(threaded: bool = False) -> dict[str, Any] | None:
+def compile_options(threaded: bool = False, hasty: bool = False) -> dict[str, Any] | None:
     """For a CPU: the emitters that compile in half the time, the widest vectors, and small loops on one thread."""
     if jax.default_backend() != "cpu":
         return None
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+    options |= {"xla_backend_optimization_level": 0} if hasty else {}
     return options if threaded else options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 

@@ -1,5 +1,6 @@
 """The optimisation loop: steps on a recipe, which is made again when the pulse outgrows it."""
 
+import math
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -24,7 +25,9 @@ from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.question import Problem
 
 _HEADROOMS = 1.15 * 1.3 ** np.arange(20)
-_FINER = 1.2
+_QUICK_SECONDS = 4e-3
+"""A shorter solve takes less time over a whole run than compiling does, and gets more headroom to compile once."""
+_FINER = 1.05
 """A tuned pulse that needs this many times the steps it was tuned on is tuned again."""
 _PATIENCE = {True: 40, False: 200}
 """Steps, with a line search and without, over which the best loss must fall by `_GAIN` of the tolerance."""
@@ -56,6 +59,7 @@ class _Tuner:
         self.u = start + noise * np.where(np.arange(optimize.starts) > 0, 1.0, _NUDGE * silent)[:, None]
         self.descent, self.best, self.best_value = Descent(optimize.method, self.u), start, np.inf
         self.history: list[float] = []
+        self.quick = False
         self.state: list[np.ndarray] | None = None
         """The method's, from before it saw the slope at `u`."""
 
@@ -73,19 +77,19 @@ class _Tuner:
         return Tuned(paths.with_values(self.problem, values), fields)
 
     def _descend(self, bar: Any) -> str:
-        recipe, stop = self._recipe(), "steps"
+        recipe, stop = self._recipe()[0], "steps"
         while len(self.history) < self.optimize.steps:
             stop = self._descend_on(recipe, bar)
             # RK4 is not unitary, and an optimiser will exploit a grid that has become too coarse.
-            finer, self.state = self._recipe(), None
-            if stop != "outgrown" and sum(finer.counts) <= _FINER * sum(recipe.counts) and finer.basis == recipe.basis:
+            (finer, needed), self.state = self._recipe(), None
+            if stop != "outgrown" and needed <= _FINER * sum(recipe.counts) and finer.basis == recipe.basis:
                 break
             recipe = finer
         return "steps" if stop == "outgrown" else stop
 
     def _descend_on(self, recipe: Recipe, bar: Any) -> str:
         descent, since, stop = self.descent, len(self.history), "steps"
-        descent.compile(functools.partial(self._loss, recipe))
+        descent.compile(functools.partial(self._loss, recipe), self.quick)
         self.best_value = np.inf  # values from another recipe no longer count
         if not (self.u == self.best).all(1).any():
             self._note(*descent.at(np.tile(self.best, (len(self.u), 1)), None)[:2])
@@ -97,7 +101,7 @@ class _Tuner:
             if not self._covered(recipe, np.where(np.isfinite(ahead.u), ahead.u, self.best)):
                 stop = "outgrown"
                 break
-            if descent.quick:
+            if descent.decisive:
                 self._note(ahead.u, ahead.value)
             self.history.append(self.best_value)
             bar.set_postfix_str(f"loss {self.best_value:.3e}", refresh=False)
@@ -108,7 +112,7 @@ class _Tuner:
         return stop
 
     def _verdict(self, since: int, moved: bool) -> str:
-        tolerance, recent, patience = self.settings.tolerance, self.history[since:], _PATIENCE[self.descent.quick]
+        tolerance, recent, patience = self.settings.tolerance, self.history[since:], _PATIENCE[self.descent.decisive]
         if (
             isinstance(self.problem.task, Gate)
             and self.optimize.objective is None
@@ -116,7 +120,7 @@ class _Tuner:
         ):
             return "reached"
         flat = len(recent) > patience and recent[-patience] - recent[-1] < _GAIN * min(tolerance, abs(recent[-1]))
-        return "converged" if flat or (self.descent.quick and not moved) else "steps"
+        return "converged" if flat or (self.descent.decisive and not moved) else "steps"
 
     def _note(self, u: np.ndarray, values: np.ndarray) -> None:
         if not np.isfinite(values).any() and not self.history:
@@ -124,20 +128,22 @@ class _Tuner:
         if np.nanmin(values, initial=np.inf) < self.best_value:
             self.best, self.best_value = u[np.nanargmin(values)], float(np.nanmin(values))
 
-    def _recipe(self) -> Recipe:
-        """For the best point, with the headroom to cover every start and offset."""
+    def _recipe(self) -> tuple[Recipe, int]:
+        """For the best point, with the headroom to cover every start and offset. Also the steps that it needs."""
         self.u = np.where(np.isfinite(self.u).all(1, keepdims=True), self.u, self.best)
         tuned = paths.with_values(self.problem, self._values(self.u[0] if len(self.u) == 1 else self.best))
         report = settle(Request(tuned, self.settings), treatments.for_tuning)
         if report.answer.route.treatment == "sampled":
             raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
-        for headroom in _HEADROOMS:
+        points = len(self.u) * math.prod(map(len, self.optimize.offsets.values()))
+        self.quick = report.trial.seconds(report.answer.route, report.counts) * points < _QUICK_SECONDS
+        for headroom in _HEADROOMS[self.quick :]:
             recipe = make_recipe(report, headroom, guarded=False)
             recipe = (
                 recipe._replace(crowds=()) if len(self.u) > 1 or self.history else recipe
             )  # pulses may have piled up
             if self._covered(recipe, self.u):
-                return recipe
+                return recipe, int(report.counts.sum())
         raise InputError("the tuned numbers have run away; give them bounds")
 
     def _loss(self, recipe: Recipe, u: Array) -> Array:
