@@ -26,6 +26,7 @@ from jaxboson.tasks.evolved import EvolvedOperator
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.operator import Operator
+from jaxboson.tasks.steady import Steady
 
 __version__ = VERSION
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "Polynomial",
     "Pulse",
     "Result",
+    "Steady",
     "Sweep",
     "System",
     "Thermal",

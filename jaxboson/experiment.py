@@ -44,7 +44,7 @@ class Experiment:
 
     Args:
         model: A `Network` or a `System`.
-        task: An `Expect`, `Operator`, `Correlate`, `Gate` or `EntropyProduction`.
+        task: An `Expect`, `Operator`, `Correlate`, `Gate`, `Steady` or `EntropyProduction`.
         duration: The final time in ns. By default the end of the last pulse, or the last listed time.
         tolerance: The error allowed: absolute for values and fidelities, relative L2 for an operator.
         residual: "auto", "none", "diagonal", "first-order", "sampled" or "full".
@@ -83,7 +83,8 @@ class Experiment:
             assign(self, duration=checks.time(self.duration, "duration", least=0))
             checks.likely(self.duration, "duration", "ns", (1e-4, 0.05))
         swept, question = self.sweep is not None and "duration" in self.sweep.axes, self._problem.question
-        if self.duration is None and not (pulse_ends(self.model) or question.end() is not None or swept):
+        ends = [question.end()] if question.timeless else [*pulse_ends(self.model), question.end(), self.duration]
+        if all(end is None for end in ends) and not swept:
             raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
         if self.sweep and self.optimize:
             raise InputError("sweep and optimize cannot run together; tune first, then sweep the tuned experiment")
@@ -124,7 +125,9 @@ class Experiment:
         callers = "double" if jax.config.read("jax_enable_x64") else "single"
         if self.precision not in (None, callers):
             raise InputError(f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}")
-        report = settle(Request(problem, dataclasses.replace(self._settings, precision=callers)), treatments.for_plan)
+        report = settle(
+            Request(problem, dataclasses.replace(self._settings, precision=callers), lasting=True), treatments.for_plan
+        )
         report, recipe = with_rounding(report, make_recipe(report, headroom))
         warn(report.warnings)
         return Plan(report.treatment, report.error, recipe)

@@ -90,7 +90,7 @@ def _solve(equation: Coefficients, tolerance: float) -> tuple[Polynomial, float]
             raise NotFinite("the coefficients overflow; change degree, shorten duration, or use Operator")
         return final
 
-    counts = refinement.step_counts(equation.pace(), tolerance)
+    counts = refinement.step_counts(equation.pace(), tolerance, equation.timeline.lasts)
     fine = refinement.refine(run, _relative, counts, tolerance / 2, equation.timeline.smooth)[1]
     return Polynomial(dict(zip(equation.equation.monomials, fine.answer.tolist(), strict=True))), fine.error
 

@@ -10,7 +10,7 @@ import pytest
 import jaxboson as jb
 
 CASES = Path(__file__).parent / "cases"
-QUICK = ("1-", "3-vacuum", "3-warm", "4-idle")
+QUICK = ("1-", "3-vacuum", "3-warm", "4-idle", "9-", "11-l", "11-p", "11-s")
 
 
 def cases():

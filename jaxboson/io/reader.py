@@ -28,9 +28,17 @@ from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.operator import Operator
 from jaxboson.tasks.question import Task
+from jaxboson.tasks.steady import Steady
 
 MAX_BYTES = 4 * 10**6
-TASKS = {"operator": Operator, "expect": Expect, "correlate": Correlate, "gate": Gate, "entropy": EntropyProduction}
+TASKS = {
+    "operator": Operator,
+    "expect": Expect,
+    "correlate": Correlate,
+    "gate": Gate,
+    "entropy": EntropyProduction,
+    "steady": Steady,
+}
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"})
 
 

@@ -93,7 +93,7 @@ class Pulse(Table):
     name: str | None = None
     mode: str
     shape: str
-    duration: Time
+    duration: Time | None = None
     amplitude: Frequency
     start: Time | None = None
     kind: str | None = None
@@ -127,6 +127,10 @@ class Operator(Table):
 class Expect(Series):
     observables: Any
     frame: str | None = None
+
+
+class Steady(Table):
+    observables: Any
 
 
 class Correlate(Series):
@@ -178,6 +182,7 @@ class Document(Table):
     correlate: Correlate | None = None
     gate: Gate | None = None
     entropy: Series | None = None
+    steady: Steady | None = None
     optimize: Optimize | None = None
     sweep: dict[str, Any] | None = None
 

@@ -54,16 +54,23 @@ def model_signals(
     drives, alike = {drive: k for k, drive in enumerate(_drives(model))}, defaultdict(list)
     for index, pulse in enumerate(model.pulses):
         alike[drives[pulse.kind, pulse.mode], likeness(pulse, index)].append(pulse)
-    frequencies = {mode.name: mode.frequency for mode in model.modes}
 
     def carriers(pulses: list[Pulse]) -> list[Number] | None:
         if pulses[0].kind == "detuning":
             return None
-        return [(frequencies[p.mode] if p.carrier is None else p.carrier) - frame for p in pulses]
+        return [carrier_of(model, pulse) - frame for pulse in pulses]
 
     return tuple(
         as_signal(pulses, drive, carriers(pulses), 0.5, known.get(k))
         for k, ((drive, _), pulses) in enumerate(alike.items())
+    )
+
+
+def carrier_of(network: Network, pulse: Pulse) -> Number:
+    return (
+        next(mode.frequency for mode in network.modes if mode.name == pulse.mode)
+        if pulse.carrier is None
+        else pulse.carrier
     )
 
 
@@ -75,7 +82,10 @@ def functions_of(model: Model) -> list[Partial]:
 
 
 def pulse_ends(model: Model) -> list[Number]:
-    return [pulse.start + pulse.duration for pulse in model.pulses] if isinstance(model, Network) else []
+    pulses = model.pulses if isinstance(model, Network) else ()
+    for pulse in (pulse for pulse in pulses if pulse.duration is None):
+        raise InputError(f"{pulse.name or f'the pulse on {pulse.mode}'}: duration is missing; only [steady] needs none")
+    return [pulse.start + pulse.duration for pulse in pulses]
 
 
 def ladder_tops(model: Model) -> list[int]:

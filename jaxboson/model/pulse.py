@@ -45,7 +45,7 @@ class Pulse:
         mode: The mode's name.
         shape: "square", "cosine", "flattop", "gaussian", "samples", "spline", or a JAX function
             s(τ) for 0 ≤ τ ≤ duration. Arguments bound by `jax.tree_util.Partial` are differentiable.
-        duration: In ns.
+        duration: In ns. Only a square tone for `Steady` needs none.
         amplitude: In GHz. For a drive it is the Rabi frequency: amplitude·∫s dt = ½ is a π pulse.
         name: What paths such as "x.amplitude" call it.
         start: In ns.
@@ -60,8 +60,8 @@ class Pulse:
 
     mode: str = static()
     shape: str | Callable[..., Number]
-    duration: Number
-    amplitude: Number
+    duration: Number = None
+    amplitude: Number = None
     _: KW_ONLY
     name: str | None = static(default=None)
     start: Number = 0.0
@@ -76,6 +76,8 @@ class Pulse:
     def __post_init__(self) -> None:
         at = checks.name(self.name, "a pulse's name") if self.name is not None else f"pulse on {self.mode}"
         checks.name(self.mode, "a pulse's mode")
+        if self.amplitude is None or (self.duration is None and self.shape != "square"):
+            raise InputError(f"{at}: {'amplitude' if self.amplitude is None else 'duration'} is missing; add it")
         shape: Any = self.shape
         assign(
             self,
@@ -83,7 +85,6 @@ class Pulse:
             if callable(shape)
             else _ShapeName(checks.choice(shape, "shape", SHAPES)),
             kind=checks.choice(self.kind, "kind", ("drive", "detuning")),
-            duration=checks.time(self.duration, f"{at}: duration", positive=True),
             amplitude=checks.frequency(self.amplitude, f"{at}: amplitude"),
             start=checks.real(self.start, f"{at}: start", least=0),
             phase=checks.real(self.phase, f"{at}: phase"),
@@ -92,7 +93,7 @@ class Pulse:
             assign(self, carrier=checks.frequency(self.carrier, f"{at}: carrier"))
         if self.drag is not None:
             assign(self, drag=checks.real(self.drag, f"{at}: drag"))
-        for key in ("rise", "sigma"):
+        for key in ("duration", "rise", "sigma"):
             if getattr(self, key) is not None:
                 assign(self, **{key: checks.time(getattr(self, key), f"{at}: {key}", positive=True)})
         self._check_shape(at)

@@ -13,6 +13,7 @@ from jaxboson.solver.outcome import Route
 
 _RESIDUAL_SHARE = 0.7
 _MARGIN = 0.95
+_DEAR_SECONDS = 0.3
 _ROUGH_SHARE = 0.5
 """Of what is certainly left for the steps: R's part."""
 _VECTOR_RUNS = 5
@@ -93,7 +94,11 @@ class Allowance(NamedTuple):
         coarse, fine = self.refine(scout, route, counts, target, safety)
         grid = coarse if scout is not trial and coarse.error <= target else fine
         answer = refinement.extrapolated(coarse, fine) if extrapolate else trial.run(route, grid.counts)
-        return Stepped(grid.counts, answer, grid.error + self.round_off(grid.counts))
+        return Stepped(
+            grid.counts,
+            answer,
+            grid.error + self.round_off(grid.counts) + trial.request.worst(answer.doubt * answer.scales.bound),
+        )
 
     def refine(
         self, trial: Trial, route: Route, counts: np.ndarray, target: float, safety: float
@@ -104,13 +109,15 @@ class Allowance(NamedTuple):
 
         rounding = self.round_off(4 * counts)  # on about the last grid; steps far finer than that gain nothing
         target = max(target - rounding, rounding / 4)
-        return refinement.refine(
-            functools.partial(trial.run, route), gap, counts, target, trial.lowered.timeline.smooth, safety
-        )
+        run, thrifty = functools.partial(trial.run, route), trial.seconds(route, counts) > _DEAR_SECONDS
+        return refinement.refine(run, gap, counts, target, trial.lowered.timeline.smooth, safety, thrifty)
 
     def round_off(self, counts: np.ndarray, double: bool | None = None) -> float:
         """From rounding the energies, which grows with the phase turned, and from each step's arithmetic."""
         request = self.cut.trial.request
         epsilon = float(np.finfo(float if (request.engine.double if double is None else double) else np.float32).eps)
         arithmetic = 2 * np.sqrt(counts.sum() + 1) + counts.sum() / _BIASED_STEPS
-        return request.worst(epsilon * self.cut.survey.scales.typical * (self.cut.exposure.phase / 2 + arithmetic))
+        waited = (self.cut.pace.length * self.cut.pace.fastest * (counts <= 0)).sum(1)
+        return request.worst(
+            epsilon * self.cut.survey.scales.typical * (self.cut.exposure.phase / 2 + arithmetic + waited)
+        )

@@ -14,6 +14,7 @@ from jaxboson.solver.march import STAGED_ENTRIES
 from jaxboson.solver.matrices import FLAT_STATES
 from jaxboson.solver.outcome import Route
 from jaxboson.solver.probe import Probe
+from jaxboson.solver.residuals.steady import DENSE_STATES, RESTART
 
 _ENTRY = 16
 """Bytes of a complex number."""
@@ -55,7 +56,6 @@ def seconds(size: Sizes, probe: Probe, route: Route, points: int, steps: float, 
     row, visits = size.states * (size.slots + ROW_SLOTS), 0.0
     if route.treatment == "none":
         work: float = row * probe.count
-        visits = route.conditional
     elif route.treatment == "diagonal":
         work, visits = 2 * (row + size.states * size.pairs * probe.matrices) * probe.count, 1
     elif route.treatment == "sampled":
@@ -81,6 +81,12 @@ def memory(size: Sizes, probe: Probe, route: Route, steps: int = 0, staged: bool
     """Bytes for one point, beside the tables and some 10 MB of scratch. A staged march holds a block of states."""
     marks, vectors = max(probe.marks.shape[1], 1), 0
     numbers = 4 * marks * probe.readings
+    if probe.steady:
+        return (
+            _ENTRY
+            * size.states**2
+            * (4 * size.states**2 if size.states <= DENSE_STATES else RESTART + 2 * size.pairs + 20)
+        )
     if route.treatment == "none":
         stepped: float = route.chunk
         vectors = (1 if probe.bundle else 4) * probe.count

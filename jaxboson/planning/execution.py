@@ -13,10 +13,12 @@ from jaxboson.model.functions import reads_tracers
 from jaxboson.numerics import Array, dot, frozen, namespace
 from jaxboson.planning.levels import edge_states
 from jaxboson.planning.plan import SLACK, Recipe
+from jaxboson.planning.trial import UNDECIDED
 from jaxboson.solver.engine import Engine
 from jaxboson.solver.pace import pace
 from jaxboson.solver.probe import Outputs
 from jaxboson.solver.solve import Lowered, solve
+from jaxboson.solver.stillness import is_still
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import is_staging, is_traced, on_host
 
@@ -56,8 +58,15 @@ def lower(recipe: Recipe, problem: Problem) -> Lowered:
 def has_steps_for(recipe: Recipe, lowered: Lowered) -> Array:
     """[P]: whether the steps, and a residual that `auto` chose, still suit these numbers."""
     length, fastest, density, _ = map(frozen, pace(lowered.terms, lowered.timeline, recipe.basis))
-    h = length / np.array(recipe.counts)
-    stepped = ((h * density <= recipe.stride) & (h * fastest <= SLACK * math.pi)).all(1)
+    counts, timeline = np.array(recipe.counts), lowered.timeline
+    h = length / counts.clip(1)
+    stepped = (h * density <= recipe.stride) & (h * fastest <= SLACK * math.pi)
+    if lowered.probe.steady:
+        return np.ones(1, bool)
+    if (counts <= 0).any():
+        waits = is_still(lowered.terms.layout, timeline, lasting=True) & ((counts < 0) | ~timeline.driven)
+        stepped = namespace(stepped, waits).where(counts > 0, stepped, waits)
+    stepped = stepped.all(1)
     for cue, few in zip(lowered.timeline.cues, recipe.crowds, strict=False):
         stepped = stepped & (cue.crowd <= few)
     return stepped & (lowered.terms.rates.sum(1) * length.sum(1) <= recipe.exposure)
@@ -71,7 +80,8 @@ def _follow(recipe: Recipe, problem: Problem, engine: Engine) -> tuple[Outputs, 
         covered = covered & _has_levels_for(recipe, problem, engine)
     if engine.staged and route.treatment == "none" and recipe.exposure < math.inf and is_traced(lowered.terms.rates):
         lowered = lowered._replace(terms=lowered.terms._replace(rates=_no_slope(lowered.terms.rates)))
-    outputs = solve(lowered, route, np.array(recipe.counts), engine)[0]
+    outputs, outcome = solve(lowered, route, np.array(recipe.counts), engine)
+    covered = covered & (outcome.doubt * np.ones(1) <= UNDECIDED).all()
     return (_no_derivative(outputs) if engine.staged and route.treatment == "sampled" else outputs), covered
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from jaxboson.model.equation import has_even_ladder
 from jaxboson.planning.exposure import Exposure, exposure
 from jaxboson.planning.reach import Reach
-from jaxboson.planning.refinement import SAFETY, first_counts
+from jaxboson.planning.refinement import SAFETY, first_counts, step_counts
+from jaxboson.planning.request import Request
 from jaxboson.planning.trial import CONDITIONAL, FULL, SURVEY, Answer, Trial
+from jaxboson.planning.waits import with_waits
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.outcome import Route
 from jaxboson.solver.pace import Pace
@@ -20,15 +22,16 @@ SHARE = 0.25
 WEAK_LOSS = 0.05
 """Up to this chance of a jump, the history without one speaks for the others."""
 _AFFORDABLE_SECONDS = 60.0
+_SCREEN_SECONDS = 0.05
 _THREAD_SECONDS = 3e-3
 """A shorter run does not repay a thread."""
 _TINY = 2.5
-_MAX_ROUNDS = 16
+_MAX_ROUNDS = 20
 _CROWDED = 1e-2
 """With this share of the time beyond the levels, two bases may agree only because both are far too small."""
 _BLAME = 0.1
 """A mode shares the blame if it spends this fraction as long beyond its levels as the worst one does."""
-_GROWTH = ((1e3, 0.7), (30, 0.35), (0, 0.2))
+_GROWTH = ((1e3, 0.7), (30, 0.35), (2, 0.2), (0, 0.1))
 """For an error above so many tolerances, the share by which the levels grow."""
 
 
@@ -52,38 +55,46 @@ class Cut(NamedTuple):
     exposure: Exposure
     route: Route
     """On which the levels are judged."""
+    whole: bool
+    """Whether it is settled that the whole matrix is evolved."""
     effect: Callable[[], Effect]
     """Waits for the comparison with a wider basis, which runs meanwhile."""
 
 
 def choose(trial: Trial, reach: Reach) -> tuple[Cut, float]:
     """The cut, from this trial up, and the part of its error that is the solver's own choice."""
-    tolerance, own = trial.request.settings.tolerance, 0.0
+    tolerance, own, screening = trial.request.settings.tolerance, 0.0, True
     for remaining in reversed(range(_MAX_ROUNDS if reach.free.any() else 0)):
-        wider = reach.widened(trial.basis, everywhere=False)
-        cut = _measure(trial, wider, reach)
+        wider = reach.widened(trial.basis, everywhere=False, deep=screening)
+        cut, screened = _measure(trial, wider, reach, screening and remaining > 1)
         own, outside = cut.effect()
         crowded = (outside * reach.free).max() > _CROWDED and own > 0
         share = next(share for above, share in _GROWTH if own >= above * tolerance or crowded)
         grown = Trial(trial.request, reach.grown(trial.basis, Effect(own, outside * reach.free).blamed, share))
-        if (
-            (own <= SHARE * tolerance and not crowded)
-            or grown.basis == trial.basis
-            or not (remaining and grown.fits(SURVEY))
-        ):
-            if wider == reach.widened(trial.basis, everywhere=True):
-                return cut, own
+        stuck = grown.basis == trial.basis or not (remaining and grown.fits(_least(trial.request)))
+        if not stuck and (crowded or own > SHARE * tolerance):
+            trial, screening = grown, True
+        elif screened:
+            screening = False
+        elif wider == reach.widened(trial.basis, everywhere=True, deep=screening):
+            return cut, own
+        else:
             break
-        trial = grown
-    return _measure(trial, reach.widened(trial.basis, everywhere=True), reach), own
+    return _measure(trial, reach.widened(trial.basis, everywhere=True), reach, False)[0], own
 
 
-def _measure(trial: Trial, wider: Basis, reach: Reach) -> Cut:
-    """Runs both bases on one coarse grid, whose own error then cancels."""
+def _measure(trial: Trial, wider: Basis, reach: Reach, screening: bool) -> tuple[Cut, bool]:
+    """Runs both bases on one coarse grid, whose own error then cancels.
+
+    While `screening`, vectors stand in for a slow whole matrix. Also returns whether they did.
+    """
     request, scout, wide = trial.request, trial.scout, Trial(trial.request, wider).scout
-    compare = wider.size > trial.basis.size and wide.fits(SURVEY)
+    compare = wider.size > trial.basis.size and wide.fits(_least(request))
     pace = (wide if compare else scout).pace
-    counts = first_counts(request, pace, request.settings.tolerance)
+    counts = _first_grid(wide if compare else scout, pace)
+    waiting = bool((counts == 0)[scout.lowered.timeline.lasts.any(0)].any())
+    whole = bool(scout.sizes.channels) and (waiting or _is_tiny(wide if compare else scout, counts))
+    whole = whole or request.question.timeless
 
     def start(route: Route) -> Callable[[], Answer]:
         worthwhile = wide.seconds(route, counts) > _THREAD_SECONDS and request.affords(
@@ -91,7 +102,7 @@ def _measure(trial: Trial, wider: Basis, reach: Reach) -> Cut:
         )
         return request.beside(functools.partial(wide.run, route, counts), worthwhile)
 
-    first = FULL._replace(survey=True) if _is_tiny(wide if compare else scout, counts) else SURVEY
+    first = FULL._replace(survey=True) if whole and not scout.lowered.facing(FULL).backward else SURVEY
     beyond = start(first) if compare else None
     survey = scout.run(first, counts)
     met = exposure(scout, survey)
@@ -99,8 +110,20 @@ def _measure(trial: Trial, wider: Basis, reach: Reach) -> Cut:
         exact = wider.size == trial.basis.size and not (reach.turned(trial.basis).any() and reach.pumped)
         modes = reach.turned(trial.basis) | ((wider.size > trial.basis.size) & ~reach.whole)
         error = 0.0 if exact else _from_edge(trial, survey, met, modes)
-        return Cut(trial, pace, counts, survey, met, first, lambda: Effect(error, np.zeros(len(modes))))
-    route = FULL if first != SURVEY else _judge(wide, counts, met, reach)
+        return Cut(
+            trial,
+            pace,
+            counts,
+            survey,
+            met,
+            FULL if whole else SURVEY,
+            whole,
+            lambda: Effect(error, np.zeros(len(modes))),
+        ), False
+    route = FULL if whole else _judge(wide, counts, met, reach)
+    screened = screening and route == FULL and not whole and "none" in request.question.treatments
+    screened = screened and wide.seconds(FULL, counts) > _SCREEN_SECONDS
+    route = CONDITIONAL if screened else route
     forward = not wide.lowered.facing(route).backward
     judged = (
         beyond
@@ -112,7 +135,7 @@ def _measure(trial: Trial, wider: Basis, reach: Reach) -> Cut:
     def effect() -> Effect:
         narrow = scout.run(route, counts)
         gap, occupancy = trial.distance(judged(), narrow), (judged if forward else beyond)().occupancy
-        if route.treatment == "none":
+        if route == SURVEY:
             gap = gap + survey.scales.typical * abs(met.chance - exposure(wide, beyond()).chance)
         outside = (occupancy / met.duration.clip(1e-30)[:, None])[request.alive].max(0) @ (
             wider.states >= trial.basis.levels
@@ -120,7 +143,26 @@ def _measure(trial: Trial, wider: Basis, reach: Reach) -> Cut:
         unseen = reach.heated & (route != FULL or not forward)
         return Effect(SAFETY * request.worst(gap), np.where(unseen, max(outside.max(), 1e-300), outside))
 
-    return Cut(trial, pace, counts, survey, met, route, effect)
+    return Cut(trial, pace, counts, survey, met, route, whole, effect), screened
+
+
+def _least(request: Request) -> Route:
+    return SURVEY if "none" in request.question.treatments else FULL
+
+
+def _first_grid(trial: Trial, pace: Pace) -> np.ndarray:
+    request, tolerance = trial.request, trial.request.settings.tolerance
+    if request.question.timeless:
+        return np.zeros(pace.length.shape[1], int)
+    usable = np.isfinite(pace.density).all(1)
+    if not usable.any():
+        return first_counts(request, pace, tolerance)
+    counts = step_counts(
+        Pace(*(column[usable] for column in pace)),
+        tolerance,
+        (trial.lowered.timeline.lasts & (pace.length > 0))[usable],
+    )
+    return first_counts(request, pace, tolerance, with_waits(trial, pace, counts) > 0)
 
 
 def _is_tiny(trial: Trial, counts: np.ndarray) -> bool:

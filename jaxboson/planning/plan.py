@@ -76,7 +76,7 @@ class Plan:
 
     @property
     def steps(self) -> int:
-        return sum(self._recipe.counts)
+        return sum(max(count, 0) for count in self._recipe.counts)
 
     def __repr__(self) -> str:
         return f"Plan({self._recipe.basis.size:,} states, {self.steps:,} steps, residual {self.residual!r})"
@@ -96,12 +96,14 @@ def make_recipe(report: Report, headroom: float, guarded: bool = True) -> Recipe
     tolerance, planned = request.settings.tolerance, report.trial.scout.pace
     turn = (_SIMPSON * max(_SLOPE_TOLERANCES * tolerance, _FINEST_SLOPE)) ** 0.25 if guarded else math.pi
     counts = report.counts * (pace.density / planned.density.clip(1e-30)).max(0).clip(1)
-    stride = 1e-9 + SLACK * float((pace.length * pace.density / counts.clip(2)).max())
+    waits = (timeline.lasts.any(0) | request.question.timeless) & (report.counts == 0)
+    stride = 1e-9 + SLACK * float((pace.length * pace.density / counts.clip(2) * ~waits).max())
     least = np.maximum(headroom * refinement.needed(pace, 0.0), pace.length * pace.fastest / turn).max(0)
     counts = refinement.even(np.ceil(np.maximum(headroom * counts, least)).astype(int)).clip(2)  # a piece may open up
+    counts = np.where(waits, -1 * timeline.driven, counts)
     require_steps(counts)
     found = report.answer.route
-    route = trial.chunked(found._replace(survey=False), int(counts.sum()))[0]
+    route = trial.chunked(found._replace(survey=False), int(counts.clip(0).sum()))[0]
     route = route._replace(rounds=-(-found.rounds * found.chunk // route.chunk))
     chosen = request.settings.residual == "auto" and route.treatment != "full"
     exposure = float((trial.scout.lowered.terms.rates.sum(1) * pace.length.sum(1)).max()) if chosen else math.inf
@@ -143,4 +145,6 @@ def _roomier(report: Report, headroom: float) -> tuple[Trial, Guard | None]:
     if headroom > 1 and roomier.fits(report.answer.route) and roomier.basis.size <= headroom**4 * trial.basis.size:
         trial = roomier
     counts = np.ceil(2 * headroom * refinement.needed(trial.scout.pace, 0.0).max(0)).astype(int).clip(1)
+    timeline = trial.scout.lowered.timeline
+    counts = np.where(timeline.lasts.any(0) & (report.counts == 0), -1 * timeline.driven, counts)
     return trial, Guard(trial.scout.chunked(route)[0], tuple(counts.tolist()), tuple(modes.tolist()), limit)

@@ -62,12 +62,15 @@ class Reach:
         ]
         return Basis(self.modes, _within(np.array(levels), cap), cap, given=tuple(levels))
 
-    def widened(self, basis: Basis, everywhere: bool) -> Basis:
-        """The basis with a halo on the modes whose levels are ours to pick, or on all and on the cap too."""
+    def widened(self, basis: Basis, everywhere: bool, deep: bool = True) -> Basis:
+        """The basis with a halo on the modes whose levels are ours to pick, or on all and on the cap too.
+
+        Once a deep halo has shown that the tail is short, a thin one will do.
+        """
         levels, cap = np.array(basis.levels), basis.cap
         if everywhere and cap is not None:
             cap = min(max(cap + self.climb, self.needs.depth), self.conserved or 10**9)
-        wider = np.maximum(levels + np.maximum(self.climb, levels // _DEEPER), self.reads)
+        wider = np.maximum(levels + np.maximum(self.climb, levels // (_DEEPER if deep else 3 * _DEEPER)), self.reads)
         wider = np.where((self.free | everywhere) & ~self.whole, np.minimum(wider, self.tops), levels)
         whole = Basis(basis.modes, _within(wider, cap), cap, None, basis.given)
         halo = dataclasses.replace(whole, core=basis.levels)

@@ -16,8 +16,6 @@ WORST_SHARE = 1e-5
 """RK4's error is between this and a hundredth of it, times the bound Σ (h·density)⁵ over the steps."""
 _FIRST_BOUND, _FIRST_BOUND_PER_TOLERANCE = 3e3, 3e8
 """A first grid may be far above the tolerance, but not so far that it says nothing."""
-_SLIVER = 1e-15
-"""Of the duration: a piece this short comes from rounding."""
 _AIM = 0.6
 """Of the target, so that one more grid is usually enough."""
 _RATIOS = 1.5, 8.0
@@ -38,23 +36,24 @@ def needed(pace: Pace, fineness: float) -> np.ndarray:
     return pace.length * np.maximum(np.maximum(pace.fastest / math.pi, pace.strength), pace.density * fineness)
 
 
-def step_counts(pace: Pace, tolerance: float) -> np.ndarray:
+def step_counts(pace: Pace, tolerance: float, lasts: np.ndarray) -> np.ndarray:
     """The coarsest grid worth running, for every point of a batch. A piece of no length gets no step."""
     bound = min(_FIRST_BOUND, _FIRST_BOUND_PER_TOLERANCE * tolerance)
     fineness = float((pace.length * pace.density).sum(1).max() / bound) ** 0.25
-    real = pace.length > _SLIVER * pace.length.sum(1, keepdims=True)
-    return np.where(real, np.ceil(needed(pace, fineness)).clip(1, 2.0**40), 0).max(0).astype(int)
+    return np.where(lasts, np.ceil(needed(pace, fineness)).clip(1, 2.0**40), 0).max(0).astype(int)
 
 
-def first_counts(request: Request, pace: Pace, tolerance: float) -> np.ndarray:
-    """`step_counts`, where a point that cannot be run is given up alone."""
+def first_counts(request: Request, pace: Pace, tolerance: float, stepped: Any = True) -> np.ndarray:
+    """`step_counts` for the pieces that are stepped, where a point that cannot be run is given up alone."""
+    lasts = request.timeline.lasts & stepped & (pace.length >= 0)  # type: ignore[union-attr]
+    pace = pace._replace(length=pace.length * lasts)
     steps = needed(pace, 0.0).sum(1)
     if not np.isfinite(steps).any():
         raise NotFinite("a pulse shape or a coefficient is NaN or infinite; check it over the whole pulse")
     request.alive &= steps <= max(MAX_STEPS / 2, np.fmin.reduce(steps))
-    counts = step_counts(Pace(*(column[request.alive] for column in pace)), tolerance)
+    counts = step_counts(Pace(*(column[request.alive] for column in pace)), tolerance, lasts[request.alive])
     require_steps(2 * counts)
-    return counts
+    return np.maximum(counts, lasts.any(0))
 
 
 def refine(
@@ -64,12 +63,14 @@ def refine(
     target: float,
     smooth: bool,
     safety: float = SAFETY,
+    thrifty: bool = False,
 ) -> tuple[Stepped, Stepped]:
     """Refines until the error meets the target or stops falling. Returns the last two grids, the finer second.
 
+    A `thrifty` second grid is the closest that measures the first.
     Unless `smooth`, there may be a hidden kink. RK4 is of second order across one, and two grids can agree by chance.
     """
-    coarse, ratio, order = Stepped(counts, run(counts), np.inf), 2.0, 4 if smooth else 2
+    coarse, ratio, order = Stepped(counts, run(counts), np.inf), _RATIOS[0] if thrifty else 2.0, 4 if smooth else 2
     for attempt in range(_MOST_GRIDS - 1):
         counts = scaled(coarse.counts, ratio)
         answer = run(counts)

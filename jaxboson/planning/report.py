@@ -49,7 +49,7 @@ def _settle(request: Request, automatic: Callable[[Allowance], Solved]) -> Repor
         )
     reach = Reach(request.problem, settings.tolerance, settings.max_excitations)
     first = Trial(request, reach.first())
-    first.require(FULL if settings.residual == "full" else SURVEY)
+    first.require(FULL if settings.residual == "full" or question.timeless else SURVEY)
     if not reach.free.any():  # refuse a state that is cut before spending any time
         question.review(first.scout.lowered.probe, settings.tolerance)
     cut, own = levels.choose(first, reach)

@@ -7,7 +7,8 @@ from jaxboson.errors import missed
 from jaxboson.planning.plan import Recipe
 from jaxboson.planning.report import Report
 from jaxboson.planning.request import Request
-from jaxboson.planning.trial import NONE, Trial
+from jaxboson.planning.trial import FULL, NONE, Trial
+from jaxboson.solver.timeline import Timeline
 
 _HALF_UNIT = float(np.finfo(np.float32).eps) / 2
 _ROUNDINGS = 2
@@ -23,10 +24,12 @@ def with_rounding(report: Report, recipe: Recipe) -> tuple[Report, Recipe]:
 
     problem = trial.problem._replace(model=jax.tree.map(nudged, trial.problem.model))
     moved = Trial(Request(problem, trial.request.settings), trial.basis)
+    route = FULL if trial.request.question.timeless else NONE
     with np.errstate(all="ignore"):
         if moved.lowered.timeline.edges.shape != trial.lowered.timeline.edges.shape:  # a function's survey has changed
             return report, recipe
-        error = _ROUNDINGS * float(trial.distance(moved.run(NONE, counts), trial.run(NONE, counts)).max())
+        moved.lowered = moved.lowered._replace(timeline=_same_pieces(moved.lowered.timeline, trial.lowered.timeline))
+        error = _ROUNDINGS * float(trial.distance(moved.run(route, counts), trial.run(route, counts)).max())
     recipe = recipe._replace(single_error=recipe.single_error + error)
     if recipe.double:
         return report, recipe
@@ -37,3 +40,9 @@ def with_rounding(report: Report, recipe: Recipe) -> tuple[Report, Recipe]:
             missed("round-off", step, recipe.tolerance, "plan and solve inside `with jax.enable_x64():`"),
         ]
     return report._replace(error=report.error | {"step": step}, warnings=warnings), recipe
+
+
+def _same_pieces(moved: Timeline, given: Timeline) -> Timeline:
+    """Edges that coincide may change places when they move, and the counts would then be for other pieces."""
+    cues = (old._replace(signal=new.signal) for new, old in zip(moved.cues, given.cues, strict=True))
+    return given._replace(cues=tuple(cues))

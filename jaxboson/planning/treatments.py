@@ -50,7 +50,7 @@ def forced(allowed: Allowance, treatment: str) -> Solved:
 def cheapest(allowed: Allowance, differentiable: bool = False) -> Solved:
     trial, bound = allowed.cut.trial, _bound(allowed)
     known = trial.request.question.treatments
-    if allowed.cut.survey.route.treatment == "full":
+    if allowed.cut.whole:
         return allowed.solve(FULL, 0.0)
     if "none" in known and bound <= allowed.residual:
         return allowed.solve(NONE, bound)
@@ -73,7 +73,7 @@ def cheapest(allowed: Allowance, differentiable: bool = False) -> Solved:
 def for_plan(allowed: Allowance) -> Solved:
     """However weak the loss, the derivative by its rate is not small, and `none` gets it wrong."""
     trial = allowed.cut.trial
-    if trial.sizes.channels:
+    if trial.sizes.channels and not allowed.cut.whole:
         whole = _seconds(allowed, FULL) if trial.fits(FULL) else math.inf
         vectors = _seconds(allowed, LOW_RANK) if _likely(allowed) and trial.fits(LOW_RANK) else math.inf
         if vectors < min(whole, _ANY_SLOPE_SECONDS) and whole > _EXACT_SLOPE_SECONDS:
@@ -89,7 +89,8 @@ def for_tuning(allowed: Allowance) -> Solved:
     """An optimiser needs the slope of the loss far less exactly than the final check needs its value."""
     trial = allowed.cut.trial
     weak = trial.sizes.channels and trial.request.worst(allowed.cut.exposure.second_chance) < _TUNING_CHANCE
-    if weak and 0 < _rank(allowed) <= _TUNING_RANK:
+    waiting = allowed.cut.whole and (allowed.cut.counts == 0)[trial.lowered.timeline.lasts.any(0)].any()
+    if weak and not waiting and 0 < _rank(allowed) <= _TUNING_RANK:
         trial.require(LOW_RANK)
         solved = allowed.solve(NONE, 0.0)
         return solved._replace(answer=solved.answer._replace(route=LOW_RANK))

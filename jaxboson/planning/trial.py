@@ -28,6 +28,8 @@ LOW_RANK = Route("first-order", low_rank=True)
 FULL = Route("full")
 _SLOW_SECONDS = 1.0
 _LEAP = 0.1
+UNDECIDED = 1e-4
+"""Two solves for a steady state that differ by more have found different states."""
 
 
 class Answer(NamedTuple):
@@ -39,6 +41,7 @@ class Answer(NamedTuple):
     occupancy: np.ndarray
     lossless: np.ndarray | None
     variance: np.ndarray
+    doubt: np.ndarray
     route: Route
 
     @property
@@ -146,10 +149,17 @@ class Trial:
             outputs = jax.tree.map(lambda part: spread(part, points), outputs)
             lossless = None if outcome.lossless is None else probe.finish(outcome.lossless).values
             scales = probe.scales(outputs.values)
-        request.alive &= np.isfinite(outcome.witness).all(1)
+        if np.all(outcome.doubt > UNDECIDED):
+            raise NotFinite(
+                "the model has no single steady state, or takes so long to reach it that none can be found; "
+                "give every mode a t1, or a coupling to one that has"
+            )
+        request.alive &= np.isfinite(outcome.witness).all(1) & (outcome.doubt <= UNDECIDED)
         if not request.alive.any():
             raise NotFinite("the evolution gives NaN or infinity; check the pulse shapes and the coefficients")
-        return Answer(outputs, outcome.witness, scales, outcome.occupancy, lossless, outcome.variance, route)
+        return Answer(
+            outputs, outcome.witness, scales, outcome.occupancy, lossless, outcome.variance, outcome.doubt, route
+        )
 
     @contextlib.contextmanager
     def _shown(self, route: Route, counts: np.ndarray, samples: int) -> Iterator[None]:

@@ -34,9 +34,11 @@ def _panels(result: Fields) -> list[Panel]:
             {"infidelity": 1 - result.fidelity, "leakage": result.leakage} if result.task == "gate" else curves(result)
         )
         return [lambda axes, item=item: _sweep(axes, result, *item) for item in list(quantities.items())[:6]]  # type: ignore[misc]
-    main = {"gate": _budget, "operator": _matrix, "polynomial": _coefficients}.get(result.task, _series)
+    main = {"gate": _budget, "operator": _matrix, "polynomial": _coefficients, "steady": _steady}.get(
+        result.task, _series
+    )
     panels = [main]
-    if isinstance(result.model, Network) and result.model.pulses:
+    if isinstance(result.model, Network) and result.model.pulses and result.task != "steady":
         panels.append(_pulses)
     if result.history is not None and len(result.history):
         panels.append(_convergence)
@@ -87,6 +89,10 @@ def _coefficients(axes: Any, result: Fields) -> None:
     _bars(axes, {term: abs(value) for term, value in result.values.items()}, "|coefficient|")
 
 
+def _steady(axes: Any, result: Fields) -> None:
+    _bars(axes, {label: abs(value) for label, value in result.values.items()}, "|steady value|")
+
+
 def _budget(axes: Any, result: Fields) -> None:
     rough = {"leakage": result.leakage, "other": 1 - result.fidelity - result.leakage}
     _bars(axes, result.budget or rough, "infidelity")
@@ -117,7 +123,7 @@ def _sweep(axes: Any, result: Fields, label: str, values: np.ndarray) -> None:
     named = named if result.grid else named[:1]
     if result.task == "operator":
         label, values = f"‖{label}‖", np.linalg.norm(values, axis=(-2, -1))
-    elif result.task != "gate":
+    elif result.times is not None:
         times = result.times.reshape(-1, values.shape[-1])
         if len(named) == 1 and result.grid and times.shape[1] > 1 and np.all(times == times[0]):
             named.append(("time (ns)", times[0]))

@@ -25,7 +25,7 @@ class Result(Fields):
     """What a run gives. A field that the task lacks is None. In a sweep, arrays gain its leading axes.
 
     Attributes:
-        task: "operator", "expect", "correlate", "response", "gate", "entropy" or "polynomial".
+        task: "operator", "expect", "correlate", "response", "gate", "steady", "entropy" or "polynomial".
         values: An array, or arrays by label; see the task.
         times: [times], in ns.
         start: A correlation's t₀, in ns.
@@ -93,7 +93,7 @@ class Result(Fields):
             raise InputError('xarray is not installed; run pip install "jaxboson[xarray]"') from None
         axes = self.axes or {}
         outer = list(axes) if self.grid else ["point"]
-        inner = {"gate": [], "polynomial": [], "operator": ["row", "column"]}.get(self.task, ["time"])
+        inner = {"gate": [], "polynomial": [], "steady": [], "operator": ["row", "column"]}.get(self.task, ["time"])
         coordinates = {
             path: (
                 path if self.grid else "point",
@@ -107,13 +107,16 @@ class Result(Fields):
             shared = np.all(rows == rows[0])
             name, where, times = ("time", "time", rows[0]) if shared else ("t", [*outer, "time"], self.times)
             coordinates[name] = (where, times, {"units": "ns"})
-        quantities = curves(self) if self.task in ("gate", "expect", "polynomial") else {"values": self.values}
+        quantities = (
+            curves(self) if self.task in ("gate", "expect", "steady", "polynomial") else {"values": self.values}
+        )
         variables = {label: ([*outer, *inner], np.asarray(values)) for label, values in quantities.items()}
         errors = {f"{key}_error": error for key, error in (self.error or {}).items()}
         return xarray.Dataset(variables, coordinates, {"residual": self.residual, **errors})
 
     def __repr__(self) -> str:
-        single = np.ndim(self.fidelity if self.times is None else self.times[..., 0]) == 0
+        one = next(iter(self.values.values())) if self.task == "steady" else self.fidelity
+        single = np.ndim(one if self.times is None else self.times[..., 0]) == 0
         if is_traced(self) or not (self.axes or (single and (self.task != "operator" or self.values.ndim == 2))):
             return f"Result of a traced or batched {self.task} task, with residual {self.residual!r}"
         return summary(self)

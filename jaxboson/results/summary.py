@@ -20,6 +20,8 @@ def summary(result: Fields) -> str:
         body = _gate(result)
     elif result.task in ("operator", "polynomial"):
         body = [_largest(result)]
+    elif result.task == "steady":
+        body = [_table(["observable", "steady value"], list(result.values.items()))]
     else:
         columns = curves(result)
         body = [_table(["t (ns)", *columns], list(zip(result.times, *columns.values(), strict=True)))]
@@ -78,7 +80,7 @@ def _sweep(result: Fields) -> str:
         if result.task == "operator":
             columns[f"‖{label}‖"] = np.linalg.norm(values, axis=(-2, -1))
         else:
-            columns[label if result.task == "gate" else f"last {label}"] = values.reshape(*shape, -1)[..., -1]
+            columns[label if result.times is None else f"last {label}"] = values.reshape(*shape, -1)[..., -1]
 
     def row(point: int) -> list[Any]:
         index = np.unravel_index(point, shape)

@@ -90,6 +90,10 @@ class Stepper:
         kept = states[:, : self.rows[0], ..., : self.shape[-1], : self.shape[0]]
         return kept.transpose(-1, *range(kept.ndim - 1)).reshape(self.shape[0], len(states), *self.shape[1:])
 
+    def last(self, y: Array) -> Array:
+        """[P, *rows, B] from one of the core's states."""
+        return self.unload((y if self.engine.staged else np.asarray(y))[None])[:, 0]
+
     def fit(self, controls: Controls) -> Controls:
         """Controls as the core takes them, for a whole number of chunks."""
         h, drives, flux, active, dither = controls
@@ -170,7 +174,8 @@ def _program(devices: int, axis: int, threaded: bool) -> Any:
 
 def _steps(generator: Generator, y: Array, controls: Controls) -> tuple[Array, Array]:
     """`core.steps`, which a CPU compiles into one function where the state is small."""
-    if y.size > _ONE_KERNEL or jax.default_backend() != "cpu":
+    # XLA hands a real sum to a library, which one function cannot call.
+    if y.size > _ONE_KERNEL or len(generator.flux) > core.FEW_FLUXES or jax.default_backend() != "cpu":
         return core.steps(generator, y, controls)
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         return jax.jit(core.steps)(generator, y, controls)

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, dot, join, namespace, take
-from jaxboson.solver import tables
+from jaxboson.solver import stillness, tables
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.channels import Channels, bind_channels
 from jaxboson.solver.core import Controls, Generator
 from jaxboson.solver.engine import Engine
+from jaxboson.solver.flow import Flow
 from jaxboson.solver.grid import Nodes
 from jaxboson.solver.kernel import Sparse
-from jaxboson.solver.march import Flow
 from jaxboson.solver.timeline import Timeline, drive_values
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -57,7 +57,11 @@ def bind(terms: Terms, timeline: Timeline, basis: Basis, counts: np.ndarray, eng
     points = max(
         len(generator.diagonal), len(timeline.edges), len(terms.drives), *(c.signal.points for c in timeline.cues)
     )
-    flow = Flow(generator, functools.partial(_controls, terms, timeline, _active(terms, timeline)), points, engine)
+    controls = functools.partial(_controls, terms, timeline, _active(terms, timeline))
+    charge = tables.excitations(basis) * stillness.conserves(terms.layout)
+    flow = Flow(
+        generator, controls, points, engine, charge, functools.partial(stillness.carriers, terms.layout, timeline)
+    )
     return Equation(flow, bind_channels(terms, basis), timeline, counts)
 
 

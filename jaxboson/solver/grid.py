@@ -1,6 +1,6 @@
 """The time grid: equal steps within each piece. The counts are static, and the edges may be traced."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,28 +19,55 @@ class Nodes(NamedTuple):
     weight: Array
     """For integrals along the way: Simpson's where all counts are even, and otherwise the trapezoid's."""
 
+    def part(self, first: int, last: int) -> "Nodes":
+        return self if last - first == len(self.number) else Nodes(*(column[..., first:last] for column in self))
+
 
 class Grid:
-    """With `sided`, an edge has a node on each side, so that the weights up to any edge are a whole integral."""
+    """A piece with a length and no count is a wait, which has one node, as has any other piece that is `leaping`.
 
-    def __init__(self, timeline: Timeline, counts: np.ndarray, backward: bool = False, sided: bool = False) -> None:
-        lengths = timeline.lengths
+    A plan marks a wait under a drive with −1. With `sided`, an edge has a node on each side, so that the weights
+    up to any edge are a whole integral.
+    """
+
+    def __init__(
+        self, timeline: Timeline, counts: np.ndarray, backward: bool = False, sided: bool = False, leaping: Any = False
+    ) -> None:
+        lengths, self.waits = timeline.lengths, counts <= 0
         if namespace(lengths) is np:
-            counts = counts * (lengths != 0).any(0)
+            counts, self.waits = counts * (lengths != 0).any(0), self.waits & timeline.lasts.any(0)
+        self.timeline, self.given, self.sign, self.sided = timeline, counts, -1 if backward else 1, sided
+        leaping = self.waits | leaping
+        counts = np.where(leaping, 1, counts.clip(0))
         pieces = np.flatnonzero(counts) if counts.any() else np.zeros(1, int)
-        self.timeline, self.sign = timeline, -1 if backward else 1
         self.pieces = pieces[:: self.sign]
-        self.counts = counts[self.pieces]
+        self.counts, self.leaping = counts[self.pieces], leaping[self.pieces]
         if sided:  # the start has an outer side too
             self.pieces, self.counts = np.append(self.pieces[0], self.pieces), np.append(0, self.counts)
         self.ends = np.cumsum(self.counts + (sided | (np.arange(len(self.counts)) == 0)))
         self.size = int(self.ends[-1])
         self.origin = take(timeline.edges, self.pieces + backward)
-        self.h = take(lengths, self.pieces) * ((self.counts > 0) / self.counts.clip(1))
+        self.h = take(lengths, self.pieces) * ((self.counts > 0) / np.maximum(self.counts, 1))
         self.following = join([self.h[:, 1:] * (not sided), np.zeros((1, 1))])
         self.simpson = not (counts % 2).any()
         self.at_edge = np.append(0, self.ends[sided:] - 1)[np.searchsorted(pieces, np.arange(len(counts) + 1))]
         """On the way forward, the node at each edge."""
+
+    def with_leaps(self, leaping: np.ndarray) -> "Grid":
+        return self if leaping is self.waits else Grid(self.timeline, self.given, self.sign < 0, self.sided, leaping)
+
+    def blocks(self, most_steps: int, most_leaps: int) -> list[tuple[int, int, int]]:
+        """All nodes in order, as runs of steps and then of leaps: the first node, and how many of each."""
+        found, first = [], 0
+        leaps = [*(self.ends[self.sided :][self.leaping] - 1).tolist(), self.size][::-1]
+        while first < self.size:
+            stepped, leapt = min(leaps[-1] - first, most_steps), 0
+            while leapt < most_leaps and len(leaps) > 1 and leaps[-1] == first + stepped + leapt:
+                leaps.pop()
+                leapt += 1
+            found.append((first, stepped, leapt))
+            first += stepped + leapt
+        return found
 
     def nodes(self, number: Array) -> Nodes:
         xp, live = namespace(number), number < self.size

@@ -1,14 +1,16 @@
 """The master equation for Hermitian matrices, which the core takes as [P, D, D, orders, K]."""
 
+import functools
+
 import numpy as np
 
 from jaxboson.numerics import Array, dot, join
 from jaxboson.solver.channels import Channels
 from jaxboson.solver.core import Controls, Generator
 from jaxboson.solver.equation import Equation, beside
+from jaxboson.solver.flow import Flow
 from jaxboson.solver.grid import Nodes
 from jaxboson.solver.kernel import Sparse
-from jaxboson.solver.march import Flow
 
 FLAT_STATES = 12
 """Up to here a matrix is stepped as a vector of its entries, at twice the arithmetic but by the vectors' program."""
@@ -16,11 +18,19 @@ FLAT_STATES = 12
 
 def whole(equation: Equation, backward: bool) -> Flow:
     """ρ under the whole equation, or on the way back an operator under its adjoint."""
+    size, charge = equation.lossless.generator.diagonal.shape[1], _charge(equation)
+    if size <= FLAT_STATES:
+        return flat(equation, backward)
+    flow, entries = equation.damped(backward), functools.cache(functools.partial(flat, equation, backward))
+    generator = flow.generator._replace(jumps=jump_matrix(equation.channels, backward))
+    return flow._replace(generator=generator, charge=charge, flat=entries)
+
+
+def flat(equation: Equation, backward: bool) -> Flow:
+    """The same on the vector of ρ's entries."""
     flow, jumps = equation.damped(backward), jump_matrix(equation.channels, backward)
-    if flow.generator.diagonal.shape[1] > FLAT_STATES:
-        return flow._replace(generator=flow.generator._replace(jumps=jumps))
     diagonal, flux, fixed, driven, _ = flow.generator
-    flat = Generator(
+    generator = Generator(
         _entries(diagonal[:, :, None] - diagonal[:, None].conj()),
         _entries(flux[:, :, None] - flux[:, None]),
         beside(_both_sides(fixed, -1), Sparse(jumps.source, 1j * jumps.weight)),
@@ -32,7 +42,7 @@ def whole(equation: Equation, backward: bool) -> Flow:
         active = None if given.active is None else join([given.active, given.active + len(driven.source)])
         return given._replace(drives=join([given.drives, given.drives.conj()], 3), active=active)
 
-    return flow._replace(generator=flat, controls=controls)
+    return flow._replace(generator=generator, controls=controls, charge=_charge(equation))
 
 
 def two_orders(equation: Equation, backward: bool) -> Flow:
@@ -46,7 +56,7 @@ def two_orders(equation: Equation, backward: bool) -> Flow:
     weight = (feed.weight[..., None] * np.array([0.0, 1.0])).reshape(len(feed.weight), *source.shape)
     flow = equation.lossless
     generator = flow.generator._replace(jumps=Sparse(source, weight))
-    return flow._replace(generator=generator, points=max(flow.points, len(weight)))
+    return flow._replace(generator=generator, points=max(flow.points, len(weight)), charge=None)
 
 
 def jump_matrix(channels: Channels, backward: bool) -> Sparse:
@@ -54,6 +64,11 @@ def jump_matrix(channels: Channels, backward: bool) -> Sparse:
     rows, columns, left, right = channels.sandwich(backward)
     weight = _entries(dot(left.swapaxes(2, 3), right))
     return Sparse(_places(rows[:, :, None], columns[:, None]), -weight if backward else weight)
+
+
+def _charge(equation: Equation) -> np.ndarray:
+    charge: Array = equation.lossless.charge
+    return (charge[:, None] - charge).ravel()
 
 
 def _both_sides(matrix: Sparse, sign: int) -> Sparse:

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxboson.numerics import Array, add, cis, join, namespace
 from jaxboson.solver.equation import Equation
+from jaxboson.solver.flow import Flow
 from jaxboson.solver.grid import Grid
-from jaxboson.solver.march import Flow, Marched, Watch, march
+from jaxboson.solver.march import Marched, Watch, march
 from jaxboson.solver.probe import Probe
 
 TREATMENTS = ("none", "diagonal", "first-order", "sampled", "full")
@@ -41,6 +42,8 @@ class Outcome(NamedTuple):
     """The reading without loss, whose distance from the answer measures the next order."""
     variance: Array = None
     """Of the values."""
+    doubt: Array = 0.0
+    """[P]: how far a steady state may be from the true one, in norm."""
 
 
 def follow(

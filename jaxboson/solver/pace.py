@@ -11,7 +11,7 @@ from jaxboson.numerics import Array, dot, join, namespace, pick, segment_max, ta
 from jaxboson.solver import tables
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.equation import drive_coefficients
-from jaxboson.solver.timeline import Cue, Timeline
+from jaxboson.solver.timeline import Timeline
 from jaxboson.trees import remembered
 
 _LOOKS = 5
@@ -87,8 +87,8 @@ def pace(terms: Terms, timeline: Timeline, basis: Basis) -> Pace:
         carrier = 0.0 if signal.carrier is None else pick(signal.carrier, cue.pulse)
         detuning = xp.maximum(high[..., k, None] - carrier, carrier - low[..., k, None])
         widest = xp.maximum(widest, (cue.on * detuning).max(2))
-        envelope = xp.maximum(envelope, 4 * math.pi * _in_segment(cue, signal.envelope.bandwidth).max(2))
-        peak = 4 * math.pi * (abs(pick(signal.amplitude, cue.pulse)) * _in_segment(cue, signal.envelope.peak)).sum(2)
+        envelope = xp.maximum(envelope, 4 * math.pi * cue.entry(signal.envelope.bandwidth).max(2))
+        peak = 4 * math.pi * (abs(pick(signal.amplitude, cue.pulse)) * cue.entry(signal.envelope.peak)).sum(2)
         strength, flux = strength + peak * sizes[:, 0, k, None], flux + peak * sizes[:, 1, k, None]
     fastest = 2 * math.pi * widest + envelope + strength
     density = (strength * fastest**4 + flux * (envelope / 4) ** 4) ** 0.2
@@ -104,9 +104,3 @@ def _extremes(terms: Terms, timeline: Timeline, lines: _Lines) -> tuple[Array, A
         flux = drive_coefficients(terms, timeline, t, np.arange(t.shape[1]))[..., fixed - len(lines.gaps) :]
         gaps = gaps + dot(flux.real, lines.gaps[fixed:])
     return -segment_max(-gaps.min(2), lines.starts), segment_max(gaps.max(2), lines.starts)
-
-
-def _in_segment(cue: Cue, table: Array) -> Array:
-    """A [P, G, 1 or segments] table's entry for each pulse that is on."""
-    place = cue.pulse * table.shape[2] + cue.segment * (table.shape[2] > 1)
-    return namespace(cue.on, table).where(cue.on, pick(table.reshape(len(table), -1), place), 0)

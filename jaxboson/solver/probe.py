@@ -51,6 +51,8 @@ class Probe:
     """Whether the marks are the user's own numbers, which do not move with the duration."""
     kicks = False
     """Whether `kick` acts at the first mark."""
+    steady = False
+    """Whether it reads the steady state, and has no kets."""
     bundle = 0
     """Readings are sums over bundles of so many adjacent kets; 0 if one needs all the kets."""
     rank = 0

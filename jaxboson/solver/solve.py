@@ -10,7 +10,7 @@ from jaxboson.solver.engine import Engine
 from jaxboson.solver.equation import Equation, bind
 from jaxboson.solver.outcome import Outcome, Route
 from jaxboson.solver.probe import Outputs, Probe
-from jaxboson.solver.residuals import diagonal, first_order, full, none, sampled
+from jaxboson.solver.residuals import diagonal, first_order, full, none, sampled, steady
 from jaxboson.solver.timeline import Timeline
 
 _RESIDUALS = {"none": none, "diagonal": diagonal, "first-order": first_order, "sampled": sampled, "full": full}
@@ -34,5 +34,7 @@ class Lowered(NamedTuple):
 def solve(lowered: Lowered, route: Route, counts: np.ndarray, engine: Engine) -> tuple[Outputs, Outcome]:
     """The task's outputs, and what the planner needs to judge them."""
     probe = lowered.facing(route)
-    outcome = _RESIDUALS[route.treatment].evolve(lowered.equation(counts, engine), probe, route)
+    outcome = (steady if probe.steady else _RESIDUALS[route.treatment]).evolve(
+        lowered.equation(counts, engine), probe, route
+    )
     return probe.finish(outcome.reading), outcome

@@ -77,6 +77,11 @@ def driven_table(drives: tuple[tuple[Monomial, ...], ...], basis: Basis) -> Driv
     return Driven(np.where(unit != 0, source, -1), unit, elements(monomials[slots:], basis))
 
 
+@remembered
+def excitations(basis: Basis) -> np.ndarray:
+    return basis.states.sum(1)
+
+
 def rows_of(monomials: Sequence[Monomial], basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """Two [monomials, D] arrays: the column and the matrix element in each row. They are what the adjoint does."""
     rows = [basis.act(mono.adjoint(monomial)) for monomial in monomials]

@@ -1,6 +1,8 @@
 """Time, cut into pieces at every pulse edge and saved time, and the pulses that are on in each piece."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +10,8 @@ import numpy as np
 
 from jaxboson.model.signals import Signal
 from jaxboson.numerics import Array, frozen, join, namespace, pick, running_max, search, take
+
+_SLIVER = 1e-15
 
 
 class Cue(NamedTuple):
@@ -19,6 +23,11 @@ class Cue(NamedTuple):
     on: Array
     crowd: Array
     """How many must be looked at, to miss none that is on."""
+
+    def entry(self, table: Array) -> Array:
+        """A [P, G, 1 or segments] table's entry for each pulse that is on, and 0 for the rest."""
+        place = self.pulse * table.shape[2] + self.segment * (table.shape[2] > 1)
+        return namespace(self.on, table).where(self.on, pick(table.reshape(len(table), -1), place), 0)
 
 
 class Timeline(NamedTuple):
@@ -32,6 +41,8 @@ class Timeline(NamedTuple):
     cues: tuple[Cue, ...]
     marks: Array
     """[P, M]: the edge that each saved time is."""
+    sliver: Array
+    """[P, 1]: a piece this short is left by rounding."""
 
     @property
     def lengths(self) -> Array:
@@ -40,6 +51,18 @@ class Timeline(NamedTuple):
     @property
     def duration(self) -> Array:
         return self.edges[:, -1:]
+
+    @property
+    def lasts(self) -> Array:
+        """[P, pieces]: whether each is more than a sliver that rounding has left."""
+        return self.lengths > self.sliver
+
+    @property
+    def driven(self) -> Array:
+        """[pieces]: whether any pulse is on, at any point."""
+        return functools.reduce(
+            operator.or_, (cue.on.any((0, 2)) for cue in self.cues), np.zeros(self.lengths.shape[1], bool)
+        )
 
     @property
     def smooth(self) -> bool:
@@ -72,7 +95,7 @@ def cut(signals: Sequence[Signal], marks: Array, duration: Array, early: bool, c
         _cue(signal, rank.reshape(len(rank), *shape.shape[1:]), pieces, known.get(k))
         for k, (signal, rank, shape) in enumerate(zip(signals, of_signals, edges, strict=True))
     )
-    return Timeline(pick(times, order), cues, of_marks).between(0, last)
+    return Timeline(pick(times, order), cues, of_marks, _SLIVER * frozen(duration)).between(0, last)
 
 
 def _cue(signal: Signal, ranks: Array, pieces: np.ndarray, few: int | None) -> Cue:

@@ -25,6 +25,7 @@ from jaxboson.studies import paths
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.question import Problem
+from jaxboson.tasks.steady import Steady
 from jaxboson.trees import assign
 
 MAX_OFFSETS = 10_000
@@ -92,7 +93,7 @@ class Optimize:
 
 def check(optimize: Optimize, problem: Problem) -> None:
     task = problem.task
-    if not callable(optimize.objective) and not isinstance(task, Gate | Expect):
+    if not callable(optimize.objective) and not isinstance(task, Gate | Expect | Steady):
         raise InputError("only a gate or an expectation value has a default objective; pass a function as objective")
     if "leakage" in optimize.penalties and not isinstance(task, Gate):
         raise InputError("penalties: leakage needs a gate, whose qubits say what counts as leaked")
@@ -163,7 +164,7 @@ def _task_loss(optimize: Optimize, points: Problem, outputs: Outputs) -> Array:
         return _own_loss(optimize.objective, points, outputs)
     if isinstance(points.task, Gate):
         return 1 - outputs.values[:, 0]
-    last = take(outputs.values, outputs.times[0].argmax(), 2).real.sum(1)
+    last = (outputs.values if outputs.times is None else take(outputs.values, outputs.times[0].argmax(), 2)).real.sum(1)
     return last if optimize.objective == "minimize" else -last
 
 

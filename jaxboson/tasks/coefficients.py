@@ -13,9 +13,10 @@ from jaxboson.solver import tables
 from jaxboson.solver.core import Controls, Generator
 from jaxboson.solver.engine import Engine
 from jaxboson.solver.equation import dither, drive_coefficients
+from jaxboson.solver.flow import Flow
 from jaxboson.solver.grid import Grid, Nodes
 from jaxboson.solver.kernel import Sparse, dealt, pack
-from jaxboson.solver.march import Flow, Watch, march
+from jaxboson.solver.march import Watch, march
 from jaxboson.solver.pace import Pace
 from jaxboson.solver.timeline import cut
 

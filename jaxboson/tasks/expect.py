@@ -1,16 +1,12 @@
 """Expectation values, from the forward side."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
-from jaxboson.algebra.polynomial import Polynomial
-from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.arrays import is_qobj
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, take
@@ -43,21 +39,10 @@ class Expect(Task):
 
     def __post_init__(self) -> None:
         normalise(self)
-        given = self.observables
-        if isinstance(given, str | Polynomial) or is_qobj(given) or getattr(given, "ndim", 0) == 2:
-            given = [given]
-        if not isinstance(given, Mapping | list | tuple) or not given:
-            raise InputError("observables must list at least one observable, such as 'n(q0)'")
-        labelled = dict(given.items() if isinstance(given, Mapping) else map(_labelled, range(len(given)), given))
-        pairs = tuple((str(label), observables.as_observable(o, "observables")) for label, o in labelled.items())
         frame = checks.choice(self.frame, "frame", ("lab", "laboratory", "rotating"))
-        assign(self, observables=pairs, frame="rotating" if frame == "rotating" else "lab")
-
-
-def _labelled(index: int, observable: Any) -> tuple[str, Any]:
-    if isinstance(observable, tuple):
-        return observable
-    return str(observable if isinstance(observable, str | Polynomial) else index), observable
+        assign(
+            self, observables=observables.labelled(self.observables), frame="rotating" if frame == "rotating" else "lab"
+        )
 
 
 @question.register(Expect)

@@ -1,6 +1,6 @@
 """Observables: from what the user gives to sparse tables on a basis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
-from jaxboson.model.arrays import Entries, fock_levels, is_array
+from jaxboson.model.arrays import Entries, fock_levels, is_array, is_qobj
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array
 from jaxboson.solver.basis import Basis
@@ -56,6 +56,20 @@ def as_observable(given: Any, key: str) -> Observable:
     if entries.matrix.shape[0] != entries.matrix.shape[1]:
         raise InputError(f"{key} must be a square matrix; for a state's fidelity give its projector")
     return entries
+
+
+def labelled(given: Any) -> tuple[tuple[str, Observable], ...]:
+    """One observable, a list or a mapping, as pairs. Text is labelled as typed, and a matrix by its place."""
+    if isinstance(given, str | Polynomial) or is_qobj(given) or getattr(given, "ndim", 0) == 2:
+        given = [given]
+    if not isinstance(given, Mapping | list | tuple) or not given:
+        raise InputError("observables must list at least one observable, such as 'n(q0)'")
+    if not isinstance(given, Mapping):
+        given = dict(
+            o if isinstance(o, tuple) else (str(o if isinstance(o, str | Polynomial) else k), o)
+            for k, o in enumerate(given)
+        )
+    return tuple((str(label), as_observable(observable, "observables")) for label, observable in given.items())
 
 
 def check(observable: Observable, model: Model, key: str) -> None:

@@ -43,6 +43,8 @@ class Question:
     whole = False
     """Whether it gives an operator beside its values, which can be neither extrapolated nor swept."""
     budget = False
+    timeless = False
+    """Whether it has no duration, as a steady state has none."""
 
     def __init__(self, task: Any) -> None:
         self.task = task
@@ -58,6 +60,10 @@ class Question:
     def end(self) -> Number:
         """The last time that the task itself names, if any."""
         return None
+
+    def setting(self, model: Model) -> tuple[Model, Number]:
+        """The model as it is solved, and the frequency of the solver's frame."""
+        return model, common_frame(model)
 
     def needs(self, model: Model, tolerance: float) -> Needs:
         raise NotImplementedError
@@ -105,15 +111,18 @@ class Problem(NamedTuple):
 
     def final_time(self) -> Array:
         """[P, 1]: the duration, which by default is the end of the last pulse or the last listed time."""
+        if self.question.timeless:
+            return np.ones((1, 1))
         ends = [self.duration] if self.duration is not None else [*pulse_ends(self.model), self.question.end()]
         return stack([end for end in ends if end is not None]).max(1, keepdims=True)
 
     def terms(self, basis: Basis) -> Terms:
-        return model_terms(self.model, basis.levels_by_mode, common_frame(self.model))
+        model, frame = self.question.setting(self.model)
+        return model_terms(model, basis.levels_by_mode, frame)
 
     def lower(self, basis: Basis, outlines: Sequence[Outline | None] = (), crowds: Sequence[int] = ()) -> Lowered:
         """Traced numbers need a plan's outlines and crowds."""
         duration, terms = self.final_time(), self.terms(basis)
         probe = self.question.probe(self.model, terms, duration, basis)
-        signals = model_signals(self.model, duration, terms.frame[:, 0], outlines)
+        signals = model_signals(self.question.setting(self.model)[0], duration, terms.frame[:, 0], outlines)
         return Lowered(basis, terms, cut(signals, probe.marks, duration, probe.listed, crowds), probe)

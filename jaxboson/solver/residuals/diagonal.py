@@ -32,7 +32,7 @@ def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
         return probe.read_diagonals(y[:, :, :size, : probe.count], y[:, :, size:, : probe.matrices].real, t)
 
     inflow = Sparse(np.where(rows == others, rows, -1), (-1j if probe.backward else 1j) * weights * (rows == others))
-    flow = flow._replace(generator=_with_populations(flow.generator, inflow))
+    flow = flow._replace(generator=_with_populations(flow.generator, inflow), charge=None)
     found = follow(equation, flow, probe, pad(kets, (len(kets), 2 * size, width)), Watch(read, visit=feed))
     projections = witness(found.final[:, :size, : probe.count], columns) / squared(kets).sum((1, 2))[:, None] ** 0.5
     return Outcome(found.readings, projections)

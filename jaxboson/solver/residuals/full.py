@@ -15,7 +15,7 @@ def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
     flow, survey = matrices.whole(equation, probe.backward), _occupancy if route.survey else None
     start = initial_matrices(probe)
     if probe.series or route.chunk >= probe.matrices:
-        watch = Watch(lambda rho, t: probe.read_matrices(rho[..., 0, :], t), survey)
+        watch = Watch(lambda rho, t: probe.read_matrices(rho[..., 0, :], t), survey, rough=True)
         found = follow(
             equation, flow, probe, start, watch, lambda rho: probe.kick_matrices(rho[..., 0, :])[..., None, :]
         )
@@ -24,7 +24,7 @@ def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
 
         def chunk(columns: Array) -> tuple[Array, Array]:
             some = take(start, namespace(columns).minimum(columns, probe.matrices - 1), 4) * (columns < probe.matrices)
-            found = follow(equation, flow, probe, some, Watch(integrand=survey))
+            found = follow(equation, flow, probe, some, Watch(integrand=survey, rough=True))
             return found.final, found.integral
 
         parts, occupancy = each(chunk, chunks(probe.matrices, route.chunk), flow.engine.staged)

@@ -24,7 +24,8 @@ def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
         watch = Watch(
             read=functools.partial(probe.read, columns=columns) if probe.bundle else None,
             integrand=_occupancy if route.survey else None,
-            visit=functools.partial(_restore, norm) if route.conditional else None,
+            norm=norm if route.conditional else None,
+            rough=not equation.channels.rates.size,
         )
         found = follow(equation, flow, probe, kets, watch, probe.kick)
         return found.readings if probe.bundle else found.final, witness(found.final, columns), found.integral, norm
@@ -43,7 +44,3 @@ def _occupancy(kets: Array, nodes: Nodes) -> Array:
     populations = squared(kets)
     total = dot(nodes.weight[:, None], populations.reshape(*kets.shape[:2], -1))
     return total.reshape(len(total), *kets.shape[2:]).sum(2)
-
-
-def _restore(norm: Array, kets: Array, _: Nodes) -> Array:
-    return kets * ((norm / (squared(kets).sum((1, 2))[:, None] + 1e-30)) ** 0.5)[..., None]

@@ -13,8 +13,9 @@ import numpy as np
 from jaxboson.numerics import Array, add, namespace, pick, put, repeat, spread, squared, take, uniform
 from jaxboson.solver.channels import Channels
 from jaxboson.solver.equation import Equation
+from jaxboson.solver.flow import Flow
 from jaxboson.solver.grid import Nodes
-from jaxboson.solver.march import Flow, Watch
+from jaxboson.solver.march import Watch
 from jaxboson.solver.outcome import Outcome, Route, follow, witness
 from jaxboson.solver.probe import Probe
 

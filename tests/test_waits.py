@@ -1,0 +1,196 @@
+"""Exact waits, shared pulses and steady states, against closed forms and QuTiP."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import qutip
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxboson as jb
+from jaxboson import a, adag, n, progress
+from jaxboson.planning import levels
+from jaxboson.solver import leaps
+from jaxboson.solver.residuals import steady
+from tests import reference
+from tests.test_sweeps import torrey
+
+TAU = 2 * np.pi
+
+
+def counted(experiment):
+    """The result, and how many nodes its runs passed."""
+    seen = []
+    with progress.listening(seen.append):
+        return experiment.run(), sum(seen)
+
+
+def pair(*pulses, t1=3e3, levels=3):
+    modes = [jb.Mode("q", 5.0, -0.3, levels=levels, t1=t1, t2=t1), jb.Mode("r", 5.4, levels=levels, t1=t1 and 400.0)]
+    return jb.Network(modes, [jb.Coupling(("q", "r"), 0.03, name="j")], pulses)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.floats(-6, 4))
+def test_the_exponential_equals_scipys(seed, decades):
+    random = np.random.default_rng(seed)
+    hermitian, loss = qutip.rand_herm(5, seed=seed).full(), np.triu(random.random((5, 5)))
+    matrix = -1j * 10**decades * hermitian - loss @ loss.T
+    np.testing.assert_allclose(leaps.exponential(matrix[None])[0], scipy.linalg.expm(matrix), atol=1e-10)
+
+
+ECHO = (
+    jb.Pulse("q", "cosine", 20, 0.025),
+    jb.Pulse("q", "flattop", 150, 0.004, start=170, rise=5, carrier=5.002, phase=0.4),
+    jb.Pulse("q", "square", 120, 0.05, start=330, kind="detuning"),
+)
+
+
+@pytest.mark.filterwarnings("ignore:the truncation")
+@pytest.mark.parametrize("t1", [3e3, None])
+@pytest.mark.parametrize(
+    "task",
+    [
+        jb.Expect(["a(q)", "n(r)"], times=[100, 250, 600]),
+        jb.Gate("q", "X"),
+        jb.Operator("a(q) + n(r)"),
+        jb.Operator("a(q)", factored=True),
+        jb.Correlate("a(q)", "adag(q)", start=200, times=3, response=True),
+    ],
+)
+def test_waits_idle_and_driven_change_no_task(task, t1, monkeypatch):
+    experiment = jb.Experiment(pair(*ECHO, t1=t1, levels=2), task, duration=600, tolerance=1e-7)
+    leapt, few = counted(experiment)
+    monkeypatch.setattr(levels, "with_waits", lambda trial, pace, counts: counts)
+    stepped, many = counted(experiment)
+    assert few < many / 3
+    found = [np.array(jax.tree.leaves((r.values, r.fidelity, r.leakage))) for r in (leapt, stepped)]
+    np.testing.assert_allclose(*found, atol=3e-7)
+
+
+def test_a_millisecond_costs_what_its_pulses_cost():
+    def echo(wait):
+        pulses = [jb.Pulse("q", "cosine", 20, 0.025 * (1 + (k == 1)), start=k * wait) for k in range(3)]
+        return jb.Experiment(pair(*pulses, t1=1e6, levels=4), jb.Expect("n(q)"), tolerance=1e-6)
+
+    (_, short), (result, long) = counted(echo(200)), counted(echo(5e5))
+    model = echo(5e5).model
+    idle, rho = qutip.liouvillian(reference.idle(model, 0), reference.jumps(model)), reference.ket(model, {})
+    wait = qutip.Qobj(scipy.linalg.expm((5e5 - 20) * idle.full()), dims=idle.dims, superrep="super")
+    for start in (0, 5e5, 1e6):
+        rho = reference.propagate(model, wait(rho) if start else rho, [start + 20], begin=start)[0]
+    assert result.values["n(q)"][0] == pytest.approx(qutip.expect(jb.to_qutip("n(q)", model.levels), rho), abs=1e-6)
+    assert long < 1.5 * short
+
+
+def test_derivatives_through_idle_and_driven_waits(double):
+    model = jb.Network([jb.Mode("q", 5.0, levels=2, t1=2e4)], [], [jb.Pulse("q", "square", 1e4, 0.02, name="x")])
+    experiment = jb.Experiment(model, jb.Expect("n(q)"), duration=1.5e4, tolerance=1e-6)
+    plan, point = experiment.plan(), {"x.duration": 1e4 + 7, "q.t1": 2e4, "x.amplitude": 0.02}
+
+    def exact(point):
+        decay = np.exp(-(1.5e4 - point["x.duration"]) / point["q.t1"])
+        return torrey(point["x.duration"], point["q.t1"], TAU * point["x.amplitude"]) * decay
+
+    slopes = jax.jit(jax.grad(lambda point: experiment.replace(point).solve(plan).values["n(q)"][0].real))(point)
+    assert plan.steps < 20
+    for path, value in point.items():
+        above, below = (exact(point | {path: value * (1 + sign * 1e-7)}) for sign in (1, -1))
+        assert slopes[path] == pytest.approx((above - below) / (2e-7 * value), rel=1e-5), path
+
+
+def test_a_pulse_that_moves_into_a_planned_wait_gives_nan(double):
+    experiment = jb.Experiment(
+        pair(jb.Pulse("q", "cosine", 20, 0.025, name="x"), levels=2), jb.Expect("n(q)", times=[900, 2e3])
+    )
+    plan = experiment.plan()
+    found = jax.vmap(lambda start: experiment.replace({"x.start": start}).solve(plan).values["n(q)"])(
+        jnp.array([0.0, 890])
+    )
+    np.testing.assert_allclose(found[0], experiment.run().values["n(q)"], atol=1e-4)
+    assert np.isnan(found[1]).all()
+
+
+def test_a_narrow_function_in_a_long_window_is_stepped_only_where_it_is():
+    def tone(t):
+        return 0.02 * np.exp(-(((t - 61234) / 8) ** 2)) * np.cos(TAU * 5 * t)
+
+    system = jb.System({"q": 2}, [5 * n("q"), (a("q") + adag("q"), tone)])
+    result, nodes = counted(jb.Experiment(system, jb.Expect("n(q)"), duration=1e5))
+    assert result.values["n(q)"][0] == pytest.approx(np.sin(np.pi * 0.02 * 8 * np.sqrt(np.pi)) ** 2, abs=1e-4)
+    assert nodes < 1e5
+
+
+@pytest.mark.parametrize("t1", [3e3, None])
+def test_a_trains_pulses_are_stepped_once(t1):
+    random = np.random.default_rng(0)
+    pulses = [
+        jb.Pulse("q", "cosine", 10, random.choice([0.05, 0.1]), start=11 * k, phase=random.uniform(0, 6), carrier=5.003)
+        for k in range(150)
+    ]
+    model = jb.Network([jb.Mode("q", 5.0, -0.3, levels=3, t1=t1)], [], pulses)
+    result, nodes = counted(jb.Experiment(model, jb.Expect("a(q)", times=[804.5, 1649]), tolerance=1e-6))
+    wanted = reference.expect(model, {}, [reference.lowering(model, "q")], result.times)
+    np.testing.assert_allclose(result.values["a(q)"], wanted[0], atol=1e-6)
+    assert nodes < 150 * 100
+
+
+def tone(carrier=5.01, levels=4, **changes):
+    return pair(jb.Pulse("q", "square", amplitude=0.01, carrier=carrier, phase=0.3, name="x", **changes), levels=levels)
+
+
+def steady_in_qutip(model, carrier):
+    (raising, _), _ = reference.drives(model, dataclasses.replace(model.pulses[0], duration=1.0), carrier)
+    drive = np.pi * model["x.amplitude"] * np.exp(0.3j) * raising
+    rho = qutip.steadystate(reference.idle(model, carrier) + drive + drive.dag(), reference.jumps(model))
+    return qutip.expect([jb.to_qutip(text, model.levels) for text in ("a(q)", "n(r)")], rho)
+
+
+@pytest.mark.parametrize("levels", [3, 5])
+def test_steady_state_its_sweep_and_its_slope_dense_and_iterated(levels, double):
+    assert (levels**2 > steady.DENSE_STATES) == (levels == 5)
+    experiment = jb.Experiment(tone(levels=levels), jb.Steady(["a(q)", "n(r)"]), tolerance=1e-8)
+    carriers = [5.01 - 1e-6, 5.01 + 1e-6, 4.85]
+    swept = dataclasses.replace(experiment, sweep={"x.carrier": carriers}).run()
+    wanted = np.array([steady_in_qutip(tone(f, levels), f) for f in carriers])
+    np.testing.assert_allclose(np.array(list(swept.values.values())).T, wanted, atol=1e-9)
+    plan = experiment.plan()
+    slope = jax.grad(lambda f: experiment.replace({"x.carrier": f}).solve(plan).values["a(q)"].real)(5.01)
+    assert slope == pytest.approx((wanted[1, 0] - wanted[0, 0]).real / 2e-6, rel=1e-5)
+
+
+def test_steady_state_of_a_system_with_automatic_levels(tmp_path):
+    system = jb.System(["c"], 0.003 * n("c") + 0.02 * (a("c") + adag("c")), [(0.05, a("c"))])
+    result = jb.Experiment(system, jb.Steady(["a(c)", "n(c)"])).run()
+    alpha = -TAU * 0.02 / (TAU * 0.003 - 0.025j)
+    assert result.values == pytest.approx({"a(c)": alpha, "n(c)": abs(alpha) ** 2}, abs=1e-4)
+    assert result.levels["c"] > 30 and "steady value" in repr(result) and result.to_xarray()["n(c)"].shape == ()
+    result.plot(tmp_path / "steady.png")
+    result.save(tmp_path / "steady.npz")
+    assert jb.load_result(tmp_path / "steady.npz").to_dict() == result.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (pair(t1=None), "no single steady state"),
+        (jb.System({"c": 8}, 0.0 * n("c"), [(0.1, a("c") ** 2 - 1)]), "no single steady state"),
+        (jb.System({"c": 24}, 0.0 * n("c"), [(0.1, a("c") ** 2 - 2)]), "no single steady state"),
+        (jb.Network([jb.Mode("c", 5.0, levels=2, t2=50.0)]), "no single steady state"),
+        (tone().with_pulses(jb.Pulse("r", "square", amplitude=0.01)), "one carrier"),
+        (pair(jb.Pulse("q", "cosine", 20, 0.01)), "square drive"),
+        (jb.System({"c": 3}, [(n("c"), np.cos)]), "constant"),
+    ],
+)
+def test_a_model_with_no_single_steady_state_is_refused(model, cause):
+    with pytest.raises(jb.InputError, match=cause):
+        jb.Experiment(model, jb.Steady(f"n({next(iter(model.levels))})")).run()
+
+
+def test_only_a_steady_state_does_without_a_pulses_duration():
+    with pytest.raises(jb.InputError, match="x: duration is missing"):
+        jb.Experiment(tone(), jb.Expect("n(q)"), duration=10)
