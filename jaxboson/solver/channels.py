@@ -36,6 +36,11 @@ class Jumps:
         return rows_of(self.monomials, self.basis)
 
     @functools.cached_property
+    def squares(self) -> np.ndarray:
+        """[D, terms]"""
+        return np.ascontiguousarray(self.element.T**2)
+
+    @functools.cached_property
     def products(self) -> list[tuple[np.ndarray, ...]]:
         """The terms s and t, columns and elements of each product s†·t in L†L: those on the diagonal, and the rest."""
 
@@ -96,9 +101,7 @@ class Channels(NamedTuple):
         """[P, n, C]: rate·‖Lψ‖², summed over the B vectors."""
         if self.table.terms.shape != (len(self.table.channel), 1):
             return self.rates[:, None] * squared(self.jumped(vectors)).sum((3, 4))
-        return (self.rates * squared(self.coefficients))[:, None] * dot(
-            squared(vectors).sum(3), self.table.element.T**2
-        )
+        return (self.rates * squared(self.coefficients))[:, None] * dot(squared(vectors).sum(3), self.table.squares)
 
     def sandwich(self, adjoint: bool) -> tuple[np.ndarray, np.ndarray, Array, Array]:
         """Σ rate·LρL†, or L†ρL, as Σ_k (Σ_m left[k, m, i]·right[k, m, j])·ρ[rows[k, i], columns[k, j]].

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxboson.numerics import Array, pad
-from jaxboson.solver.kernel import Sparse, apply, apply_to_one, scale
+from jaxboson.solver.kernel import Sparse, apply, scale
 
 # Stage s takes the slope k at u, and makes the next u = factor[ORIGIN]·y + factor[TURN]·STRIDE·h·k.
 # The factors are 1, those of the step's two halves, and their product.
@@ -29,7 +29,6 @@ _SHARE = np.array([-4.0, 1, 2, 1])
 # Taylor series on |angle| ≤ π/2, where the first term left out is below 2e-17.
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in reversed(range(11))]
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11))]
-_LONG, _FEW_SLOTS = 2048, 32
 FEW_FLUXES = 8
 """So many are summed in the loop that uses them."""
 
@@ -107,11 +106,8 @@ def slope(generator: Generator, active: Array | None, drives: Array, y: Array) -
     if active is not None:
         driven = Sparse(*(table.at[active].get(mode="promise_in_bounds") for table in driven))
 
-    alone = y.size == len(y) > _LONG and len(fixed.source) + len(driven.source) <= _FEW_SLOTS
-    times = apply_to_one if alone else apply
-
     def of_one(vector: Array) -> Array:
-        product = times(fixed, vector) + pad(times(driven, vector, drives), vector.shape)
+        product = apply(fixed, vector) + pad(apply(driven, vector, drives), vector.shape)
         half = lax.complex(product.imag, -product.real)
         if jumps is None:
             return half

@@ -46,6 +46,7 @@ class Grid:
             self.pieces, self.counts = np.append(self.pieces[0], self.pieces), np.append(0, self.counts)
         self.ends = np.cumsum(self.counts + (sided | (np.arange(len(self.counts)) == 0)))
         self.size = int(self.ends[-1])
+        self.span = 0, self.size
         self.origin = take(timeline.edges, self.pieces + backward)
         self.h = take(lengths, self.pieces) * ((self.counts > 0) / np.maximum(self.counts, 1))
         self.following = join([self.h[:, 1:] * (not sided), np.zeros((1, 1))])
@@ -58,9 +59,9 @@ class Grid:
 
     def blocks(self, most_steps: int, most_leaps: int) -> list[tuple[int, int, int]]:
         """All nodes in order, as runs of steps and then of leaps: the first node, and how many of each."""
-        found, first = [], 0
-        leaps = [*(self.ends[self.sided :][self.leaping] - 1).tolist(), self.size][::-1]
-        while first < self.size:
+        found, (first, last) = [], self.span
+        leaps = [*(self.ends[self.sided :][self.leaping] - 1).tolist(), last][::-1]
+        while first < last:
             stepped, leapt = min(leaps[-1] - first, most_steps), 0
             while leapt < most_leaps and len(leaps) > 1 and leaps[-1] == first + stepped + leapt:
                 leaps.pop()

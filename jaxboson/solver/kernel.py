@@ -24,15 +24,6 @@ def apply(matrix: Sparse, y: Array, factors: Array | None = None) -> Array:
     return (terms if factors is None else jnp.expand_dims(factors, (1, *inner)) * terms).sum(0)
 
 
-def apply_to_one(matrix: Sparse, y: Array, factors: Array | None = None) -> Array:
-    """The same for a single long vector, where one gather for each slot is a third faster, but slower to compile."""
-    parts = (
-        apply(Sparse(*(table[s, None] for table in matrix)), y, None if factors is None else factors[s, None])
-        for s in range(len(matrix.source))
-    )
-    return sum(parts, jnp.zeros_like(y[: matrix.source.shape[1]]))
-
-
 def scale(factor: Array, z: Array) -> Array:
     """factor·z, at half the arithmetic where the factor is real."""
     return factor * z if jnp.iscomplexobj(factor) else lax.complex(factor * z.real, factor * z.imag)

@@ -43,6 +43,8 @@ class Watch(NamedTuple):
     """[P, 1]: the squared norm at which vectors are held, however they decay."""
     rough: bool = False
     """Whether the integrand can do with the ends of a piece alone."""
+    span: tuple[int, int] | None = None
+    """On the host, only the nodes from the first up to the second are passed. Earlier readings mean nothing."""
 
 
 class Marched(NamedTuple):
@@ -61,12 +63,14 @@ def march(flow: Flow, grid: Grid, y: Array, watch: Watch) -> Marched:
         flow, rows = narrowed(flow, y, bool(grid.waits.any()))
         y = y if rows is None else y.reshape(len(y), -1, whole[-1])[:, rows]
     shape = (max(flow.points, len(y)), *y.shape[1:])
-    repeats = not (watch.visit or watch.record or watch.integrand) or (watch.rough and not watch.visit)
+    repeats = not (watch.span or watch.visit or watch.record or watch.integrand) or (watch.rough and not watch.visit)
     leaps = Leaps(flow, grid, shape[-1], repeats, lambda flow, grid, y: march(flow, grid, y, Watch()).final)
     grid = grid.with_leaps(leaps.leaping)
     stepper = Stepper(flow.generator, shape, grid.size, flow.engine, chunk=int(watch.visit is not None))
     marked = take(grid.at_edge, grid.timeline.marks, 0)
-    stops = np.unique(marked if namespace(marked) is np else grid.at_edge) if watch.read else np.zeros(0, int)
+    grid.span = watch.span or grid.span
+    reached = marked.clip(grid.span[0])
+    stops = np.unique(reached if namespace(marked) is np else grid.at_edge) if watch.read else np.zeros(0, int)
 
     def widened(states: Array) -> Array:
         if rows is None:
@@ -107,7 +111,7 @@ def march(flow: Flow, grid: Grid, y: Array, watch: Watch) -> Marched:
     loop = _staged if flow.engine.staged else _from_host
     y, order, (readings, integral, record) = loop(block, stepper, stepper.load(y), grid, stops, most)
     if watch.read:
-        row = take(order, namespace(marked).searchsorted(stops, marked), 0)
+        row = take(order, namespace(marked).searchsorted(stops, reached), 0)
         readings = jax.tree.map(lambda found: pick(found, row), readings)
     return Marched(widened(stepper.last(y)[:, None])[:, 0], readings, integral, record, marked)
 

@@ -14,8 +14,8 @@ from jaxboson.numerics import Array, add, namespace, pick, put, repeat, spread, 
 from jaxboson.solver.channels import Channels
 from jaxboson.solver.equation import Equation
 from jaxboson.solver.flow import Flow
-from jaxboson.solver.grid import Nodes
-from jaxboson.solver.march import Watch
+from jaxboson.solver.grid import Grid, Nodes
+from jaxboson.solver.march import Watch, march
 from jaxboson.solver.outcome import Outcome, Route, follow, witness
 from jaxboson.solver.probe import Probe
 
@@ -34,21 +34,30 @@ def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
     cumulative = xp.cumsum(exact.record.clip(0).swapaxes(1, 2).reshape(points, -1), 1)
     total, values = cumulative[:, -1:], probe.finish(exact.readings).values
 
-    def add_round(index: Array, sums: tuple[Any, Array]) -> tuple[Any, Array]:
-        stratum = (index * route.chunk + np.arange(route.chunk)) // 2
-        where = total * ((stratum + 1 - uniform((route.seed, index), (route.chunk,))) / (count // 2)).clip(max=1)
-        channel, when = xp.divmod(
-            xp.stack([xp.searchsorted(*row) for row in zip(cumulative, where, strict=True)]), nodes
-        )
-        found = _with_jumps(equation, flow, probe, kets, channel, when, (route.seed, index))
-        found = jax.tree.map(lambda reading: (reading.T * total.T / count).T, found)
-        change = jax.tree.map(
-            lambda base, reading: base[:, None] + reading[:, ::2] - reading[:, 1::2], exact.readings, found
-        )
-        variance = squared(_each_value(probe, change) - values[:, None]).sum(1)
-        return add(sums, (jax.tree.map(lambda reading: reading.sum(1), found), variance))
+    stratum = np.arange(count) // 2
+    where = total * ((stratum + 1 - uniform((route.seed,), (count,))) / (count // 2)).clip(max=1)
+    first_jumps = xp.stack([xp.searchsorted(*row) for row in zip(cumulative, where, strict=True)])
+    # Until its first jump a history is the one without, so the host sorts the pairs and starts each round late.
+    late = xp is np and not probe.kicks
+    if late:
+        order = np.argsort((first_jumps % nodes).reshape(points, -1, 2).min(2), axis=1, kind="stable")
+        first_jumps = pick(first_jumps.reshape(points, -1, 2), order)
+    first_jumps = first_jumps.reshape(points, route.rounds, route.chunk)
 
-    reading, variance = repeat(add_round, route.rounds, (exact.readings, 0 * values.real), flow.engine.staged)
+    def add_round(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (sums, start, done), (channel, when) = carry, xp.divmod(take(first_jumps, index), nodes)
+        if late and when.min() > done:
+            grid = Grid(equation.timeline, equation.counts, sided=True)
+            start, done = march(flow, grid, start, Watch(span=(done, when.min()))).final, when.min()
+        span = (done, nodes) if late else None
+        found = _with_jumps(equation, flow, probe, start, channel, when, (route.seed, index), span)
+        found = jax.tree.map(lambda reading: (reading.T * total.T / count).T, found)
+        change = jax.tree.map(lambda base, each: base[:, None] + each[:, ::2] - each[:, 1::2], exact.readings, found)
+        variance = squared(_each_value(probe, change) - values[:, None]).sum(1)
+        return add(sums, (jax.tree.map(lambda reading: reading.sum(1), found), variance)), start, done
+
+    nothing = exact.readings, 0 * values.real
+    reading, variance = repeat(add_round, route.rounds, (nothing, kets, 0), flow.engine.staged)[0]
     projections = witness(exact.final, columns) / squared(kets).sum((1, 2))[:, None] ** 0.5
     return Outcome(reading, projections, variance=variance)
 
@@ -61,7 +70,7 @@ def _each_value(probe: Probe, readings: Any) -> Array:
 
 
 def _with_jumps(
-    equation: Equation, flow: Flow, probe: Probe, kets: Array, channel: Array, when: Array, key: tuple
+    equation: Equation, flow: Flow, probe: Probe, kets: Array, channel: Array, when: Array, key: tuple, span: Any
 ) -> Any:
     """[P, N, ...]: each history's reading for a unit norm, where its first jump is `channel` at the node `when`."""
     channels, (points, size), width = equation.channels, when.shape, probe.count
@@ -80,7 +89,8 @@ def _with_jumps(
     def visit(y: Array, node: Nodes) -> Array:
         y, luck = y.reshape(points, -1, size, width).swapaxes(1, 2), uniform((*key, 1 + node.number[0]), (2, size))
         y, jumped = branch(y, node.weight, when < node.number, when == node.number, luck[0])
-        if xp is not np or jumped.any():  # exp(wJ) = 1 + wJ(1 + wJ/2 + …), so it may jump again here
+        # exp(wJ) = 1 + wJ(1 + wJ/2 + …), so one that has jumped may do so again here.
+        if xp is not np or jumped.any():
             y = branch(y, node.weight / 2, jumped, jumped & False, luck[1])[0]
         return y.swapaxes(1, 2).reshape(points, -1, size * width)
 
@@ -90,7 +100,7 @@ def _with_jumps(
         return jax.tree.map(lambda leaf: leaf.reshape(points, y.shape[1], size, *leaf.shape[2:]), found)
 
     start = xp.tile(spread(kets, points), (1, 1, size))
-    found = follow(equation, flow, probe, start, Watch(read, visit=visit), probe.kick)
+    found = follow(equation, flow, probe, start, Watch(read, visit=visit, span=span), probe.kick)
     begun = when[:, :, None] <= found.stops[:, None]
     return jax.tree.map(lambda leaf: (leaf.swapaxes(1, 2).T * begun.T).T, found.readings)
 
