@@ -2,14 +2,17 @@
 
 from jaxboson.algebra.generating import GeneratingFunction
 from jaxboson.algebra.parser import parse
-from jaxboson.algebra.polynomial import Polynomial, a, adag, n, p, proj, x
+from jaxboson.algebra.polynomial import Polynomial, a, adag, n, p, proj, sx, sy, sz, x
 from jaxboson.errors import InputError, ToleranceWarning
 from jaxboson.experiment import Experiment, load, load_result
 from jaxboson.io.ibm import ibm_network
+from jaxboson.io.mesolve import from_qutip
 from jaxboson.io.qutip import to_qutip
+from jaxboson.io.scqubits import from_scqubits
 from jaxboson.model.mode import Mode
 from jaxboson.model.network import Coupling, Network
 from jaxboson.model.pulse import Pulse
+from jaxboson.model.sequences import sequence
 from jaxboson.model.states import Coherent, Thermal
 from jaxboson.model.system import System
 from jaxboson.planning.machine import join_hosts
@@ -20,11 +23,13 @@ from jaxboson.results.result import Result
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.correlate import Correlate
+from jaxboson.tasks.density import Density
 from jaxboson.tasks.dressed import dressed_frequencies, static_zz
 from jaxboson.tasks.entropy import EntropyProduction
 from jaxboson.tasks.evolved import EvolvedOperator
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.operator import Operator
 from jaxboson.tasks.steady import Steady
 
@@ -33,6 +38,7 @@ __all__ = [
     "Coherent",
     "Correlate",
     "Coupling",
+    "Density",
     "EntropyProduction",
     "EvolvedOperator",
     "Expect",
@@ -40,6 +46,7 @@ __all__ = [
     "Gate",
     "GeneratingFunction",
     "InputError",
+    "Layer",
     "Mode",
     "Network",
     "Operator",
@@ -57,6 +64,8 @@ __all__ = [
     "adag",
     "dressed_frequencies",
     "evolve_polynomial",
+    "from_qutip",
+    "from_scqubits",
     "ibm_network",
     "join_hosts",
     "load",
@@ -65,7 +74,11 @@ __all__ = [
     "p",
     "parse",
     "proj",
+    "sequence",
     "static_zz",
+    "sx",
+    "sy",
+    "sz",
     "to_qutip",
     "x",
 ]

@@ -36,7 +36,7 @@ def run(
     tuned: Annotated[Path | None, _option("Write the tuned experiment.")] = None,
     checkpoint: Annotated[
         Path | None,
-        _option("Where a sweep or an optimisation saves its progress; OUT.checkpoint with --out."),
+        _option("Where a long run saves its progress; OUT.checkpoint with --out."),
     ] = None,
     distributed: Annotated[bool, typer.Option("--distributed", help="Join other hosts under Slurm or MPI.")] = False,
     coordinator: Annotated[str | None, _option("Join other hosts by hand, at this HOST:PORT.")] = None,
@@ -66,9 +66,7 @@ def run(
             figure_format(plot)
         if isinstance(experiment.task, Gate) and (plot or not json):
             experiment = dataclasses.replace(experiment, task=dataclasses.replace(experiment.task, budget=True))
-        scratch = (
-            Path(f"{out}.checkpoint") if out and not checkpoint and (experiment.sweep or experiment.optimize) else None
-        )
+        scratch = Path(f"{out}.checkpoint") if out and not checkpoint else None
         try:
             result = experiment.run(checkpoint or scratch)
         except InputError as error:

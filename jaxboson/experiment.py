@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxboson import files
+from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError, warn
 from jaxboson.io import reader, writer
 from jaxboson.model import checks
@@ -20,7 +21,7 @@ from jaxboson.model.functions import reads_tracers
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
 from jaxboson.planning import treatments
-from jaxboson.planning.execution import execute
+from jaxboson.planning.execution import execute, follow
 from jaxboson.planning.plan import Plan, make_recipe, recipe_of
 from jaxboson.planning.report import settle
 from jaxboson.planning.request import Request
@@ -29,7 +30,9 @@ from jaxboson.planning.settings import Settings
 from jaxboson.planning.trial import LOW_RANK
 from jaxboson.results import archive
 from jaxboson.results.result import Result
+from jaxboson.solver.probe import Outputs
 from jaxboson.studies import objective, paths, sweep
+from jaxboson.studies.chips import by_clusters, needs_clusters
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import tune
 from jaxboson.studies.sweep import Sweep
@@ -44,7 +47,7 @@ class Experiment:
 
     Args:
         model: A `Network` or a `System`.
-        task: An `Expect`, `Operator`, `Correlate`, `Gate`, `Steady` or `EntropyProduction`.
+        task: An `Expect`, `Density`, `Operator`, `Correlate`, `Gate`, `Layer`, `Steady` or `EntropyProduction`.
         duration: The final time in ns. By default the end of the last pulse, or the last listed time.
         tolerance: The error allowed: absolute for values and fidelities, relative L2 for an operator.
         residual: "auto", "none", "diagonal", "first-order", "sampled" or "full".
@@ -55,6 +58,8 @@ class Experiment:
         devices: How many devices to use. All by default.
         sweep: A `Sweep`, to run at many points.
         optimize: An `Optimize`, to tune the model before it is run.
+        cluster: The most modes in a linked cluster, for a `Layer` or an `Expect`. By default the solver picks it,
+            and an `Expect` uses clusters only where the whole network would be too slow.
     """
 
     model: Model
@@ -70,6 +75,7 @@ class Experiment:
     devices: int | None = static(default=None)
     sweep: Sweep | None = static(default=None)
     optimize: Optimize | None = static(default=None)
+    cluster: int | None = static(default=None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Network | System) or not isinstance(self.task, Task):
@@ -80,8 +86,7 @@ class Experiment:
         if not isinstance(self.sweep, Sweep | None) or not isinstance(self.optimize, Optimize | None):
             raise InputError("sweep must be a jaxboson.Sweep, and optimize a jaxboson.Optimize")
         if self.duration is not None:
-            assign(self, duration=checks.time(self.duration, "duration", least=0))
-            checks.likely(self.duration, "duration", "ns", (1e-4, 0.05))
+            assign(self, duration=paths.checked_duration(self.duration, self.model))
         swept, question = self.sweep is not None and "duration" in self.sweep.axes, self._problem.question
         ends = [question.end()] if question.timeless else [*pulse_ends(self.model), question.end(), self.duration]
         if all(end is None for end in ends) and not swept:
@@ -94,6 +99,7 @@ class Experiment:
             sweep.check(self.sweep, self._problem)
         else:
             question.check(self.model, self.duration)
+        needs_clusters(self._problem, self._settings)
         if self.optimize:
             objective.check(self.optimize, self._problem)
 
@@ -101,8 +107,8 @@ class Experiment:
         """Picks the levels, the residual and the steps that meet the tolerance, and gives the result.
 
         Args:
-            checkpoint: A file where a sweep or an optimisation saves its progress, and from which it
-                goes on if the file exists.
+            checkpoint: A file where a sweep, an optimisation or a sum over clusters saves its progress, and from
+                which it goes on if the file exists.
         """
         problem = self._concrete()
         if self.sweep:
@@ -111,7 +117,7 @@ class Experiment:
             (model, _, duration), fields = tune(self.optimize, problem, self._settings, checkpoint)
             tuned = dataclasses.replace(self, model=model, duration=duration)
             return tuned._result(tuned._answer(tuned._problem) | fields)
-        return self._result(self._answer(problem))
+        return self._result(self._answer(problem, checkpoint))
 
     def plan(self, headroom: float = 1.5) -> Plan:
         """Fixes the levels, the residual and the steps for `solve`, from these numbers.
@@ -125,9 +131,11 @@ class Experiment:
         callers = "double" if jax.config.read("jax_enable_x64") else "single"
         if self.precision not in (None, callers):
             raise InputError(f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}")
-        report = settle(
-            Request(problem, dataclasses.replace(self._settings, precision=callers), lasting=True), treatments.for_plan
-        )
+        settings = dataclasses.replace(self._settings, precision=callers)
+        if summed := by_clusters(problem, settings):
+            warn(summed.warnings)
+            return Plan(summed.treatment, summed.error, clusters.fix(summed.found, headroom))
+        report = settle(Request(problem, settings, lasting=True), treatments.for_plan)
         report, recipe = with_rounding(report, make_recipe(report, headroom))
         warn(report.warnings)
         return Plan(report.treatment, report.error, recipe)
@@ -139,7 +147,10 @@ class Experiment:
         """
         if not isinstance(plan, Plan):
             raise InputError("solve() needs a plan; make one with experiment.plan(), outside jit, vmap and grad")
-        outputs, covered = execute(recipe_of(plan), self._problem)
+        recipe = recipe_of(plan)
+        outputs, covered = execute(
+            clusters.follow if isinstance(recipe, clusters.ClusterRecipe) else follow, recipe, self._problem
+        )
         if not is_traced(covered) and not covered and not is_traced(outputs):
             raise InputError("these numbers have outgrown the plan; plan with the largest, or with more headroom")
         outputs, spoilt = jax.tree.map(lambda rows: jnp.asarray(rows[0]), outputs), jnp.where(covered, 1.0, jnp.nan)
@@ -181,22 +192,18 @@ class Experiment:
         check_numbers(problem.model, problem.duration or problem.question.end())
         return problem
 
-    def _answer(self, problem: Problem) -> dict[str, Any]:
+    def _answer(self, problem: Problem, checkpoint: files.PathLike | None = None) -> dict[str, Any]:
+        if summed := by_clusters(problem, self._settings, checkpoint):
+            return _fields(problem, summed.outputs, summed) | {"budget": summed.budget}
         request = Request(problem, self._settings)
         report = settle(request)
-        fields = request.question.fields(jax.tree.map(lambda rows: rows[0], report.answer.outputs))
-        fields = {key: float(v) if getattr(v, "shape", None) == () else v for key, v in fields.items()}
+        fields = _fields(problem, report.answer.outputs, report)
         if request.question.budget:
             report.trial.require(LOW_RANK)
             fields["budget"] = error_budget(
                 report.trial.lowered, report.counts, request.engine, fields["fidelity"], fields["leakage"]
             )
-        return fields | {
-            "residual": report.treatment,
-            "error": report.error,
-            "levels": report.levels,
-            "warnings": tuple(report.warnings),
-        }
+        return fields
 
     def _result(self, fields: dict[str, Any]) -> Result:
         warn(fields["warnings"])
@@ -204,9 +211,20 @@ class Experiment:
             text = self.to_toml()
         except InputError:
             text = writer.as_comments(repr(self))
-        if isinstance(fields.get("values"), dict):
-            fields["values"] = dict(fields["values"])
+        fields = {key: dict(value) if isinstance(value, dict) else value for key, value in fields.items()}
         return Result(self._problem.question.kind, model=self.model, experiment=text, **fields)
+
+
+def _fields(problem: Problem, outputs: Outputs, report: Any) -> dict[str, Any]:
+    """A result's, for one point."""
+    fields = problem.question.fields(jax.tree.map(lambda rows: rows[0], outputs))
+    fields = {key: float(value) if getattr(value, "shape", None) == () else value for key, value in fields.items()}
+    return fields | {
+        "residual": report.treatment,
+        "error": report.error,
+        "levels": report.levels,
+        "warnings": tuple(report.warnings),
+    }
 
 
 def load(path: files.PathLike) -> Experiment:

@@ -171,6 +171,8 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Array, 
     """`lax.scan` in a staged program, and the same as a loop on the host."""
     if staged and len(items) > 1:
         return lax.scan(step, carry, items)
+    if not len(items):
+        return carry, None
     outputs = []
     for item in items:
         carry, output = step(carry, item)

@@ -7,7 +7,7 @@ from jaxboson.algebra.polynomial import MAX_DEGREE, Polynomial
 from jaxboson.errors import InputError, missed, warn
 from jaxboson.io import writer
 from jaxboson.model import checks
-from jaxboson.model.equation import check_numbers, pulse_ends
+from jaxboson.model.equation import check_numbers, own_ladders, pulse_ends
 from jaxboson.model.system import Model
 from jaxboson.planning import machine, refinement
 from jaxboson.planning.request import NotFinite, require_steps
@@ -16,6 +16,7 @@ from jaxboson.results.result import Result
 from jaxboson.solver.engine import Engine
 from jaxboson.tasks import observables
 from jaxboson.tasks.coefficients import Coefficients
+from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.trees import is_traced, on_host
 
 
@@ -51,9 +52,11 @@ def evolve_polynomial(
     degree = checks.whole(operator.degree if degree is None else degree, "degree", operator.degree, MAX_DEGREE - 2)
     if duration is None and not pulse_ends(model):
         raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
-    model, tolerance = on_host(model), Settings(tolerance).tolerance
+    model, tolerance = with_dressed_carriers(on_host(model)), Settings(tolerance).tolerance
     duration = checks.time(max(pulse_ends(model)) if duration is None else duration, "duration", least=0)
     check_numbers(model, duration)
+    if own_ladders(model) or any(callable(rate) for rate, _ in getattr(model, "jumps", ())):
+        raise InputError("evolve_polynomial needs oscillators and constant rates; use Operator instead")
     start, truncation = ordering.from_normal(operator, r), 0.0
     equation = Coefficients(model, start, duration, degree, r)
     ordered, step = _solve(equation, tolerance)

@@ -10,7 +10,7 @@ _DELAY = 2.0
 _listener: ContextVar[Callable[[int], Any] | None] = ContextVar("listener", default=None)
 
 
-def bar(description: str, total: int, unit: str) -> Any:
+def bar(description: str, total: int | None, unit: str) -> Any:
     from tqdm import tqdm
 
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules

@@ -1,5 +1,6 @@
 """Frozen dataclasses as JAX pytrees."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
@@ -32,7 +33,8 @@ def pytree(cls: type[T]) -> type[T]:
     free = tuple(f.name for f in fields if f.name not in fixed)
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in free], tuple(getattr(node, name) for name in fixed)
+        values = vars(node)
+        return [values[name] for name in free], tuple(values[name] for name in fixed)
 
     def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> T:
         # JAX rebuilds trees around placeholders, which __post_init__ must not see.
@@ -47,6 +49,18 @@ def pytree(cls: type[T]) -> type[T]:
 def assign(node: object, **values: Any) -> None:
     """Sets fields of a frozen dataclass while it is being built."""
     vars(node).update(values)
+
+
+def changed(node: T, **values: Any) -> T:
+    """A copy with these fields set, and nothing checked."""
+    node = copy.copy(node)
+    assign(node, **values)
+    return node
+
+
+@jax.tree_util.register_static
+class Name(str):
+    """Text in a field that may also hold a number or a function. It is structure, where those are leaves."""
 
 
 def is_traced(tree: Any) -> bool:

@@ -1,6 +1,7 @@
 import os
 
 os.environ.setdefault("TQDM_DISABLE", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import hypothesis

@@ -6,7 +6,7 @@ from pathlib import Path
 import jaxboson as jb
 
 ROOT = Path(__file__).parent.parent
-LAYERS = """errors trees numerics progress files algebra model solver tasks planning studies io results
+LAYERS = """errors trees numerics progress files algebra model solver tasks planning clusters studies io results
 polynomial_evolution experiment _api cli __init__ __main__"""
 RELEASED = """Coherent Correlate Coupling EntropyProduction EvolvedOperator Expect Experiment Gate GeneratingFunction
 InputError Mode Network Operator Optimize Plan Polynomial Pulse Result Sweep System Thermal ToleranceWarning a adag

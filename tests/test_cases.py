@@ -10,7 +10,8 @@ import pytest
 import jaxboson as jb
 
 CASES = Path(__file__).parent / "cases"
-QUICK = ("1-", "3-vacuum", "3-warm", "4-idle", "9-", "11-l", "11-p", "11-s")
+SCALARS = ("fidelity", "leakage", "transfer", "process_fidelity")
+QUICK = ("1-", "3-vacuum", "3-warm", "4-idle", "9-", "11-l", "11-p", "11-s", "12-", "13-")
 
 
 def cases():
@@ -32,8 +33,9 @@ def test_case(name):
         assert 1 - found["fidelity"] <= float(goal)
         return
     wanted = json.loads((CASES / f"{name}.json").read_text())
-    if "fidelity" in wanted:
-        error = max(np.abs(np.subtract(found[key], wanted[key])).max() for key in ("fidelity", "leakage"))
+    if "values" not in wanted:
+        error = max(np.abs(np.subtract(found[key], wanted[key])).max() for key in SCALARS if key in wanted)
+        error = max([error, *(abs(found["pauli"][string] - rate) for string, rate in wanted.get("pauli", {}).items())])
     else:
         ours, theirs = complex_values(found), complex_values(wanted)
         assert ours.shape == theirs.shape

@@ -91,7 +91,7 @@ def test_a_file_as_typed_equals_the_clean_one(load, variant):
         (CLEAN.replace('"-" }', "{ coherent = 1.5 } }"), "cut off"),
         (CLEAN + 'times = ["31 ns"]', "past the duration"),
         (CLEAN.replace("cosine", "flattop"), "needs rise"),
-        (CLEAN.replace("phase", 'kind = "detuning"\nphase'), "a detuning pulse is real"),
+        (CLEAN.replace("phase", 'kind = "detuning"\ncounter_rotating = true\nphase'), "a detuning pulse is real"),
         (CLEAN + '[sweep]\n"x.amplitdue" = ["1 MHz"]', "Did you mean 'amplitude'"),
         (CLEAN + '[sweep]\n"x.amplitude" = { from = 0, to = "1 MHz", count = 100000000000 }', "count"),
         (GATE + "target = [[1, 1], [0, 1]]", "not unitary"),

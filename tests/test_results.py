@@ -102,7 +102,7 @@ def test_importing_loads_no_interface_library_and_changes_no_setting():
 
 def test_a_long_run_shows_progress_and_stops_between_blocks(monkeypatch):
     monkeypatch.setattr(march, "BLOCK_ENTRIES", 256)
-    model = jb.Network([jb.Mode("q", 5.0, levels=2)], [], [jb.Pulse("q", "square", 1e4, 0.02)])
+    model = jb.Network([jb.Mode("q", 5.0, levels=2)], [], [jb.Pulse("q", "cosine", 1e4, 0.02)])
     seen = []
 
     def listener(steps):

@@ -172,8 +172,8 @@ def test_run_under_a_transformation_asks_for_a_plan():
     ("changes", "cause"),
     [
         ({"residual": "full"}, r"531,441 states need .* GB.*max_excitations.*levels.*residual"),
-        ({"memory": 0.01}, "budget is 0.01 GB"),
-        ({"max_excitations": 1, "duration": 1e10}, "steps, past the limit"),
+        ({"memory": 0.01, "residual": "none"}, "budget is 0.01 GB"),
+        ({"max_excitations": 6, "duration": 1e10}, "steps, past the limit"),
     ],
 )
 def test_a_job_that_is_too_large_is_refused(changes, cause):

@@ -25,7 +25,8 @@ def checked(r: complex) -> complex:
 def from_normal(operator: Polynomial, r: complex) -> Polynomial:
     if any(f.transition for monomial in operator.terms for f in monomial):
         raise InputError(
-            'proj is not a polynomial in a and a†, and nor is the resolved dissipator; use dissipator = "linear"'
+            "proj, a matrix, a mode from energies and the resolved dissipator are not polynomials in a and a†; "
+            'use Operator, or dissipator = "linear"'
         )
     if r == 1j:
         return _substitute(operator, (-1j * _ROOT_HALF, _ROOT_HALF), (1j * _ROOT_HALF, _ROOT_HALF), r)

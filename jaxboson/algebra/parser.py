@@ -12,7 +12,7 @@ from jaxboson.errors import InputError, brief, unknown
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
 
-_OPERATORS = {"a": poly.a, "adag": poly.adag, "n": poly.n, "x": poly.x, "p": poly.p}
+_OPERATORS = {f.__name__: f for f in (poly.a, poly.adag, poly.n, poly.x, poly.p, poly.sx, poly.sy, poly.sz)}
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?[ij]?")
 _CALL = re.compile(r"(\w+)\s*\(([^()]*)\)")
 _TYPESET = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*"})
@@ -29,7 +29,7 @@ def parse(text: str) -> Polynomial:
     """The operator that an expression such as `"0.5*n(q0) + x(q0)*x(q1)^2"` stands for.
 
     It holds sums, products, whole powers (`**` or `^`), brackets and numbers (`2.5`, `1j`) over
-    `a(m)`, `adag(m)`, `n(m)`, `x(m)`, `p(m)` and `proj(m, level)`.
+    `a(m)`, `adag(m)`, `n(m)`, `x(m)`, `p(m)`, `sx(m)`, `sy(m)`, `sz(m)` and `proj(m, level)`.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression is limited to {MAX_LENGTH:,} characters; split it up")

@@ -34,6 +34,9 @@ class Polynomial:
 
     __array_ufunc__ = None  # so that a NumPy scalar times a polynomial is a polynomial
 
+    spelling: tuple[Any, ...] = ()
+    """How it was made, before normal ordering: "+", "*" or "†", and the parts."""
+
     def __init__(self, terms: Mapping[Monomial, Number] | None = None) -> None:
         self.terms: dict[Monomial, Number] = dict(sorted((terms or {}).items(), key=lambda term: term[0]))
 
@@ -47,7 +50,7 @@ class Polynomial:
     @property
     def modes(self) -> tuple[str, ...]:
         """The names of the modes that it acts on, sorted."""
-        return tuple(sorted({f.mode for monomial in self.terms for f in monomial}))
+        return tuple(sorted({f.mode for monomial in self.terms for f in monomial} - {""}))
 
     @property
     def degree(self) -> int:
@@ -56,7 +59,7 @@ class Polynomial:
 
     def dag(self) -> Polynomial:
         """The adjoint."""
-        return Polynomial({mono.adjoint(m): c.conjugate() for m, c in self.terms.items()})
+        return _spelt(Polynomial({mono.adjoint(m): c.conjugate() for m, c in self.terms.items()}), "†", self)
 
     def __add__(self, other: Any) -> Polynomial:
         return total([self, _promote(other)])
@@ -132,9 +135,26 @@ def proj(mode: str, level: int, source: int | None = None) -> Polynomial:
     return _single(mode, int(level), int(source), transition=True)
 
 
+def sx(mode: str) -> Polynomial:
+    """The Pauli matrix X on levels 0 and 1, and 0 above."""
+    return proj(mode, 0, 1) + proj(mode, 1, 0)
+
+
+def sy(mode: str) -> Polynomial:
+    """The Pauli matrix Y on levels 0 and 1, and 0 above."""
+    return 1j * (proj(mode, 1, 0) - proj(mode, 0, 1))
+
+
+def sz(mode: str) -> Polynomial:
+    """The Pauli matrix Z, which is +1 in level 0, −1 in level 1, and 0 above."""
+    return proj(mode, 0) - proj(mode, 1)
+
+
 def total(parts: Iterable[Polynomial]) -> Polynomial:
     """The sum of many polynomials, in time linear in their terms."""
-    return collect(term for part in parts for term in part.terms.items())
+    parts = list(parts)
+    written = (inner for part in parts for inner in (part.spelling[1:] if part.spelling[:1] == ("+",) else (part,)))
+    return _spelt(collect(term for part in parts for term in part.terms.items()), "+", *written)
 
 
 def collect(terms: Iterable[tuple[Monomial, Number]]) -> Polynomial:
@@ -155,12 +175,18 @@ def product(left: Polynomial, right: Polynomial, r: complex = 1) -> Polynomial:
     if left.degree + right.degree > MAX_DEGREE:
         raise InputError(f"an operator's degree is limited to {MAX_DEGREE}; use lower powers")
     check_work(work(left, right))
-    return collect(
+    found = collect(
         (monomial, c * d * weight)
         for u, c in left.terms.items()
         for v, d in right.terms.items()
         for monomial, weight in mono.multiply(u, v, r)
     )
+    return _spelt(found, "*", left, right)
+
+
+def _spelt(result: Polynomial, how: str, *parts: Polynomial) -> Polynomial:
+    result.spelling = (how, *parts)
+    return result
 
 
 def work(left: Polynomial, right: Polynomial) -> int:
@@ -186,7 +212,9 @@ def format_terms(polynomial: Polynomial, digits: int) -> str:
     """The polynomial in the syntax that `parse` reads."""
     parts = []
     for monomial, coefficient in sorted(polynomial.terms.items(), key=lambda term: mono.degree(term[0])):
-        factors = [text for f in monomial for text in _format_factor(f)]
+        factors = (
+            [text for f in monomial for text in _format_factor(f)] if all(f.mode for f in monomial) else ["<band>"]
+        )
         number = _format_number(coefficient, digits)
         if number in ("1", "-1") and factors:
             parts.append(number[:-1] + "*".join(factors))

@@ -27,7 +27,8 @@ def ibm_network(
 ) -> Network:
     """The transmons and couplings of an IBM processor. Qubit i is named "qi", and a coupling "qi-qj".
 
-    A measured T2 above 2·T1 is lowered to 2·T1, with a warning.
+    A measured T2 above 2·T1 is lowered to 2·T1, with a warning. IBM writes 0 for a figure that it withholds:
+    such a coupling is left out with a warning, and such an anharmonicity is taken from the properties.
 
     Args:
         configuration: The configuration as a JSON file's path or a dictionary, or a Qiskit backend.
@@ -63,11 +64,20 @@ def ibm_network(
             raise InputError(f"configuration: hamiltonian.vars has no value for {key}; leave that qubit out of qubits")
         return checks.real(known[key], f"configuration: {key}") / (2 * math.pi)
 
-    modes = [Mode(f"q{i}", ghz(f"wq{i}"), ghz(f"delta{i}"), levels=levels, **_lifetimes(lifetimes, i)) for i in chosen]
+    def anharmonicity(i: int) -> float:
+        withheld = not known.get(f"delta{i}") and lifetimes is not None
+        return (withheld and _measured(lifetimes, i, {"anharmonicity": "GHz"}).get("anharmonicity")) or ghz(f"delta{i}")
+
+    modes = [Mode(f"q{i}", ghz(f"wq{i}"), anharmonicity(i), levels=levels, **_lifetimes(lifetimes, i)) for i in chosen]
     pairs = [
         (found[0], int(found[1]), int(found[2])) for key in known if (found := re.fullmatch(r"jq(\d+)q(\d+)", key))
     ]
-    kept = [(key, i, j) for key, i, j in pairs if i in chosen and j in chosen and known[key] != 0]
+    pairs = [(key, i, j) for key, i, j in pairs if i in chosen and j in chosen]
+    kept = [(key, i, j) for key, i, j in pairs if known[key] != 0]
+    if withheld := [f"q{i}-q{j}" for key, i, j in pairs if known[key] == 0]:
+        warnings.warn(
+            f"IBM withholds the strength of the couplings {', '.join(withheld)}, so they are left out", stacklevel=2
+        )
     return Network(modes, [Coupling((f"q{i}", f"q{j}"), ghz(key), name=f"q{i}-q{j}") for key, i, j in kept])
 
 
@@ -93,16 +103,21 @@ def _index(qubit: Any, present: list[int]) -> int:
     return int(named[1])
 
 
+def _measured(properties: Any, qubit: int, units: Mapping[str, str]) -> dict[str, float]:
+    """Those of these figures that the qubit has, by their names in lower case."""
+    try:
+        entries = [entry for entry in properties["qubits"][qubit] if entry["name"] in units and entry["value"]]
+        return {e["name"].lower(): quantity(f"{e['value']} {e['unit']}", units[e["name"]]) for e in entries}
+    except InputError as error:
+        raise InputError(f"properties: {' or '.join(units)} of q{qubit}: {error}") from None
+    except (KeyError, IndexError, TypeError):
+        raise InputError(f"properties has no calibration of q{qubit}; give this device's properties file") from None
+
+
 def _lifetimes(properties: Mapping[str, Any] | None, qubit: int) -> dict[str, Any]:
     if properties is None:
         return {}
-    try:
-        entries = [entry for entry in properties["qubits"][qubit] if entry["name"] in ("T1", "T2") and entry["value"]]
-        times = {entry["name"].lower(): quantity(f"{entry['value']} {entry['unit']}", "ns") for entry in entries}
-    except InputError as error:
-        raise InputError(f"properties: T1 or T2 of q{qubit}: {error}") from None
-    except (KeyError, IndexError, TypeError):
-        raise InputError(f"properties has no calibration of q{qubit}; give this device's properties file") from None
+    times = _measured(properties, qubit, {"T1": "ns", "T2": "ns"})
     for key in sorted({"t1", "t2"} - times.keys()):
         warnings.warn(f"q{qubit} has no measured {key.upper()}, so it is modelled without one", stacklevel=4)
     if times.get("t2", 0) > 2 * times.get("t1", math.inf):

@@ -1,5 +1,6 @@
 """Models and evolved operators as QuTiP objects."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,34 +12,40 @@ from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, collect
 from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
-from jaxboson.model.equation import functions_of, model_signals, model_terms
+from jaxboson.model.equation import functions_of, model_signals, model_terms, own_ladders, pulse_ends
+from jaxboson.model.ladder import on_ladder
 from jaxboson.model.network import Network
 from jaxboson.model.signals import signal_at
 from jaxboson.model.system import Model, System
 from jaxboson.model.terms import numbered
 from jaxboson.solver.basis import Basis
+from jaxboson.tasks import paulis
+from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.evolved import EvolvedOperator
 from jaxboson.trees import on_host
 
 _MAX_STATES = 10**7
 
 
-def to_qutip(source: Any, levels: Mapping[str, int] | None = None, *, duration: float | None = None) -> Any:
+def to_qutip(source: Any, levels: Any = None, *, duration: float | None = None) -> Any:
     """A model as `(H, c_ops)` for `qutip.mesolve`, or an operator as a `Qobj`.
 
     H is in radians per ns and in the laboratory frame, so times are in ns. Give `mesolve` a `max_step`
     below the shortest pulse, or it may step over one.
 
     Args:
-        source: A `Network`, a `System`, an `EvolvedOperator`, or a `Polynomial` or its text.
+        source: A `Network`, a `System`, an `EvolvedOperator`, a `Polynomial` or its text, or a `Result`. A `Density`
+            result gives a list of `Qobj`, and a gate's channel its superoperator on the qubits.
         levels: Each mode's levels, in order, such as a result's `levels`. A polynomial needs them, and
             so does a model that leaves any out. Where they name every mode, theirs is the tensor's order.
+            The model itself will do, and is needed where a mode has its own `charge`.
         duration: In ns. A `System` with time-dependent terms needs it.
     """
-    try:
-        import qutip
-    except ImportError:
-        raise InputError('QuTiP is not installed; run pip install "jaxboson[qutip]"') from None
+    qutip, model = imported(), source if isinstance(source, Network | System) else levels
+    ladders = own_ladders(model) if isinstance(model, Network | System) else ()
+    levels = levels.levels if isinstance(levels, Network | System) else levels
+    if hasattr(source, "to_dict"):
+        return _result(qutip, source)
     if isinstance(source, EvolvedOperator):
         return _evolved(qutip, source)
     own = source.levels if isinstance(source, Network | System) else None
@@ -52,10 +59,11 @@ def to_qutip(source: Any, levels: Mapping[str, int] | None = None, *, duration: 
         return qutip.Qobj(scipy.sparse.csr_matrix(basis.matrix(operator)), dims=[list(basis.levels)] * 2)
 
     if own is None:
-        return qobj(_polynomial(source))
+        return qobj(on_ladder(_polynomial(source), ladders) if ladders else _polynomial(source))
     if isinstance(source, System) and duration is None and functions_of(source):
         raise InputError("to_qutip needs the duration of a System with time-dependent terms")
-    model = on_host(source)
+    model = with_dressed_carriers(on_host(source))
+    pulse_ends(model)  # refuses a tone with no duration
     terms = model_terms(model, wanted, 0.0)
 
     def operators(monomials: Any, coefficients: np.ndarray) -> list[Any]:
@@ -69,8 +77,36 @@ def to_qutip(source: Any, levels: Mapping[str, int] | None = None, *, duration: 
     for k, drive in enumerate(drives):
         half = qutip.QobjEvo([drive, _Drive(values, k).at])
         hamiltonian = hamiltonian + half + half.dag()
+    if terms.layout.varying:
+        raise InputError("to_qutip needs constant rates")
     jumps = operators(terms.layout.jumps, terms.jumps)
     return hamiltonian, [math.sqrt(max(rate, 0)) * jump for rate, jump in zip(terms.rates[0], jumps, strict=True)]
+
+
+def imported() -> Any:
+    try:
+        import qutip
+    except ImportError:
+        raise InputError('QuTiP is not installed; run pip install "jaxboson[qutip]"') from None
+    return qutip
+
+
+def _result(qutip: Any, result: Any) -> Any:
+    """A sweep gives nested lists."""
+
+    def each(arrays: np.ndarray, convert: Any) -> Any:
+        return convert(arrays) if arrays.ndim == 2 else [each(inner, convert) for inner in arrays]
+
+    if result.task == "density":
+        return each(
+            np.asarray(result.values), functools.partial(qutip.Qobj, dims=[[count for _, count in result.modes]] * 2)
+        )
+    if result.transfer is None:
+        raise InputError("to_qutip takes the result of a Density task, or of a Gate with channel=True")
+    qubits = len(next(iter(result.pauli)))
+    stacked = paulis.matrices(qubits).swapaxes(1, 2).reshape(4**qubits, -1)  # QuTiP stacks a matrix's columns
+    found = stacked.T @ np.asarray(result.transfer) @ stacked.conj() / 2**qubits
+    return each(found, functools.partial(qutip.Qobj, dims=[[[2] * qubits] * 2] * 2, superrep="super"))
 
 
 def _polynomial(source: Any) -> Polynomial:

@@ -23,9 +23,11 @@ from jaxboson.studies import paths
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import MAX_POINTS, Sweep
 from jaxboson.tasks.correlate import Correlate
+from jaxboson.tasks.density import Density
 from jaxboson.tasks.entropy import EntropyProduction
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.operator import Operator
 from jaxboson.tasks.question import Task
 from jaxboson.tasks.steady import Steady
@@ -38,6 +40,8 @@ TASKS = {
     "gate": Gate,
     "entropy": EntropyProduction,
     "steady": Steady,
+    "layer": Layer,
+    "density": Density,
 }
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"})
 
@@ -95,6 +99,8 @@ def _network(given: dict[str, Any], folder: Path) -> Network:
             if fields.get("temperature") == 0:  # a cold bath has half the jumps
                 del fields["temperature"]
             with _within(f"{key}[{number}]"):
+                if {"after", "start"} <= fields.keys():
+                    raise InputError("after takes the place of start; remove start, and use delay")
                 yield kind(**fields)
 
     modes, couplings = list(build(Mode, "mode")), list(build(Coupling, "coupling"))
@@ -124,13 +130,24 @@ def _task(kind: str, fields: dict[str, Any]) -> Task:
         if "frame" in fields:
             frames = _values(fields["frame"], "GHz", "frame")
             fields["frame"] = frames[0] if len(frames) == 1 else frames
-        if not isinstance(fields["target"], str):
-            rows = fields["target"]
-            if not isinstance(rows, list) or not all(isinstance(row, list) for row in rows):
-                raise InputError(f"target must be a gate's name or a list of rows, not {brief(rows)}")
-            with _within("target"):
-                fields["target"] = [list(map(schema.complex_number, row)) for row in rows]
+        fields["target"] = _target(fields["target"])
+    if kind == "layer" and isinstance(fields["gates"], list | dict):
+        tables, gates = fields["gates"], []
+        for number, table in enumerate(tables if isinstance(tables, list) else [tables], 1):
+            with _within(f"gates[{number}]"):
+                gate = schema.validated(schema.LayerGate, table)
+                gates.append(Gate(gate.qubits, _target(gate.target)))
+        fields["gates"] = gates
     return TASKS[kind](**fields)
+
+
+def _target(given: Any) -> Any:
+    if isinstance(given, str) or (isinstance(given, list) and given and all(isinstance(name, str) for name in given)):
+        return given
+    if not isinstance(given, list) or not all(isinstance(row, list) for row in given):
+        raise InputError(f"target must be a gate's name, a list of names or a list of rows, not {brief(given)}")
+    with _within("target"):
+        return [list(map(schema.complex_number, row)) for row in given]
 
 
 def _factor(mode: str, value: Any) -> Any:
@@ -154,6 +171,8 @@ def _values(given: Any, unit: str, key: str) -> Any:
             first, last = _values([span["from"], span["to"]], unit, "from, to")
             return np.linspace(first, last, count)
         listed = given if isinstance(given, list) else [given]
+        if key.lower().endswith("energies"):
+            return [_values(row, unit, "each list") for row in listed]
         return [quantity(entry, unit) if unit else _samples(entry) for entry in listed]
 
 
@@ -168,6 +187,8 @@ def _by_path(table: dict[str, Any]) -> dict[str, Any]:
         nested = isinstance(value, dict) and "." not in name and name != "duration"
         flat += [(f"{name}.{key}", inner) for key, inner in value.items()] if nested else [(name, value)]
     checks.distinct((path for path, _ in flat), "the path")
+    for path, _ in flat:
+        checks.choice(path.rpartition(".")[2], f"key in the path {path!r},", paths.UNITS)
     return {path: _values(value, paths.unit_of(path), path) for path, value in flat}
 
 

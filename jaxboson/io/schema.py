@@ -1,6 +1,7 @@
 """The experiment file's tables and keys."""
 
 import functools
+import re
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ValidationError, create_model, model_validator
@@ -29,11 +30,18 @@ def complex_number(value: Any) -> complex:
         raise InputError(f"expected a number or [re, im], not {brief(value)}") from None
 
 
+def _carrier(value: Any) -> Any:
+    """Text that starts as a number is a frequency, and any other a mode's name."""
+    named = isinstance(value, str) and re.fullmatch(r"[^\W\d][\w-]*", plain(value))
+    return plain(value) if named else quantity(value, "GHz")
+
+
 Frequency = Annotated[float, BeforeValidator(functools.partial(quantity, unit="GHz"))]
 Time = Annotated[float, BeforeValidator(functools.partial(quantity, unit="ns"))]
 Temperature = Annotated[float, BeforeValidator(functools.partial(quantity, unit="K"))]
 Angle = Annotated[float, BeforeValidator(functools.partial(quantity, unit="rad"))]
 Memory = Annotated[float, BeforeValidator(functools.partial(quantity, unit="GB"))]
+Carrier = Annotated[Any, BeforeValidator(_carrier)]
 Real = Annotated[float, BeforeValidator(_plain_number)]
 Whole = Annotated[int, BeforeValidator(_plain_number)]
 Complex = Annotated[Any, BeforeValidator(complex_number)]
@@ -66,13 +74,15 @@ class Table(BaseModel):
 
 class Mode(Table):
     name: str
-    frequency: Frequency
+    frequency: Frequency | None = None
     anharmonicity: Frequency | None = None
     levels: Whole | None = None
     t1: Time | None = None
     t2: Time | None = None
     temperature: Temperature | None = None
     dissipator: str | None = None
+    energies: list[Frequency] | None = None
+    charge: list[list[Complex]] | None = None
 
 
 class Coupling(Table):
@@ -97,12 +107,15 @@ class Pulse(Table):
     amplitude: Frequency
     start: Time | None = None
     kind: str | None = None
-    carrier: Frequency | None = None
+    carrier: Carrier | None = None
     phase: Angle | None = None
     drag: Time | None = None
     rise: Time | None = None
     sigma: Time | None = None
     samples: list[Complex] | None = None
+    after: Names | None = None
+    delay: Time | None = None
+    counter_rotating: bool | None = None
 
 
 class Factor(Table):
@@ -127,6 +140,14 @@ class Operator(Table):
 class Expect(Series):
     observables: Any
     frame: str | None = None
+    basis: str | None = None
+
+
+class Density(Series):
+    modes: Names
+    levels: Whole | None = None
+    frame: str | None = None
+    basis: str | None = None
 
 
 class Steady(Table):
@@ -147,6 +168,17 @@ class Gate(Table):
     basis: str | None = None
     frame: Any = None
     budget: bool | None = None
+    channel: bool | None = None
+
+
+class LayerGate(Table):
+    qubits: Names
+    target: Any
+
+
+class Layer(Table):
+    gates: Any
+    virtual_z: bool | None = None
 
 
 _RANGE: dict[str, Any] = {"from": (Any, ...), "to": (Any, ...), "count": (Whole, ...)}
@@ -173,6 +205,7 @@ class Document(Table):
     seed: Whole | None = None
     memory: Memory | None = None
     devices: Whole | None = None
+    cluster: Whole | None = None
     device: Device | None = None
     mode: Annotated[list[Mode], BeforeValidator(_listed)] = []
     coupling: Annotated[list[Coupling], BeforeValidator(_listed)] = []
@@ -182,6 +215,8 @@ class Document(Table):
     correlate: Correlate | None = None
     gate: Gate | None = None
     entropy: Series | None = None
+    density: Density | None = None
+    layer: Layer | None = None
     steady: Steady | None = None
     optimize: Optimize | None = None
     sweep: dict[str, Any] | None = None

@@ -11,6 +11,7 @@ from jaxboson.errors import InputError
 from jaxboson.model.network import Network
 from jaxboson.model.states import Coherent, Product
 from jaxboson.studies import paths
+from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.question import question
 from jaxboson.tasks.series import Times
 
@@ -18,7 +19,7 @@ _UNITS = paths.UNITS | {"frame": "GHz", "memory": "GB"}
 
 
 def write(experiment: Any) -> str:
-    network, task = experiment.model, experiment.task
+    network, task = experiment.model, experiment._problem.question.task
     if not isinstance(network, Network):
         raise _no_file_form("a System")
     document = _table(experiment, skip=("model", "task", "sweep", "optimize"))
@@ -26,7 +27,7 @@ def write(experiment: Any) -> str:
         if parts:
             document[key] = [_table(part) for part in parts]
     table = question(task).table
-    document[table] = _table(task) | ({"levels": task.levels} if table == "operator" else {})
+    document[table] = _table(task) | ({"levels": task.levels} if table in ("operator", "density") else {})
     if experiment.sweep:
         document["sweep"] = _by_path(experiment.sweep.axes) | _table(experiment.sweep, skip=("axes",))
     if optimize := experiment.optimize:
@@ -43,8 +44,11 @@ def as_comments(text: str) -> str:
 def _table(part: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
     """The fields that are not at their defaults."""
     table = {}
-    for field in (field for field in dataclasses.fields(part) if field.name not in skip):
-        value = _value(field.name, getattr(part, field.name))
+    for field in dataclasses.fields(part):
+        given = vars(part)[field.name]
+        if field.name in skip or given is None or given is field.default:
+            continue
+        value = _value(field.name, given)
         if value not in (None, {}) and (
             field.default is dataclasses.MISSING or value != _value(field.name, field.default)
         ):
@@ -63,6 +67,8 @@ def _value(key: str, value: Any) -> Any:
         return str(value)
     if isinstance(value, Polynomial):
         return format_terms(value, digits=17)
+    if isinstance(value, Gate):
+        return _table(value)
     if isinstance(value, Times):
         return value.count if value.listed is None else _value("duration", value.listed)
     if isinstance(value, Product):

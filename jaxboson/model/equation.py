@@ -1,6 +1,5 @@
 """All that the layers above ask of a model, beside its `levels`: its master equation, and its limits."""
 
-import copy
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -12,34 +11,65 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Factor
 from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
-from jaxboson.model.mode import channels, hamiltonian, is_even, ladder_top, unresolved
+from jaxboson.model.mode import Mode, channels, hamiltonian, is_even, ladder_top, lowering, unresolved
 from jaxboson.model.network import Coupling, Network
 from jaxboson.model.pulse import Pulse, as_signal, likeness
+from jaxboson.model.sequences import starts
 from jaxboson.model.signals import Outline, Signal
 from jaxboson.model.survey import MAX_JUMPS, survey
-from jaxboson.model.system import Model, System, check_hermitian
+from jaxboson.model.system import Model, System, check_hermitian, has_units, operators, value_of
 from jaxboson.model.terms import Channel, Sum, Terms, gather_terms
 from jaxboson.numerics import Array, frozen, stack
-from jaxboson.trees import Number, assign
+from jaxboson.trees import Number, changed
 
 
 def common_frame(model: Model) -> Number:
     """A frequency at which all modes may turn, to keep phases small for single precision. It must commute with H."""
-    if isinstance(model, System) or any(coupling.counter_rotating for coupling in model.couplings):
+    if isinstance(model, System) or any(part.counter_rotating for part in (*model.couplings, *model.pulses)):  # type: ignore[attr-defined]
         return 0.0
-    return frozen(stack([mode.frequency for mode in model.modes]).mean(1))
+    return (
+        0.0
+        if any(mode.charge for mode in model.modes)
+        else frozen(stack([mode.frequency for mode in model.modes]).mean(1))
+    )
 
 
 def model_terms(model: Model, levels: Mapping[str, int], frame: Number) -> Terms:
     if isinstance(model, System):
-        constant, *driven = model.hamiltonian
-        jumps = [Channel(f"jump{k}", rate, operator.terms) for k, (rate, operator) in enumerate(model.jumps)]
-        # The whole is Hermitian, so it equals half of itself plus the adjoint of that.
-        idle = (constant + constant.dag()) / 2 if driven else constant
-        return gather_terms(idle.terms, [operator.terms for operator, _ in driven], jumps, frame)
-    idle = _total([*(hamiltonian(mode, frame) for mode in model.modes), *map(_exchange, model.couplings)])
-    drives: list[Sum] = [{(Factor(mode, 1, int(kind == "detuning")),): 1.0} for kind, mode in _drives(model)]
-    return gather_terms(idle, drives, [c for mode in model.modes for c in channels(mode, levels[mode.name])], frame)
+        return _system_terms(model, frame)
+    modes = {mode.name: mode for mode in model.modes}
+    exchanges = [_exchange(coupling, modes) for coupling in model.couplings]
+    coupled = (
+        _times(coupling.strength, exchange) for coupling, exchange in zip(model.couplings, exchanges, strict=True)
+    )
+    idle = _total([*(hamiltonian(mode, frame) for mode in model.modes), *coupled])
+
+    def operator(kind: str, name: str, counter_rotating: bool) -> Sum:
+        if kind == "coupling":
+            return next(exchange for c, exchange in zip(model.couplings, exchanges, strict=True) if c.name == name)
+        if kind == "detuning":
+            return {(Factor(name, 1, 1),): 1.0}
+        return _adjoint(lowering(modes[name])) | (lowering(modes[name]) if counter_rotating else {})
+
+    jumps = [channel for mode in model.modes for channel in channels(mode, levels[mode.name])]
+    return gather_terms(idle, [operator(*drive) for drive in _drives(model)], jumps, frame)
+
+
+def _system_terms(system: System, frame: Number) -> Terms:
+    constant, *pairs = system.hamiltonian
+    idle = _total([constant.terms, *(_times(system[f], operator.terms) for operator, f in pairs if not callable(f))])
+    # The whole is Hermitian, so it equals half of itself plus the adjoint of that.
+    idle = _total([_times(0.5, idle), _times(0.5, _adjoint(idle))]) if pairs else idle
+    drives, jumps = [operator.terms for operator, f in pairs if callable(f)], []
+    for k, (rate, operator) in enumerate(system.jumps):
+        varying = callable(rate)
+        jumps.append(
+            Channel(
+                f"jump{k}", 1.0 if varying else value_of(system, rate), operator.terms, len(drives) if varying else None
+            )
+        )
+        drives += [{}] * varying
+    return gather_terms(idle, drives, jumps, frame)
 
 
 def model_signals(
@@ -52,13 +82,14 @@ def model_signals(
         driven = enumerate(functions_of(model))
         return tuple(Signal(k, survey(f, duration, known.get(k)), start, half, None) for k, f in driven)
     drives, alike = {drive: k for k, drive in enumerate(_drives(model))}, defaultdict(list)
-    for index, pulse in enumerate(model.pulses):
-        alike[drives[pulse.kind, pulse.mode], likeness(pulse, index)].append(pulse)
+    for index, pulse in enumerate(timed(model)):
+        alike[drives[pulse.kind, pulse.mode, pulse.counter_rotating], likeness(pulse, index)].append(pulse)
+    modes = {mode.name: mode for mode in model.modes}
 
     def carriers(pulses: list[Pulse]) -> list[Number] | None:
-        if pulses[0].kind == "detuning":
-            return None
-        return [carrier_of(model, pulse) - frame for pulse in pulses]
+        if pulses[0].kind != "drive":
+            return None if pulses[0].carrier is None else [pulse.carrier for pulse in pulses]
+        return [(modes[p.mode].frequency if p.carrier is None else p.carrier) - frame for p in pulses]
 
     return tuple(
         as_signal(pulses, drive, carriers(pulses), 0.5, known.get(k))
@@ -66,26 +97,36 @@ def model_signals(
     )
 
 
+def timed(network: Network) -> list[Pulse]:
+    """The pulses, each with its own start."""
+    pairs = zip(network.pulses, starts(network.pulses), strict=True)
+    return [changed(pulse, start=start, after=None, delay=None) if pulse.after else pulse for pulse, start in pairs]
+
+
 def carrier_of(network: Network, pulse: Pulse) -> Number:
-    return (
-        next(mode.frequency for mode in network.modes if mode.name == pulse.mode)
-        if pulse.carrier is None
-        else pulse.carrier
-    )
+    """Of a drive, once any name has been turned into a frequency."""
+    return network[pulse.mode].frequency if pulse.carrier is None else pulse.carrier
 
 
 def functions_of(model: Model) -> list[Partial]:
     """The user's own functions of time."""
     if isinstance(model, System):
-        return [function for _, function in model.hamiltonian[1:]]
+        variables = [*(f for _, f in model.hamiltonian[1:]), *(rate for rate, _ in model.jumps)]
+        return [value_of(model, f) for f in variables if callable(f)]
     return [pulse.shape for pulse in model.pulses if isinstance(pulse.shape, Partial)]
 
 
 def pulse_ends(model: Model) -> list[Number]:
-    pulses = model.pulses if isinstance(model, Network) else ()
+    pulses = timed(model) if isinstance(model, Network) else []
     for pulse in (pulse for pulse in pulses if pulse.duration is None):
-        raise InputError(f"{pulse.name or f'the pulse on {pulse.mode}'}: duration is missing; only [steady] needs none")
+        raise InputError(f"{pulse.label}: duration is missing; only [steady] needs none")
     return [pulse.start + pulse.duration for pulse in pulses]
+
+
+def own_ladders(model: Model) -> tuple[tuple[Any, ...], ...]:
+    """For each mode whose `a` is not the oscillator's, the arguments of `ladder.lowering`."""
+    modes = model.modes if isinstance(model, Network) else ()
+    return tuple((mode.name, mode.charge, mode.levels or len(mode.charge)) for mode in modes if mode.charge)
 
 
 def ladder_tops(model: Model) -> list[int]:
@@ -96,10 +137,16 @@ def ladder_tops(model: Model) -> list[int]:
 def whole_ladders(model: Model) -> list[bool]:
     """For each mode, whether its levels are all that there is: two with no anharmonicity are a qubit."""
     if isinstance(model, Network):
-        return [mode.levels == 2 and mode.anharmonicity is None for mode in model.modes]
-    operators = [model.hamiltonian[0], *(pair[0] for pair in model.hamiltonian[1:]), *(jump for _, jump in model.jumps)]
-    higher = {f.mode for operator in operators for monomial in operator.terms for f in monomial if max(f.k, f.l) > 1}
-    return [levels == 2 and name not in higher for name, levels in model.modes]
+        return [
+            (mode.levels or len(mode.charge)) == len(mode.charge)
+            if mode.charge
+            else mode.levels == 2 and mode.anharmonicity is None
+            for mode in model.modes
+        ]
+    higher = {
+        f.mode for operator in operators(model) for monomial in operator.terms for f in monomial if max(f.k, f.l) > 1
+    }
+    return [(levels == 2 and name not in higher) or not has_units(model) for name, levels in model.modes]
 
 
 def has_even_ladder(model: Model) -> bool:
@@ -133,38 +180,45 @@ def with_defaults(model: Model, linear: tuple[str, ...]) -> tuple[Model, Array]:
     """A traced anharmonicity cannot choose the dissipator, so a plan does. Also whether it chose rightly."""
     if isinstance(model, System):
         return model, np.True_
-    modes, right = list(map(copy.copy, model.modes)), np.True_
-    for mode in modes:
+    modes, right = list(model.modes), np.True_
+    for k, mode in enumerate(modes):
         if mode.t1 is not None and not mode.dissipator and mode.anharmonicity is not None:
             right = right & ((stack([mode.anharmonicity]) == 0) == (mode.name in linear)).all()
-            assign(mode, dissipator="linear" if mode.name in linear else "resolved")
-    pinned = copy.copy(model)
-    assign(pinned, modes=tuple(modes))
-    return pinned, right
+            modes[k] = changed(mode, dissipator="linear" if mode.name in linear else "resolved")
+    return changed(model, modes=tuple(modes)), right
 
 
 def check_numbers(model: Model, duration: Number) -> None:
     """Refuses what only a run's own numbers show."""
     if isinstance(model, System):
         check_hermitian(model, duration)
+        for name in (name for name, value in (model.numbers or {}).items() if np.ndim(value)):
+            raise InputError(f"{name} has too many axes; to vary it, use a Sweep")
         return
     parts: list[Any] = [*model.modes, *model.couplings, *model.pulses]
     for part in parts:
         for key, value in vars(part).items():
-            if isinstance(value, np.ndarray) and value.ndim > (key == "samples"):
+            if isinstance(value, np.ndarray) and value.ndim > (key in ("samples", "energies")):
                 raise InputError(f"{part.name or 'a pulse'}.{key} has too many axes; to vary it, use a Sweep")
 
 
-def _drives(network: Network) -> list[tuple[str, str]]:
-    return sorted({(pulse.kind, pulse.mode) for pulse in network.pulses})
+def _drives(network: Network) -> list[tuple[str, str, bool]]:
+    return sorted({(pulse.kind, pulse.mode, pulse.counter_rotating) for pulse in network.pulses})
 
 
-def _exchange(coupling: Coupling) -> Sum:
-    one, other = sorted(coupling.modes)
-    halves = [(Factor(one, 1, 0), Factor(other, 0, 1))] + [
-        (Factor(one, 0, 1), Factor(other, 0, 1))
-    ] * coupling.counter_rotating
-    return {monomial: coupling.strength for half in halves for monomial in (half, mono.adjoint(half))}
+def _exchange(coupling: Coupling, modes: Mapping[str, Mode]) -> Sum:
+    one, other = (lowering(modes[name]) for name in sorted(coupling.modes))
+    left = _adjoint(one) | (one if coupling.counter_rotating else {})
+    half = {u + v: c * d for u, c in left.items() for v, d in other.items()}
+    return half | _adjoint(half)
+
+
+def _adjoint(operator: Sum) -> Sum:
+    return {mono.adjoint(monomial): coefficient.conjugate() for monomial, coefficient in operator.items()}
+
+
+def _times(number: Number, operator: Sum) -> Sum:
+    return {monomial: number * coefficient for monomial, coefficient in operator.items()}
 
 
 def _total(parts: Iterable[Sum]) -> Sum:

@@ -1,7 +1,8 @@
 """A user's own function of time: how it is called, on the host and under a transformation."""
 
 import contextlib
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,12 +11,72 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxboson.errors import InputError
-from jaxboson.numerics import Array, namespace
-from jaxboson.trees import Number, is_traced
+from jaxboson.numerics import Array, namespace, spread, take
+from jaxboson.trees import Number, is_traced, pytree
 
 _BLOCK = 4096
 """A JAX function gets this many times at once: each new length would compile its operations anew."""
 _UNTRACEABLE = (TypeError, jax.errors.JAXIndexError)
+
+
+@pytree
+class PerPoint:
+    """A function's argument that has a value for each point of a batch, along its first axis."""
+
+    values: Number
+
+
+def arguments(function: Partial) -> dict[str, Number]:
+    """The numbers that a function takes by name, beside the time, with their values; None where it has none."""
+    try:
+        parameters = list(_signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return {}
+    bound, rest = parameters[: len(function.args)], parameters[len(function.args) + 1 :]
+    found = {
+        p.name: None if p.default is p.empty else p.default
+        for p in rest
+        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+    }
+    found = dict(zip((p.name for p in bound), function.args, strict=False)) | found | function.keywords
+    return {name: value for name, value in found.items() if not isinstance(value, str | bool) and not callable(value)}
+
+
+def _signature(function: Partial) -> inspect.Signature:
+    return inspect.signature(getattr(function.func, "fun", function.func))  # JAX wraps a `functools.partial`
+
+
+def with_arguments(function: Partial, values: Mapping[str, Number]) -> Partial:
+    """A value with one more axis than the one that it replaces is a batch's."""
+    old = arguments(function)
+
+    def marked(name: str, value: Number) -> Any:
+        rank = np.ndim(old[name].values) - 1 if isinstance(old[name], PerPoint) else np.ndim(old[name])
+        return PerPoint(value) if np.ndim(value) > rank else value
+
+    values = {name: marked(name, value) for name, value in values.items()}
+    positional = [
+        values.pop(name, value) for name, value in zip(_signature(function).parameters, function.args, strict=False)
+    ]
+    return Partial(function.func, *positional, **(function.keywords | values))
+
+
+def _batch(function: Partial) -> int:
+    return max(
+        (len(a.values) for a in (*function.args, *function.keywords.values()) if isinstance(a, PerPoint)), default=0
+    )
+
+
+def at_point(function: Partial, k: Any) -> Partial:
+    if not _batch(function):
+        return function
+
+    def chosen(value: Any) -> Any:
+        return take(value.values, k, 0) if isinstance(value, PerPoint) else value
+
+    return Partial(
+        function.func, *map(chosen, function.args), **{name: chosen(v) for name, v in function.keywords.items()}
+    )
 
 
 def as_function(function: Callable[..., Number], key: str) -> Partial:
@@ -23,7 +84,7 @@ def as_function(function: Callable[..., Number], key: str) -> Partial:
     function = function if isinstance(function, Partial) else Partial(function)
     try:
         with np.errstate(all="ignore"):
-            value = function(np.float64(0))
+            value = at_point(function, 0)(np.float64(0))
     except ArithmeticError:  # it may be undefined at the very edge, where it is never read
         return function
     except TypeError as error:
@@ -38,7 +99,7 @@ def reads_tracers(function: Partial) -> bool:
     if is_traced(function):
         return True
     with contextlib.suppress(ArithmeticError), np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        return is_traced(function(np.float64(0)))
+        return is_traced(at_point(function, 0)(np.float64(0)))
     return False
 
 
@@ -46,7 +107,13 @@ def sampler(function: Partial) -> Callable[[Array], Array]:
     """The function of an array of times. Nothing is remembered, so each call sees what it returns now."""
 
     def sample(times: Array) -> Array:
-        if namespace(times) is jnp or reads_tracers(function):
+        traced = namespace(times) is jnp or reads_tracers(function)
+        if points := _batch(function):
+            rows = spread(times, points)
+            if traced:
+                return jax.vmap(lambda k, row: _traced(at_point(function, k), row))(jnp.arange(points), rows)
+            return np.stack([sampler(at_point(function, k))(row) for k, row in enumerate(rows)])
+        if traced:
             return _traced(function, times)
         with jax.ensure_compile_time_eval(), jax.enable_x64(jax.default_backend() != "tpu"), np.errstate(all="ignore"):
             values = _called(function, times.ravel()) if times.size else times

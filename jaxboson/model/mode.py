@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
 
 from jaxboson.algebra.monomial import Factor, adjoint
 from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model import checks, ladder
 from jaxboson.model.terms import Channel, Sum
-from jaxboson.numerics import Array, namespace, stack
+from jaxboson.numerics import Array, join, namespace, stack, take
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 GHZ_PER_KELVIN = 1.380649e-23 / 6.62607015e-34 / 1e9
@@ -34,10 +35,13 @@ class Mode:
         dissipator: "resolved" gives each transition its own jump, and is the default where an
             anharmonicity other than 0 is given.
             "linear" is the jump √κ·a that QuTiP users expect.
+        energies: With `charge`, any ladder in place of `frequency` and `anharmonicity`: [levels] in GHz, lowest
+            first. `frequency` is then E₁ − E₀, and `n` the level's index.
+        charge: A Hermitian [levels, levels] matrix. `a` is its strict upper triangle over |charge₀₁|.
     """
 
     name: str = static()
-    frequency: Number
+    frequency: Number = None
     anharmonicity: Number = None
     _: KW_ONLY
     levels: int | None = static(default=None)
@@ -45,10 +49,21 @@ class Mode:
     t2: Number = None
     temperature: Number = None
     dissipator: str | None = static(default=None)
+    energies: Number = None
+    charge: Any = static(default=None)
 
     def __post_init__(self) -> None:
         at = checks.name(self.name, "a mode's name")
-        assign(self, frequency=checks.frequency(self.frequency, f"{at}.frequency", least=0))
+        given = vars(self)["frequency"]
+        if self.energies is not None or self.charge is not None:
+            if (given is not None and not isinstance(given, _Derived)) or self.anharmonicity is not None:
+                raise InputError(f"{at}: energies replace frequency and anharmonicity; remove those")
+            energies, charge = ladder.checked(self.energies, self.charge, at)
+            assign(self, frequency=None, energies=energies, charge=charge)
+        elif given is None:
+            raise InputError(f"{at}.frequency is missing; give it, or energies and charge")
+        else:
+            assign(self, frequency=checks.frequency(given, f"{at}.frequency", least=0))
         if self.anharmonicity is not None:
             assign(self, anharmonicity=checks.frequency(self.anharmonicity, f"{at}.anharmonicity"))
         for key in ("t1", "t2"):
@@ -60,6 +75,10 @@ class Mode:
             assign(self, dissipator=checks.choice(self.dissipator, "dissipator", ("resolved", "linear")))
         if self.levels is not None:
             assign(self, levels=checks.whole(self.levels, f"{at}.levels", 2, MAX_LEVEL))
+        if self.charge and (self.levels or 2) > len(self.charge):
+            raise InputError(f"{at}.levels is more than its {len(self.charge)} energies; lower it, or list more")
+        if self.charge and self.dissipator == "linear":
+            raise InputError(f"{at}.dissipator is always resolved for a mode given by its energies; remove it")
         if not is_traced(self):
             self._check_physics()
             self._check_units()
@@ -88,12 +107,35 @@ class Mode:
     def resolved(self) -> bool:
         """Whether the dissipator in use is the resolved one."""
         if self.dissipator or self.anharmonicity is None:
-            return self.dissipator == "resolved"
+            return self.dissipator == "resolved" or self.charge is not None
         return is_traced(self.anharmonicity) or bool(np.any(self.anharmonicity != 0))
+
+
+class _Derived(float):
+    """A frequency that was read from the energies, and so may be handed back beside them."""
+
+
+def _frequency(mode: Mode) -> Number:
+    if mode.energies is None:
+        return vars(mode)["frequency"]
+    gap = mode.energies[..., 1] - mode.energies[..., 0]
+    return _Derived(gap) if isinstance(gap, float) else gap
+
+
+Mode.frequency = property(_frequency, lambda mode, value: assign(mode, frequency=value))  # type: ignore[misc]
+
+
+def lowering(mode: Mode) -> Sum:
+    """The mode's `a`."""
+    return (
+        ladder.lowering(mode.name, mode.charge, len(mode.charge)) if mode.charge else {(Factor(mode.name, 0, 1),): 1.0}
+    )
 
 
 def ladder_top(mode: Mode) -> int:
     """The most levels for which every transition has a positive frequency."""
+    if mode.charge:
+        return len(mode.charge)
     if mode.anharmonicity is None or namespace(mode.frequency, mode.anharmonicity) is not np:
         return MAX_LEVEL
     rungs = np.where(mode.anharmonicity < 0, mode.frequency / np.maximum(-mode.anharmonicity, 1e-300), MAX_LEVEL)
@@ -102,12 +144,12 @@ def ladder_top(mode: Mode) -> int:
 
 def is_even(mode: Mode) -> bool:
     """Whether its transitions are so nearly equal that one drive reaches many of them."""
-    return mode.anharmonicity is None or bool(np.any(np.abs(mode.anharmonicity) < _EVEN_GHZ))
+    return not mode.charge if mode.anharmonicity is None else bool(np.any(np.abs(mode.anharmonicity) < _EVEN_GHZ))
 
 
 def unresolved(mode: Mode, levels: int) -> list[str]:
     """A warning where the default dissipator treats transitions as apart that the line width joins."""
-    if mode.dissipator or not mode.resolved or mode.t1 is None or levels == 2:
+    if mode.dissipator or mode.anharmonicity is None or mode.t1 is None or levels == 2:
         return []
     if np.all((2 * math.pi * np.abs(mode.anharmonicity) * mode.t1 >= _RESOLVED) | (mode.anharmonicity == 0)):
         return []
@@ -120,11 +162,19 @@ def unresolved(mode: Mode, levels: int) -> list[str]:
 def hamiltonian(mode: Mode, frame: Number) -> Sum:
     """H/2π, less frame·n."""
     terms: Sum = {(Factor(mode.name, 1, 1),): mode.frequency - frame}
+    if mode.charge:
+        energies = ladder.above_ground(mode.energies)
+        return terms | {
+            (Factor(mode.name, k, k, True),): energies[:, k] - k * energies[:, 1] for k in range(2, len(mode.charge))
+        }
     return terms if mode.anharmonicity is None else terms | {(Factor(mode.name, 2, 2),): mode.anharmonicity / 2}
 
 
 def transitions(mode: Mode, levels: int) -> Array:
-    """[P, levels − 1]: the frequency of k ↔ k+1 for each k."""
+    """[P, levels − 1]: the frequency of k ↔ k+1 for each k, or −1 beyond a ladder that is listed."""
+    if mode.charge:
+        energies = ladder.above_ground(mode.energies)
+        return join([energies[:, 1:] - energies[:, :-1], -np.ones((1, levels))])[:, : levels - 1]
     anharmonicity = 0.0 if mode.anharmonicity is None else mode.anharmonicity
     return stack([mode.frequency]) + stack([anharmonicity]) * np.arange(levels - 1.0)
 
@@ -140,17 +190,13 @@ def channels(mode: Mode, levels: int) -> list[Channel]:
     """The mode's jumps, for a ladder of so many levels."""
     name, found = mode.name, []
     kappa = 0.0 if mode.t1 is None else 1 / mode.t1
-    if mode.t1 is not None:
-        linear = [(Factor(name, 0, 1), 1.0)]
-        rungs = [(Factor(name, k, k + 1, True), math.sqrt(k + 1)) for k in range(levels - 1)]
-        if (
-            mode.resolved
-            and not mode.dissipator
-            and namespace(mode.anharmonicity) is np
-            and np.any(mode.anharmonicity == 0)
-        ):
-            # A sweep passes through 0, and each point has its own default.
-            even = mode.anharmonicity == 0
+    linear = {(Factor(name, 0, 1),): 1.0}
+    if mode.t1 is not None and mode.charge:
+        found = _bath(mode, lowering(mode), kappa)
+    elif mode.t1 is not None:
+        rungs = {(Factor(name, k, k + 1, True),): math.sqrt(k + 1) for k in range(levels - 1)}
+        even = mode.anharmonicity == 0 if namespace(mode.anharmonicity) is np else False
+        if mode.resolved and not mode.dissipator and np.any(even):  # a sweep through 0: each point has its own default
             found = _bath(mode, rungs, kappa * ~even) + _bath(mode, linear, kappa * even)
         else:
             found = _bath(mode, rungs if mode.resolved else linear, kappa)
@@ -159,12 +205,18 @@ def channels(mode: Mode, levels: int) -> list[Channel]:
     return found
 
 
-def _bath(mode: Mode, lowering: list[tuple[Factor, float]], kappa: Number) -> list[Channel]:
+def _bath(mode: Mode, jumps: Any, kappa: Number) -> list[Channel]:
+    """A channel for each of these lowering jumps, and in a warm bath one for its adjoint."""
     label, found = f"{mode.name}.t1", []
     if mode.temperature is None:
-        return [Channel(label, kappa, {(jump,): size}) for jump, size in lowering]
-    ratio = boltzmann(transitions(mode, len(lowering) + 1), mode.temperature)
-    for k, (jump, size) in enumerate(lowering):
+        return [Channel(label, kappa, {jump: abs(size)}) for jump, size in jumps.items()]
+    lower, upper = np.array([(f.k, f.l) for (f,) in jumps]).T
+    energies = join([np.zeros((1, 1)), transitions(mode, upper.max() + 1)]).cumsum(1)
+    ratio = boltzmann(take(energies, upper) - take(energies, lower), mode.temperature)
+    for k, (jump, size) in enumerate(jumps.items()):
         down = kappa / (1 - ratio[:, k])
-        found += [Channel(label, down, {(jump,): size}), Channel(label, down * ratio[:, k], {adjoint((jump,)): size})]
+        found += [
+            Channel(label, down, {jump: abs(size)}),
+            Channel(label, down * ratio[:, k], {adjoint(jump): abs(size)}),
+        ]
     return found

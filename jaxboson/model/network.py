@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxboson.errors import InputError, brief, unknown
-from jaxboson.model import checks
+from jaxboson.model import checks, sequences
+from jaxboson.model.functions import arguments, with_arguments
 from jaxboson.model.mode import Mode
 from jaxboson.model.pulse import Pulse
 from jaxboson.trees import Number, assign, is_traced, pytree, static
@@ -67,12 +68,17 @@ class Network:
             raise InputError("a network needs at least one mode")
         checks.distinct((part.name for part in self._parts() if part.name is not None), "the name")
         checks.among((mode for c in self.couplings for mode in c.modes), self.levels, "coupling.modes")
-        checks.among((pulse.mode for pulse in self.pulses), self.levels, "pulse.mode")
+        checks.among((pulse.mode for pulse in self.pulses if pulse.kind != "coupling"), self.levels, "pulse.mode")
+        checks.among((p.carrier for p in self.pulses if isinstance(p.carrier, str)), self.levels, "pulse.carrier")
+        named = [coupling.name for coupling in self.couplings if coupling.name]
+        for pulse in (pulse for pulse in self.pulses if pulse.kind == "coupling" and pulse.mode not in named):
+            raise InputError(f"{pulse.label}: mode: {unknown('coupling', pulse.mode, named)}; give the coupling a name")
+        sequences.in_order(self.pulses)
 
     @property
     def levels(self) -> dict[str, int | None]:
         """Each mode's levels by its name, in order; None where the solver picks them."""
-        return {mode.name: mode.levels for mode in self.modes}
+        return {mode.name: mode.levels or (mode.charge and len(mode.charge)) for mode in self.modes}
 
     def with_pulses(self, *pulses: Pulse) -> "Network":
         """A copy with these pulses added."""
@@ -86,14 +92,18 @@ class Network:
                 raise unknown("mode, coupling or pulse", path, named)
             return named[path]
         part, key = self._locate(path)
+        if key not in vars(part):
+            return arguments(part.shape)[key]
+        if key == "start":
+            return sequences.starts(self.pulses)[[pulse is part for pulse in self.pulses].index(True)]
         value = getattr(part, key)
         if value is not None:
             return value
         if key == "carrier":
-            return self[part.mode].frequency
+            return self[part.mode].frequency if part.kind == "drive" else 0.0
         if key == "sigma":
             return part.duration / 4
-        return 0.0 if key in ("drag", "anharmonicity", "temperature") else None
+        return 0.0 if key in ("drag", "delay", "anharmonicity", "temperature") else None
 
     def replace(self, values: Mapping[str, Number]) -> "Network":
         """A copy with the number at each path, such as `{"q0.t1": 80e3}`, replaced. It works under `grad`."""
@@ -102,10 +112,17 @@ class Network:
             part, key = self._locate(path)
             changes[part.name][key] = value
 
-        def changed(parts: Sequence[Any]) -> list[Any]:
-            return [dataclasses.replace(p, **changes[p.name]) if p.name in changes else p for p in parts]
+        def rebuilt(part: Any) -> Any:
+            if part.name not in changes:
+                return part
+            fields = {key: value for key, value in changes[part.name].items() if key in vars(part)}
+            if "start" in fields and part.after:
+                raise InputError(f"{part.name}.start follows from after; change {part.name}.delay instead")
+            if others := {key: value for key, value in changes[part.name].items() if key not in fields}:
+                fields["shape"] = with_arguments(part.shape, others)
+            return type(part)(**(vars(part) | fields))
 
-        return Network(changed(self.modes), changed(self.couplings), changed(self.pulses))
+        return Network(*([rebuilt(part) for part in parts] for parts in (self.modes, self.couplings, self.pulses)))
 
     def __repr__(self) -> str:
         lines = [f"Network of {len(self.modes)} modes, in GHz, ns, K and radians"]
@@ -114,7 +131,7 @@ class Network:
             if isinstance(part, Mode):
                 lossy = part.t1 is not None
                 shown["dissipator"] = ("resolved" if part.resolved else "linear") if lossy else None
-                shown["levels"] = part.levels or "auto"
+                shown["levels"], shown["charge"] = self.levels[part.name] or "auto", None
             name = shown.pop("name") or ""
             details = (f"{key} {_show(v)}" for key, v in shown.items() if v is not None and v is not False)
             lines.append(f"  {f'{type(part).__name__.lower()} {name}'.strip()}: {', '.join(details)}")
@@ -129,6 +146,9 @@ class Network:
             raise InputError(f"the path {brief(path)} must be NAME.KEY, such as 'q0.t1'")
         part = self[name]
         numbers = [f.name for f in dataclasses.fields(part) if not f.metadata and f.name != "shape"]
+        if callable(getattr(part, "shape", None)) and key in arguments(part.shape) and key not in numbers:
+            return part, key
+        numbers += arguments(part.shape) if callable(getattr(part, "shape", None)) else []
         return part, checks.choice(key, f"number of {name}", numbers)
 
 

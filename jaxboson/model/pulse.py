@@ -5,19 +5,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.functions import as_function
+from jaxboson.model.functions import as_function, sampler
 from jaxboson.model.shapes import SHAPES, built_in
 from jaxboson.model.signals import Outline, Signal, signal_at
 from jaxboson.model.survey import survey
 from jaxboson.numerics import Array, cis, stack
-from jaxboson.trees import Number, assign, is_traced, on_host, pytree, static
+from jaxboson.trees import Name, Number, assign, is_traced, on_host, pytree, static
 
 _USED_BY = {
     "rise": ("flattop",),
@@ -26,36 +25,44 @@ _USED_BY = {
     "drag": ("cosine", "flattop", "gaussian"),
 }
 
-_SLIPS_NS = {"duration": (0, 0.1), "rise": (0, 0.01), "sigma": (0, 0.01), "start": (1e-10, 1e-4), "drag": (1e-12, 1e-8)}
-
-
-@jax.tree_util.register_static
-class _ShapeName(str):
-    """A shape's name is structure, while a function in the same field may hold leaves."""
+_SLIPS_NS = {
+    "duration": (0, 0.1),
+    "rise": (0, 0.01),
+    "sigma": (0, 0.01),
+    "start": (1e-10, 1e-4),
+    "delay": (1e-10, 1e-4),
+    "drag": (1e-12, 1e-8),
+}
 
 
 @pytree
 class Pulse:
-    """A pulse on one mode. With t the absolute time and s the shape, it adds to H
+    """A pulse. With t the absolute time and c(t) = s(t − start)·exp(i·phase − 2πi·carrier·t), it adds to H
 
-        kind="drive":     π·amplitude·s(t − start)·exp(i·phase − 2πi·carrier·t)·a† + h.c.
-        kind="detuning":  2π·amplitude·s(t − start)·n
+        kind="drive":     π·amplitude·c(t)·a† + h.c., or with `counter_rotating` 2π·amplitude·Re c(t)·(a + a†)
+        kind="detuning":  2π·amplitude·Re c(t)·n
+        kind="coupling":  2π·amplitude·Re c(t)·(the coupling's operator)
 
     Args:
-        mode: The mode's name.
-        shape: "square", "cosine", "flattop", "gaussian", "samples", "spline", or a JAX function
-            s(τ) for 0 ≤ τ ≤ duration. Arguments bound by `jax.tree_util.Partial` are differentiable.
+        mode: The mode's name, or for a coupling pulse the coupling's.
+        shape: "square", "cosine", "flattop", "gaussian", "samples", "spline", or a function s(τ) for
+            0 ≤ τ ≤ duration. `solve` and tuning need it written with `jax.numpy`. Its keyword arguments have
+            paths such as "x.width", and those bound by `jax.tree_util.Partial` are leaves.
         duration: In ns. Only a square tone for `Steady` needs none.
         amplitude: In GHz. For a drive it is the Rabi frequency: amplitude·∫s dt = ½ is a π pulse.
         name: What paths such as "x.amplitude" call it.
         start: In ns.
-        kind: "drive" or "detuning".
-        carrier: In GHz. The mode's frequency by default.
+        kind: "drive", "detuning" or "coupling".
+        carrier: In GHz, or a mode's name for its dressed frequency. By default a drive has its mode's
+            `frequency`, and the other kinds 0.
         phase: In radians.
         drag: β in ns, which turns a cosine, flattop or gaussian drive s into s + iβ ds/dτ.
         rise: A flattop's rise time, in ns.
         sigma: A Gaussian's width in ns, duration/4 by default.
         samples: The values of "samples" or the weights of "spline", of shape [n].
+        after: In place of `start`: the name of a pulse, or a list of them, whose last end it follows.
+        delay: How long after that it starts, in ns.
+        counter_rotating: Whether a drive keeps the terms that the rotating-wave approximation drops.
     """
 
     mode: str = static()
@@ -72,9 +79,17 @@ class Pulse:
     rise: Number = None
     sigma: Number = None
     samples: Number = None
+    after: Any = static(default=None)
+    delay: Number = None
+    counter_rotating: bool = static(default=False)
+
+    @property
+    def label(self) -> str:
+        """What a message calls it."""
+        return self.name or f"pulse on {self.mode}"
 
     def __post_init__(self) -> None:
-        at = checks.name(self.name, "a pulse's name") if self.name is not None else f"pulse on {self.mode}"
+        at = self.label if self.name is None else checks.name(self.name, "a pulse's name")
         checks.name(self.mode, "a pulse's mode")
         if self.amplitude is None or (self.duration is None and self.shape != "square"):
             raise InputError(f"{at}: {'amplitude' if self.amplitude is None else 'duration'} is missing; add it")
@@ -83,13 +98,15 @@ class Pulse:
             self,
             shape=as_function(shape, f"{at}: shape")
             if callable(shape)
-            else _ShapeName(checks.choice(shape, "shape", SHAPES)),
-            kind=checks.choice(self.kind, "kind", ("drive", "detuning")),
+            else Name(checks.choice(shape, "shape", SHAPES)),
+            kind=checks.choice(self.kind, "kind", ("drive", "detuning", "coupling")),
             amplitude=checks.frequency(self.amplitude, f"{at}: amplitude"),
             start=checks.real(self.start, f"{at}: start", least=0),
             phase=checks.real(self.phase, f"{at}: phase"),
         )
-        if self.carrier is not None:
+        if isinstance(self.carrier, str):
+            assign(self, carrier=Name(checks.name(self.carrier, f"{at}: carrier, if it is not a number,")))
+        elif self.carrier is not None:
             assign(self, carrier=checks.frequency(self.carrier, f"{at}: carrier"))
         if self.drag is not None:
             assign(self, drag=checks.real(self.drag, f"{at}: drag"))
@@ -98,8 +115,21 @@ class Pulse:
                 assign(self, **{key: checks.time(getattr(self, key), f"{at}: {key}", positive=True)})
         self._check_shape(at)
         self._check_units(at)
-        if self.kind == "detuning":
+        self._check_timing(at)
+        if self.kind != "drive":
             self._check_real(at)
+
+    def _check_timing(self, at: str) -> None:
+        if self.after is None:
+            if self.delay is not None:
+                raise InputError(f"{at}: delay counts from the pulse that after names; add after, or use start")
+            return
+        names = self.after if isinstance(self.after, list | tuple) and self.after else [self.after]
+        assign(self, after=tuple(checks.name(name, f"{at}: after") for name in names))
+        if not is_traced(self.start) and np.any(self.start != 0):
+            raise InputError(f"{at}: after takes the place of start; remove start, and use delay")
+        if self.delay is not None:
+            assign(self, delay=checks.real(self.delay, f"{at}: delay", least=0))
 
     def _check_shape(self, at: str) -> None:
         for key, shapes in _USED_BY.items():
@@ -119,19 +149,20 @@ class Pulse:
 
     def _check_units(self, at: str) -> None:
         checks.likely(self.amplitude, f"{at}: amplitude", "GHz", (2 if self.kind == "drive" else 10, np.inf))
-        checks.likely(self.carrier, f"{at}: carrier", "GHz", (200, np.inf))
+        checks.likely(None if isinstance(self.carrier, str) else self.carrier, f"{at}: carrier", "GHz", (200, np.inf))
         for key, slips in _SLIPS_NS.items():
             checks.likely(getattr(self, key), f"{at}: {key}", "ns", slips)
 
     def _check_real(self, at: str) -> None:
-        turned = not is_traced(self.phase) and np.any(self.phase != 0)
-        if turned or self.carrier is not None or self.drag is not None:
-            raise InputError(f"{at}: a detuning pulse is real; remove carrier, phase and drag")
-        if isinstance(self.shape, Partial) and np.iscomplexobj(self.shape(0.0)):  # type: ignore[operator]
-            raise InputError(f"{at}: a detuning pulse is real; its shape must return a real number")
+        if self.drag is not None or self.counter_rotating:
+            raise InputError(f"{at}: a {self.kind} pulse is real; remove drag and counter_rotating")
+        if self.carrier is not None:
+            return
+        if isinstance(self.shape, Partial) and np.iscomplexobj(sampler(self.shape)(np.zeros((1, 1)))):
+            raise InputError(f"{at}: a {self.kind} pulse is real; its shape must return a real number")
         if self.samples is not None and not is_traced(self.samples):
             if np.any(self.samples.imag):
-                raise InputError(f"{at}: a detuning pulse is real; remove the imaginary parts of samples")
+                raise InputError(f"{at}: a {self.kind} pulse is real; remove the imaginary parts of samples")
             assign(self, samples=self.samples.real)
 
     def waveform(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
@@ -140,19 +171,27 @@ class Pulse:
         Returns:
             The absolute time of the middle of each sample, in ns, and there the envelope
             amplitude·s·exp(i·phase) in GHz, without the carrier. Both have shape [⌈duration·rate⌉].
+            A pulse that comes `after` another counts from 0; add `network["x.start"]`.
         """
         rate = checks.frequency(rate, "rate", positive=True)
+        if self.duration is None:
+            raise InputError(f"{self.label} has no duration, and so no waveform")
         times = self.start + (np.arange(math.ceil(self.duration * rate - 1e-9)) + 0.5) / rate
         signal = as_signal([on_host(self)], 0, None, scale=1.0)
         values = signal_at(signal, times)
-        return times, values + 0j if self.kind == "drive" else values.real
+        return times, values + 0j if self.kind == "drive" or self.carrier is not None else values.real
 
 
 def likeness(pulse: Pulse, index: int) -> tuple[Any, ...]:
     """Pulses that agree in this are evaluated as one array."""
     if callable(pulse.shape):
         return (index,)
-    return pulse.shape, np.shape(pulse.samples)[-1:], pulse.drag is None
+    return (
+        pulse.shape,
+        np.shape(pulse.samples)[-1:],
+        pulse.drag is None,
+        pulse.kind == "drive" or pulse.carrier is not None,
+    )
 
 
 def as_signal(
@@ -164,8 +203,7 @@ def as_signal(
         return stack([getattr(pulse, key) for pulse in pulses], rank)
 
     first, amplitude, carrier = pulses[0], scale * column("amplitude"), None if carriers is None else stack(carriers)
-    if first.kind == "drive":
-        amplitude = amplitude * cis(column("phase") / (2 * math.pi))
+    amplitude = amplitude * cis(column("phase") / (2 * math.pi))
     if isinstance(first.shape, Partial):
         return Signal(drive, survey(first.shape, column("duration"), outline), column("start"), amplitude, carrier)
     widths = [next((w for w in (p.rise, p.sigma) if w is not None), p.duration / 4) for p in pulses]

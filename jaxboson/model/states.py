@@ -17,7 +17,7 @@ from jaxboson.model.system import Model
 from jaxboson.numerics import Array, frozen, join, namespace, squared, stack
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
-_SIGNS = {"+": 1.0, "-": -1.0}
+_SIGNS = {"+": 1.0, "-": -1.0, "+i": 1j, "-i": -1j}
 
 
 @pytree
@@ -56,7 +56,7 @@ class Product:
     """Each named mode in its own state, and the others in 0."""
 
     fixed: tuple[tuple[str, int | str], ...] = static()
-    """Levels, "+" and "-"."""
+    """Levels, and the signs of even superpositions of 0 and 1."""
     free: dict[str, Coherent | Thermal]
 
     def __repr__(self) -> str:
@@ -104,11 +104,11 @@ def _columns(array: np.ndarray) -> np.ndarray:
 def _level(mode: str, value: Any) -> int | str:
     if not isinstance(value, str):
         return checks.whole(value, f"state.{mode}", 0, MAX_LEVEL - 1)
-    if plain(value) in _SIGNS:
-        return plain(value)
+    if (sign := plain(value).lower().replace(" ", "")) in _SIGNS:
+        return sign
     if value.strip().isdecimal() and len(value) < 5:
         return int(value)
-    raise InputError(f'state.{mode} must be a level, "+", "-", or coherent or thermal, not {brief(value)}')
+    raise InputError(f'state.{mode} must be a level, "+", "-", "+i", "-i", or coherent or thermal, not {brief(value)}')
 
 
 def highest_levels(state: Product) -> dict[str, int]:

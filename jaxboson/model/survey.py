@@ -21,6 +21,7 @@ MAX_JUMPS = 4096
 _HALVINGS = 44
 _NUDGE, _SMALL = 4e-7, 1e-3
 """A number is nudged by this fraction, which moves a jump by less than one sample."""
+_SHARP = 5
 _BLOCKS = 1024
 _GRADES = (3e-2, 1e-4, 1e-8, 1e-14)
 """Steepness, relative to the largest, at which a zone ends. Below the last the function counts as constant."""
@@ -35,11 +36,12 @@ def survey(function: Partial, duration: Array, outline: Outline | None) -> Envel
     taus = length * (np.arange(count + 1) / count).clip(inset, 1 - inset)
     values = frozen(sample(taus))
     xp, gaps = namespace(values), values[:, 1:] - values[:, :-1]
+    gaps = xp.where(abs(gaps) <= inset * abs(values).max(1, keepdims=True), 0, gaps)  # rounding is no change
     jumps, crossed = _jumps(sample, spread(taus, len(values)), gaps, outline.jumps if outline else None)
     if jumps.size and reads_tracers(function):
         jumps = _following(sample, jumps, length / count)
     steepness = abs(gaps) * ~crossed
-    cuts = outline.cuts if outline else _cuts(steepness.max(0))
+    cuts = outline.cuts if outline else tuple(sorted({*_cuts(steepness.max(0)), *_kinks(gaps, crossed)}))
     zones = list(itertools.pairwise((0, *cuts, count)))
 
     def by_zone(statistic: Callable[[slice], Array]) -> Array:
@@ -131,6 +133,16 @@ def _following(sample: Callable[[Array], Array], jumps: Array, spacing: Array) -
 
     found = locate(flat, jax.lax.stop_gradient(numbers), near - spacing, near + spacing) if flat.size else near
     return jumps + (found - frozen(found))
+
+
+def _kinks(gaps: np.ndarray, crossed: np.ndarray) -> list[int]:
+    """The samples nearest to where the slope jumps, across which RK4 would be of second order."""
+    bends = abs(np.diff(np.where(crossed, np.nan, gaps)))
+    here, around = bends[:, 2:-2], bends[:, :-4] + bends[:, 4:]
+    sharp = (
+        (here > _SHARP * around) & (here > 1e-4 * abs(gaps).max()) & (here >= bends[:, 1:-3]) & (here > bends[:, 3:-1])
+    )
+    return (np.flatnonzero(sharp.any(0))[:MAX_JUMPS] + 3).tolist()
 
 
 def _count(window: float) -> int:

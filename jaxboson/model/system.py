@@ -1,18 +1,23 @@
 """General systems: any polynomial Hamiltonian, and any jumps."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxboson.algebra import monomial as mono
+from jaxboson.algebra.bands import is_band
 from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, total
-from jaxboson.errors import InputError, brief
+from jaxboson.errors import InputError, brief, unknown
 from jaxboson.model import checks
-from jaxboson.model.functions import as_function, sampler
+from jaxboson.model.functions import arguments, as_function, sampler, with_arguments
 from jaxboson.model.network import Network
-from jaxboson.trees import Number, assign, is_traced, pytree, static
+from jaxboson.trees import Name, Number, assign, is_traced, pytree, static
+
+_ANY_BAND = mono.Factor("", 0, 0)
 
 
 @pytree
@@ -22,10 +27,13 @@ class System:
     Args:
         modes: The modes' names in order, or a mapping from each name to its levels. The solver
             picks the levels that are left out or None.
-        hamiltonian: H in GHz (ordinary frequency): an operator, or as in QuTiP a list of operators
-            and of `(operator, f)` pairs, with f a JAX function of the time in ns. The sum must be
+        hamiltonian: H in GHz (ordinary frequency): an operator, or as in QuTiP a list of operators and of
+            `(operator, f)` pairs, where f is a function of the time in ns or a name in `numbers`. The sum must be
             Hermitian. Arguments bound to f by `jax.tree_util.Partial` are differentiable.
-        jumps: Each is `(rate, L)` with the rate in 1/ns, or an operator that holds √rate itself.
+        jumps: Each is `(rate, L)`, or an operator that holds √rate itself. A rate is in 1/ns, or is a name in
+            `numbers`, or a function of time.
+        numbers: Real numbers by name, which is their path in a sweep, in tuning and in `replace`. A function of
+            time gets those that it has keyword arguments for.
 
     Operators are `Polynomial`s or text.
     """
@@ -33,6 +41,7 @@ class System:
     modes: Any = static()
     hamiltonian: Any
     jumps: Sequence[Any] = ()
+    numbers: Any = None
 
     def __post_init__(self) -> None:
         modes = [self.modes] if isinstance(self.modes, str) else self.modes
@@ -41,16 +50,39 @@ class System:
         if not self.modes:
             raise InputError("a system needs at least one mode")
         checks.distinct((name for name, _ in self.modes), "the mode")
+        if self.numbers is not None:
+            assign(
+                self,
+                numbers={checks.name(k, "a number's name"): checks.real(v, k) for k, v in dict(self.numbers).items()},
+            )
         parts = self.hamiltonian if isinstance(self.hamiltonian, list | tuple) else [self.hamiltonian]
-        if len(parts) == 2 and callable(parts[1]):
+        if len(parts) == 2 and (callable(parts[1]) or (isinstance(parts[1], str) and parts[1] in (self.numbers or ()))):
             parts = [parts]
         constant = total(self._operator(p, "hamiltonian") for p in parts if not isinstance(p, list | tuple))
         driven = [self._driven(part) for part in parts if isinstance(part, list | tuple)]
         jumps = self.jumps if isinstance(self.jumps, list | tuple) else [self.jumps]
         assign(self, hamiltonian=(constant, *driven), jumps=tuple(map(self._jump, jumps)))
-        if not is_traced(self.hamiltonian):
-            checks.frequency([abs(c) for c in constant.terms.values()], "a coefficient of the hamiltonian")
-            check_hermitian(self, 1.0)
+        used = [f for _, f in driven] + [rate for rate, _ in self.jumps]
+        used = [name for f in used for name in (arguments(f) if callable(f) else [f] * isinstance(f, str))]
+        for name in (name for name in self.numbers or () if name not in used):
+            raise InputError(f"numbers: nothing uses {name!r}; name it in a term, a jump or a function's arguments")
+        if not is_traced((self.hamiltonian, self.numbers)):
+            if has_units(self):
+                checks.frequency([abs(c) for c in constant.terms.values()], "a coefficient of the hamiltonian")
+            check_hermitian(self, 1.0 if has_units(self) else 0.0)
+
+    def __getitem__(self, name: str) -> Number:
+        """The number with this name."""
+        if name not in (self.numbers or ()):
+            raise InputError(
+                f"{unknown('number', name, self.numbers or ())}. A System's paths are the names in numbers"
+            )
+        return self.numbers[name]
+
+    def replace(self, values: Mapping[str, Number]) -> "System":
+        """A copy with these named numbers replaced. It works under `grad`."""
+        given = {name: self[name] for name in values} | dict(values)
+        return dataclasses.replace(self, numbers=(self.numbers or {}) | given)
 
     @property
     def levels(self) -> dict[str, int | None]:
@@ -61,8 +93,9 @@ class System:
         constant, *driven = self.hamiltonian
         lines = [
             "System of " + ", ".join(f"{name} ({levels or 'auto'} levels)" for name, levels in self.modes),
-            f"  H/2π = {constant}" + "".join(f" + f{k}(t)*({op})" for k, (op, _) in enumerate(driven)),
-            *(f"  jump {operator} at the rate {rate} /ns" for rate, operator in self.jumps),
+            f"  H/2π = {constant}" + "".join(f" + {_shown(f)}*({operator})" for operator, f in driven),
+            *(f"  jump {operator} at the rate {_shown(rate)} /ns" for rate, operator in self.jumps),
+            *(f"  {name} = {value}" for name, value in (self.numbers or {}).items()),
         ]
         return "\n".join(lines)
 
@@ -75,39 +108,89 @@ class System:
         return operator
 
     def _driven(self, pair: Sequence[Any]) -> tuple[Polynomial, Any]:
-        if len(pair) != 2 or not callable(pair[1]):
-            raise InputError("a time-dependent term of the hamiltonian must be (operator, function)")
-        return self._operator(pair[0], "hamiltonian"), as_function(pair[1], "a term's coefficient")
+        if len(pair) != 2 or not (callable(pair[1]) or isinstance(pair[1], str)):
+            raise InputError("a pair in the hamiltonian must be (operator, function) or (operator, a number's name)")
+        return self._operator(pair[0], "hamiltonian"), self._variable(pair[1], "a term's coefficient")
 
     def _jump(self, jump: Any) -> tuple[Number, Polynomial]:
         if isinstance(jump, list | tuple) and len(jump) != 2:
             raise InputError("a jump must be (rate, operator), or an operator")
         rate, operator = jump if isinstance(jump, list | tuple) else (1.0, jump)
-        rate = checks.real(rate, "a jump's rate", least=0)
-        checks.likely(rate, "a jump's rate", "/ns", (1e3, np.inf))
-        return rate, self._operator(operator, "jumps")
+        if not callable(rate):
+            value = checks.real(self[rate] if isinstance(rate, str) else rate, "a jump's rate", least=0)
+            checks.likely(value, "a jump's rate", "/ns", (1e3, np.inf))
+        return self._variable(rate, "a jump's rate") if callable(rate) or isinstance(
+            rate, str
+        ) else value, self._operator(operator, "jumps")
+
+    def _variable(self, given: Any, key: str) -> Any:
+        if isinstance(given, str):
+            self[given]
+            return Name(given)
+        function = given if isinstance(given, Partial) else Partial(given)
+        as_function(value_of(self, function), key)
+        return function
 
 
 Model: TypeAlias = Network | System
 
 
+def value_of(system: System, variable: Any) -> Any:
+    """A name's number, a function with its named numbers bound, or a number as it is."""
+    if isinstance(variable, str):
+        return system[variable]
+    named = (
+        {name: system[name] for name in arguments(variable) if name in (system.numbers or ())}
+        if callable(variable)
+        else {}
+    )
+    return with_arguments(variable, named) if named else variable
+
+
+def operators(system: System) -> list[Polynomial]:
+    return [system.hamiltonian[0], *(pair[0] for pair in system.hamiltonian[1:]), *(jump for _, jump in system.jumps)]
+
+
+def has_units(model: Model) -> bool:
+    """Matrices from another library are in whatever units its user chose."""
+    return isinstance(model, Network) or not any(is_band(m) for operator in operators(model) for m in operator.terms)
+
+
 def check_hermitian(system: System, duration: Number) -> None:
     """Refuses a Hamiltonian that is not Hermitian at some time up to `duration`."""
     constant, *driven = system.hamiltonian
-    times = float(np.max(duration or 0)) * np.random.default_rng(0).random((1, 4096))
+    times = float(np.max(0 if duration is None else duration)) * np.random.default_rng(0).random((1, 1024))
     sums: dict[mono.Monomial, Any] = {}
-    for operator, values in [(constant, np.ones(1)), *((operator, sampler(f)(times)) for operator, f in driven)]:
+    for operator, variable in [(constant, 1.0), *driven]:
+        values = (
+            sampler(value_of(system, variable))(times)
+            if callable(variable)
+            else np.reshape(value_of(system, variable), (-1, 1))
+        )
         if is_traced(values):
             return
         for monomial, coefficient in operator.terms.items():
-            sums[monomial] = sums.get(monomial, 0) + complex(coefficient) * np.nan_to_num(values)
+            term = complex(coefficient) * np.nan_to_num(values)
+            if is_band(monomial):  # two bands may differ and still add up alike, so compare a random projection
+                elements = np.frombuffer(monomial[0].elements)
+                term, monomial = (
+                    term * (elements @ np.random.default_rng(0).random(len(elements))),
+                    (_ANY_BAND, *monomial[1:]),
+                )
+            sums[monomial] = sums.get(monomial, 0) + term
+    floor = 1e-12 * (1 if has_units(system) else max((np.abs(values).max() for values in sums.values()), default=0))
     for monomial, values in sums.items():
         mirrored = np.conj(sums.get(mono.adjoint(monomial), 0))
-        if np.abs(values - mirrored).max() > 1e-6 * np.abs(values).max() + 1e-12:
+        if np.abs(values - mirrored).max() > 1e-6 * np.abs(values).max() + floor:
+            which = f"the term {Polynomial({monomial: 1})}" if has_units(system) else "one of its entries"
             raise InputError(
-                f"the hamiltonian is not Hermitian: the term {Polynomial({monomial: 1})} does not match "
-                "its adjoint; add the adjoint, and put loss in jumps"
+                f"the hamiltonian is not Hermitian: {which} does not match its adjoint; "
+                "add the adjoint, and put loss in jumps"
             )
+
+
+def _shown(variable: Any) -> Any:
+    return "f(t)" if callable(variable) else variable
 
 
 def _mode(name: Any, levels: Any) -> tuple[str, int | None]:

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.numerics import Array, stack
 from jaxboson.trees import Number
@@ -20,6 +18,8 @@ class Channel(NamedTuple):
     label: str
     rate: Number
     operator: Sum
+    drive: int | None = None
+    """If the rate varies in time, the drive whose value and its conjugate add up to that factor."""
 
 
 class Layout(NamedTuple):
@@ -29,8 +29,8 @@ class Layout(NamedTuple):
     drives: tuple[tuple[Monomial, ...], ...]
     jumps: tuple[tuple[Monomial, ...], ...]
     labels: tuple[str, ...]
-    real: bool
-    """Whether every coefficient is real."""
+    varying: tuple[tuple[int, int], ...]
+    """The channels whose rates vary, each with its drive."""
 
 
 class Terms(NamedTuple):
@@ -50,8 +50,9 @@ class Terms(NamedTuple):
 def gather_terms(constant: Sum, drives: Sequence[Sum], channels: Sequence[Channel], frame: Number) -> Terms:
     jumps = [channel.operator for channel in channels]
     arrays = [stack([c for operator in group for c in operator.values()]) for group in ([constant], drives, jumps)]
-    labels, real = tuple(channel.label for channel in channels), all(map(np.isrealobj, arrays))
-    layout = Layout(tuple(constant), tuple(map(tuple, drives)), tuple(map(tuple, jumps)), labels, real)
+    labels = tuple(channel.label for channel in channels)
+    varying = tuple((k, channel.drive) for k, channel in enumerate(channels) if channel.drive is not None)
+    layout = Layout(tuple(constant), tuple(map(tuple, drives)), tuple(map(tuple, jumps)), labels, varying)
     return Terms(layout, stack([frame]), arrays[0], arrays[1], stack([c.rate for c in channels]), arrays[2])
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,13 +24,13 @@ from jaxboson.tasks.question import Problem
 from jaxboson.trees import is_staging, is_traced, on_host
 
 
-def execute(recipe: Recipe, problem: Problem) -> tuple[Outputs, Array]:
-    """The outputs, and whether the recipe covers these numbers."""
+def execute(follow: Callable[..., Any], recipe: Any, problem: Problem) -> tuple[Outputs, Array]:
+    """`follow(recipe, problem, engine)`: the outputs, and whether the recipe covers these numbers."""
     problem, functions, double = on_host(problem), functions_of(problem.model), jax.config.read("jax_enable_x64")
     staging = is_staging()
     if not (staging or is_traced(problem) or any(map(reads_tracers, functions))):
         with np.errstate(all="ignore"):
-            return _follow(recipe, problem, Engine(False, recipe.double or double, recipe.devices))
+            return follow(recipe, problem, Engine(False, recipe.double or double, recipe.devices))
     if recipe.double and not double and recipe.single_error > recipe.tolerance:
         raise InputError(
             f"the plan was made for double precision, and in single its error may be {recipe.single_error:.1e}; "
@@ -37,11 +38,9 @@ def execute(recipe: Recipe, problem: Problem) -> tuple[Outputs, Array]:
         )
     engine = Engine(True, double, recipe.devices)
     if staging:
-        return _follow(recipe, problem, engine)
+        return follow(recipe, problem, engine)
     # JAX would remember a user's function as it was, so with one the program is traced afresh.
-    return (jax.jit(functools.partial(_follow), static_argnums=(0, 2)) if functions else _compiled)(
-        recipe, problem, engine
-    )
+    return jax.jit(functools.partial(follow) if functions else follow, static_argnums=(0, 2))(recipe, problem, engine)
 
 
 def lower(recipe: Recipe, problem: Problem) -> Lowered:
@@ -72,7 +71,7 @@ def has_steps_for(recipe: Recipe, lowered: Lowered) -> Array:
     return stepped & (lowered.terms.rates.sum(1) * length.sum(1) <= recipe.exposure)
 
 
-def _follow(recipe: Recipe, problem: Problem, engine: Engine) -> tuple[Outputs, Array]:
+def follow(recipe: Recipe, problem: Problem, engine: Engine) -> tuple[Outputs, Array]:
     lowered, route = lower(recipe, problem), recipe.route
     covered = has_steps_for(recipe, lowered).all() & problem.question.sound(lowered.probe, recipe.tolerance)
     covered = covered & with_defaults(problem.model, recipe.linear)[1]
@@ -85,12 +84,9 @@ def _follow(recipe: Recipe, problem: Problem, engine: Engine) -> tuple[Outputs, 
     return (_no_derivative(outputs) if engine.staged and route.treatment == "sampled" else outputs), covered
 
 
-_compiled = jax.jit(_follow, static_argnums=(0, 2))
-
-
 def _has_levels_for(recipe: Recipe, problem: Problem, engine: Engine) -> Array:
     route, counts, modes, limit = recipe.guard  # type: ignore[misc]
-    scout = problem._replace(task=problem.question.scout(len(modes)))
+    scout = problem._replace(task=problem.question.scout(len(modes)) or problem.task)
     lowered = lower(recipe, jax.tree.map(frozen, scout))
     occupancy = solve(lowered, route, np.array(counts), engine)[1].occupancy
     filled = dot(occupancy, 1.0 * edge_states(recipe.basis, np.array(modes))[:, None])

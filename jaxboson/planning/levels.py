@@ -94,7 +94,7 @@ def _measure(trial: Trial, wider: Basis, reach: Reach, screening: bool) -> tuple
     counts = _first_grid(wide if compare else scout, pace)
     waiting = bool((counts == 0)[scout.lowered.timeline.lasts.any(0)].any())
     whole = bool(scout.sizes.channels) and (waiting or _is_tiny(wide if compare else scout, counts))
-    whole = whole or request.question.timeless
+    whole = whole or request.question.timeless or reach.varying
 
     def start(route: Route) -> Callable[[], Answer]:
         worthwhile = wide.seconds(route, counts) > _THREAD_SECONDS and request.affords(

@@ -1,7 +1,7 @@
 """A plan: all that is static about a solve, so that the solve itself is a pure function."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,10 @@ class Recipe(NamedTuple):
     """The most Σrate·duration for which the residual was chosen."""
     guard: Guard | None
 
+    @property
+    def levels(self) -> tuple[tuple[str, int], ...]:
+        return tuple(self.basis.levels_by_mode.items())
+
 
 @pytree
 class Plan:
@@ -68,21 +72,23 @@ class Plan:
 
     residual: str = static()
     error: dict[str, float]
-    _recipe: Recipe = static()
+    _recipe: Any = static()
+    """A `Recipe`, or one for a sum over clusters."""
 
     @property
     def levels(self) -> dict[str, int]:
-        return self._recipe.basis.levels_by_mode
+        return dict(self._recipe.levels)
 
     @property
     def steps(self) -> int:
         return sum(max(count, 0) for count in self._recipe.counts)
 
     def __repr__(self) -> str:
-        return f"Plan({self._recipe.basis.size:,} states, {self.steps:,} steps, residual {self.residual!r})"
+        size = f"{self._recipe.basis.size:,} states" if isinstance(self._recipe, Recipe) else "linked clusters"
+        return f"Plan({size}, {self.steps:,} steps, residual {self.residual!r})"
 
 
-def recipe_of(plan: Plan) -> Recipe:
+def recipe_of(plan: Plan) -> Any:
     return plan._recipe
 
 

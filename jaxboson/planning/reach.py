@@ -40,10 +40,12 @@ class Reach:
         ]
         losses = [{mode: t.get(mode, 0) - s.get(mode, 0) for mode in s | t} for s, t in pairs]
         shifts = [*(dict(mono.shift(m)) for m in layout.constant), *driven, *jumps, *losses]
+        self.varying = bool(layout.varying)
         self.pumped = {mode for shift in shifts if sum(shift.values()) > 0 for mode in shift}
         self.heated = np.array([any(shift.get(mode, 0) > 0 for shift in jumps) for mode in self.modes])
         self.climb = max([1, *(max([sum(shift.values()), *shift.values()]) for shift in shifts)])
-        """The most levels that one term climbs."""
+        """The most excitations that one term adds."""
+        self.climbs = np.array([max([1, *(shift.get(mode, 0) for shift in shifts)]) for mode in self.modes])
         self.together = any(sum(change > 0 for change in shift.values()) > 1 for shift in shifts)
         self.conserved = None if self.needs.excitations is None or self.pumped else max(self.needs.excitations, 1)
         """The excitations that can never be exceeded, if any."""
@@ -70,7 +72,7 @@ class Reach:
         levels, cap = np.array(basis.levels), basis.cap
         if everywhere and cap is not None:
             cap = min(max(cap + self.climb, self.needs.depth), self.conserved or 10**9)
-        wider = np.maximum(levels + np.maximum(self.climb, levels // (_DEEPER if deep else 3 * _DEEPER)), self.reads)
+        wider = np.maximum(levels + np.maximum(self.climbs, levels // (_DEEPER if deep else 3 * _DEEPER)), self.reads)
         wider = np.where((self.free | everywhere) & ~self.whole, np.minimum(wider, self.tops), levels)
         whole = Basis(basis.modes, _within(wider, cap), cap, None, basis.given)
         halo = dataclasses.replace(whole, core=basis.levels)

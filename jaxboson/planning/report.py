@@ -48,6 +48,10 @@ def _settle(request: Request, automatic: Callable[[Allowance], Solved]) -> Repor
             f"residual = {settings.residual!r} does not apply to this task; use auto, {', '.join(question.treatments)}"
         )
     reach = Reach(request.problem, settings.tolerance, settings.max_excitations)
+    if reach.varying and settings.residual not in ("auto", "full"):
+        raise InputError(
+            f'a jump whose rate varies in time needs residual = "full" or "auto", not {settings.residual!r}'
+        )
     first = Trial(request, reach.first())
     first.require(FULL if settings.residual == "full" or question.timeless else SURVEY)
     if not reach.free.any():  # refuse a state that is cut before spending any time

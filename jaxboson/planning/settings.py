@@ -17,6 +17,7 @@ class Settings:
     seed: int = 0
     memory: float | None = None
     devices: int | None = None
+    cluster: int | None = None
 
     def __post_init__(self) -> None:
         assign(
@@ -35,3 +36,5 @@ class Settings:
             assign(self, memory=checks.real(self.memory, "memory", positive=True))
         if self.devices is not None:
             assign(self, devices=checks.whole(self.devices, "devices", 1, 10**6))
+        if self.cluster is not None:
+            assign(self, cluster=checks.whole(self.cluster, "cluster", 1, 10**6))

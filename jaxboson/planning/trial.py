@@ -67,7 +67,7 @@ class Trial:
     def scout(self) -> "Trial":
         """The trial on which errors are measured."""
         task = self.problem.question.scout(len(self.basis.modes))
-        return self if task is self.problem.task else Trial(self.request, self.basis, self.problem._replace(task=task))
+        return self if task is None else Trial(self.request, self.basis, self.problem._replace(task=task))
 
     @functools.cached_property
     def terms(self) -> Terms:
@@ -80,12 +80,14 @@ class Trial:
     @functools.cached_property
     def lowered(self) -> Lowered:
         """In double precision whatever the device, so that 5 GHz is subtracted before rounding."""
-        request, (model, _, _) = self.request, self.problem
+        request = self.request
         if request.timeline is None:
             lowered = self.problem.lower(self.basis)
             request.timeline = lowered.timeline
             return lowered
-        probe = self.problem.question.probe(model, self.terms, request.timeline.duration, self.basis)
+        probe = self.problem.question.probe(
+            self.problem.setting()[0], self.terms, request.timeline.duration, self.basis
+        )
         return Lowered(self.basis, self.terms, request.timeline, probe)
 
     @functools.cached_property

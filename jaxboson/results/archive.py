@@ -26,6 +26,7 @@ def save(result: Fields, path: files.PathLike) -> None:
 
 def load(path: files.PathLike) -> dict[str, Any]:
     content = files.read_archive(path, "result", FORMAT)
+    content["modes"] = content.get("modes") and tuple(map(tuple, content["modes"]))
     return content | {"warnings": tuple(content["warnings"]), "operator": _restore(content["operator"])}
 
 

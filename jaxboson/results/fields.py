@@ -3,8 +3,11 @@
 import importlib.metadata
 from typing import Any
 
+import numpy as np
+
 from jaxboson.trees import pytree, static
 
+_POPULATIONS = 8
 VERSION = importlib.metadata.version("jaxboson")
 
 
@@ -35,12 +38,23 @@ class Fields:
     experiment: str | None = static(default=None)
     version: str = static(default=VERSION)
     slopes: Any = None
+    modes: Any = static(default=None)
+    transfer: Any = None
+    pauli: Any = None
+    process_fidelity: Any = None
 
 
 def curves(result: Fields) -> dict[str, Any]:
     """Each quantity of a result by its label."""
     if result.task == "gate":
         return {"fidelity": result.fidelity, "leakage": result.leakage}
+    if result.task == "layer":
+        return {"process_fidelity": result.process_fidelity}
+    if result.task == "density":
+        names = ("".join(map(str, levels)) for levels in np.ndindex(*(count for _, count in result.modes)))
+        return {
+            f"ρ({name}, {name})": result.values[..., k, k] for k, name in zip(range(_POPULATIONS), names, strict=False)
+        }
     labels = {
         "correlate": "⟨A(t) B(t₀)⟩",
         "response": "χ(t, t₀)",

@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxboson.errors import InputError
+from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
+from jaxboson.results import pictures
+from jaxboson.results.chip_map import chip_map
 from jaxboson.results.fields import Fields, curves
 from jaxboson.studies.paths import unit_of
 
@@ -18,13 +22,27 @@ def figure(result: Fields, detached: bool = False) -> Any:
     import matplotlib.figure
     import matplotlib.pyplot
 
+    make: Any = matplotlib.figure.Figure if detached else matplotlib.pyplot.figure
+    if result.task == "layer" and not result.axes:
+        return _chip(make(figsize=(11.5, 6), layout="constrained"), result)
     panels = _panels(result)
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
-    make: Any = matplotlib.figure.Figure if detached else matplotlib.pyplot.figure
     drawn = make(figsize=(4.6 * columns + 0.6, 3.4 * rows), layout="constrained")
     for k, panel in enumerate(panels):
         panel(drawn.add_subplot(rows, columns, k + 1))
+    return drawn
+
+
+def _chip(drawn: Any, result: Fields) -> Any:
+    if not result.budget or not isinstance(result.model, Network):
+        raise InputError("a map needs the model and the budget that run() gives")
+    tuned = result.history is not None and len(result.history) > 0
+    grid = drawn.add_gridspec(1 + tuned, 2, width_ratios=(3, 1))
+    chip_map(drawn.add_subplot(grid[:, 0]), result)
+    _bars(drawn.add_subplot(grid[0, 1]), result.budget, "share of −ln F")
+    if tuned:
+        _convergence(drawn.add_subplot(grid[1, 1]), result)
     return drawn
 
 
@@ -37,12 +55,15 @@ def _panels(result: Fields) -> list[Panel]:
     main = {"gate": _budget, "operator": _matrix, "polynomial": _coefficients, "steady": _steady}.get(
         result.task, _series
     )
-    panels = [main]
+    panels: list[Any] = [main]
+    if result.pauli:
+        panels += [pictures.transfer_panel, _pauli_errors]
     if isinstance(result.model, Network) and result.model.pulses and result.task != "steady":
         panels.append(_pulses)
     if result.history is not None and len(result.history):
         panels.append(_convergence)
-    return [lambda axes, panel=panel: panel(axes, result) for panel in panels]  # type: ignore[misc]
+    states = pictures.state_panels(result) if result.task == "density" else []
+    return states + [lambda axes, panel=panel: panel(axes, result) for panel in panels]  # type: ignore[misc]
 
 
 def _is_real(values: np.ndarray) -> bool:
@@ -63,7 +84,7 @@ def _series(axes: Any, result: Fields) -> None:
         _lines(axes, result.times, values, label)
     axes.set(
         xlabel="time (ns)",
-        ylabel="expectation value" if result.task == "expect" else next(iter(curves(result))),
+        ylabel={"expect": "expectation value", "density": "population"}.get(result.task, next(iter(curves(result)))),
     )
     axes.legend(fontsize="small", ncols=1 + len(axes.lines) // 8)
 
@@ -93,6 +114,10 @@ def _steady(axes: Any, result: Fields) -> None:
     _bars(axes, {label: abs(value) for label, value in result.values.items()}, "|steady value|")
 
 
+def _pauli_errors(axes: Any, result: Fields) -> None:
+    _bars(axes, dict(list(result.pauli.items())[1:]), "chance of the Pauli error")
+
+
 def _budget(axes: Any, result: Fields) -> None:
     rough = {"leakage": result.leakage, "other": 1 - result.fidelity - result.leakage}
     _bars(axes, result.budget or rough, "infidelity")
@@ -100,8 +125,11 @@ def _budget(axes: Any, result: Fields) -> None:
 
 
 def _pulses(axes: Any, result: Fields) -> None:
-    for pulse in result.model.pulses:
-        times, envelope = pulse.waveform(min(400 / pulse.duration, 999))
+    for pulse in timed(result.model):
+        carrier = pulse.carrier if pulse.kind != "drive" and isinstance(pulse.carrier, float) else None
+        times, envelope = pulse.waveform(min(max(400 / pulse.duration, 20 * abs(carrier or 0)), 999))
+        if carrier is not None:  # a modulation is slow enough to see
+            envelope = (envelope * np.exp(-2j * np.pi * carrier * times)).real
         times = np.concatenate([[pulse.start], times, [pulse.start + pulse.duration]])
         _lines(axes, times, 1e3 * np.pad(envelope, 1), pulse.name or f"{pulse.kind} {pulse.mode}")
     axes.set(xlabel="time (ns)", ylabel="envelope (MHz)")

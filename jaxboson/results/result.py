@@ -7,17 +7,21 @@ import jax
 import numpy as np
 
 from jaxboson import files
-from jaxboson.errors import InputError
+from jaxboson.errors import InputError, warn
+from jaxboson.io import stim
 from jaxboson.model import checks
+from jaxboson.model.network import Network
 from jaxboson.planning.machine import is_writer
-from jaxboson.results import archive, figures
+from jaxboson.results import archive, figures, phase_space
 from jaxboson.results.fields import Fields, curves
 from jaxboson.results.spectrum import transform
 from jaxboson.results.summary import summary
 from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
 
-_IN_JSON = "axes times start fidelity leakage angles budget parameters history stop failed residual error levels"
+_LEFT_OUT = 1e-3
+_IN_JSON = """axes times start fidelity leakage process_fidelity angles budget transfer pauli parameters history stop
+failed residual error levels"""
 
 
 @pytree
@@ -25,18 +29,25 @@ class Result(Fields):
     """What a run gives. A field that the task lacks is None. In a sweep, arrays gain its leading axes.
 
     Attributes:
-        task: "operator", "expect", "correlate", "response", "gate", "steady", "entropy" or "polynomial".
+        task: "operator", "expect", "density", "correlate", "response", "gate", "layer", "steady",
+            "entropy" or "polynomial".
         values: An array, or arrays by label; see the task.
         times: [times], in ns.
         start: A correlation's t₀, in ns.
         slopes: A correlation's rate of change at each time, per ns, over the next 5 ps.
         fidelity: A gate's average fidelity.
         leakage: A gate's leakage.
+        process_fidelity: A layer's.
         angles: [qubits]: the virtual Z rotations, as the phase in radians that each adds to |1⟩.
         budget: A gate's infidelity by cause. Its "leakage" is that without loss, which `leakage` includes.
+            For a layer, each cluster's share of −ln F_process by its modes' names, the largest first.
+        transfer: A gate's channel, as the real [d², d²] matrix Tr[P_i 𝓔(P_j)]/d over Pauli strings.
+        pauli: The chance of each Pauli error, such as "XI", after a gate. They add up to 1 − `leakage`.
+        modes: A density matrix's modes, each with its levels.
         operator: The whole evolved operator, where it was asked for.
         residual: The treatment that was used; in a sweep, the most complete one.
-        error: The estimates "step", "residual" and "truncation", in the tolerance's measure.
+        error: The estimates "step", "residual" and "truncation", and "cluster" where those are used, in the
+            tolerance's measure.
         levels: Each mode's levels.
         warnings: The messages that the run warned with.
         axes: A sweep's values by path.
@@ -81,9 +92,32 @@ class Result(Fields):
         if self.task not in ("correlate", "response") or self.times.shape[-1] < 2:
             raise InputError("a spectrum needs a Correlate result with at least two times")
         delays = self.times - np.asarray(self.start)[..., None]
-        frequencies = np.atleast_1d(checks.frequency(frequencies, "frequencies"))
+        check: Any = checks.frequency if isinstance(self.model, Network) else checks.real
+        frequencies = np.atleast_1d(check(frequencies, "frequencies"))
         found = transform(delays, np.asarray(self.values), self.slopes, frequencies)
         return found if self.task == "response" else 2 * found.real
+
+    def wigner(self, x: Any, p: Any) -> Any:
+        """The Wigner function of one mode's `Density`, of shape [times, p, x], normalised as QuTiP's is.
+
+        It is that of the levels that were asked for, so ask for all that are filled.
+        """
+        if self.task != "density" or len(self.modes) != 1:
+            raise InputError("a Wigner function needs a Density result of one mode")
+        x, p = (np.ravel(checks.real(axis, key)) for axis, key in ((x, "x"), (p, "p")))
+        if not is_traced(self.values) and (left := 1 - np.trace(self.values, 0, -2, -1).real.min()) > _LEFT_OUT:
+            warn([f"{left:.2g} of the state lies above the levels that were asked for; raise the task's levels"])
+        return phase_space.wigner(self.values, x, p)
+
+    def to_stim(self, targets: Any = None) -> str:
+        """A gate's Pauli errors as Stim instructions, to put after the ideal gate. Leakage is left out.
+
+        Args:
+            targets: Stim's number for each of the gate's qubits, 0, 1, … by default. More groups may follow.
+        """
+        if self.pauli is None or np.ndim(self.leakage):
+            raise InputError("to_stim needs the result of one Gate with channel=True, and not of a sweep")
+        return stim.instructions(self.pauli, float(self.leakage), targets)
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with a variable for each quantity, and named axes with their units."""
@@ -93,7 +127,14 @@ class Result(Fields):
             raise InputError('xarray is not installed; run pip install "jaxboson[xarray]"') from None
         axes = self.axes or {}
         outer = list(axes) if self.grid else ["point"]
-        inner = {"gate": [], "polynomial": [], "steady": [], "operator": ["row", "column"]}.get(self.task, ["time"])
+        inner = {
+            "gate": [],
+            "layer": [],
+            "polynomial": [],
+            "steady": [],
+            "operator": ["row", "column"],
+            "density": ["time", "row", "column"],
+        }.get(self.task, ["time"])
         coordinates = {
             path: (
                 path if self.grid else "point",
@@ -108,14 +149,26 @@ class Result(Fields):
             name, where, times = ("time", "time", rows[0]) if shared else ("t", [*outer, "time"], self.times)
             coordinates[name] = (where, times, {"units": "ns"})
         quantities = (
-            curves(self) if self.task in ("gate", "expect", "steady", "polynomial") else {"values": self.values}
+            curves(self)
+            if self.task in ("gate", "layer", "expect", "steady", "polynomial")
+            else {"values": self.values}
         )
         variables = {label: ([*outer, *inner], np.asarray(values)) for label, values in quantities.items()}
+        if self.pauli is not None:
+            coordinates |= {name: (name, list(self.pauli), {}) for name in ("string", "output", "input")}
+            variables["pauli"] = ([*outer, "string"], np.stack(list(self.pauli.values()), -1))
+            variables["transfer"] = ([*outer, "output", "input"], np.asarray(self.transfer))
         errors = {f"{key}_error": error for key, error in (self.error or {}).items()}
         return xarray.Dataset(variables, coordinates, {"residual": self.residual, **errors})
 
     def __repr__(self) -> str:
-        one = next(iter(self.values.values())) if self.task == "steady" else self.fidelity
+        one = (
+            next(iter(self.values.values()))
+            if self.task == "steady"
+            else self.process_fidelity
+            if self.task == "layer"
+            else self.fidelity
+        )
         single = np.ndim(one if self.times is None else self.times[..., 0]) == 0
         if is_traced(self) or not (self.axes or (single and (self.task != "operator" or self.values.ndim == 2))):
             return f"Result of a traced or batched {self.task} task, with residual {self.residual!r}"

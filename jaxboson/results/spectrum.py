@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxboson.errors import warn
-from jaxboson.tasks.correlate import GLANCE
+from jaxboson.tasks.correlate import glance
 
 _VISIBLE = 0.02
 """Of the highest value."""
@@ -23,12 +23,12 @@ def transform(delays: np.ndarray, signal: np.ndarray, slopes: np.ndarray | None,
     if np.ptp(frequencies) * gap.max() > 1:
         warn(["the frequencies span more than 1/dt, so the spectrum repeats; save more times"])
     elif slopes is not None:
-        # Starting the integral one glance later changes it only at its ends. A line k/dt away turns by 2πk·glance/dt.
-        now, t = signal[..., :-1], delays[..., :-1]
-        later = now + GLANCE * np.take_along_axis(np.asarray(slopes), order, -1)[..., :-1]
+        # Starting the integral one glance later changes it only at its ends. A line k/dt away turns by 2πk·step/dt.
+        step, now, t = glance(delays), signal[..., :-1], delays[..., :-1]
+        later = now + step * np.take_along_axis(np.asarray(slopes), order, -1)[..., :-1]
         ends = [now[..., [k]] * np.exp(2j * np.pi * frequencies * t[..., [k]]) for k in (0, -1)]
-        change = integral(later, t + GLANCE) - integral(now, t) + GLANCE * (ends[0] - ends[1])
-        ghosts = np.abs(change) * gap / (2 * np.pi * GLANCE)
+        change = integral(later, t + step) - integral(now, t) + step * (ends[0] - ends[1])
+        ghosts = np.abs(change) * gap / (2 * np.pi * step)
         if np.any(ghosts.max(-1) > _VISIBLE * np.abs(found).max(-1)):
             warn([f"a line from a multiple of 1/dt = {1 / gap.max():.3g} GHz away shows in this band; save more times"])
     return found

@@ -10,7 +10,7 @@ from jaxboson.model.network import Network
 from jaxboson.results.fields import Fields, curves
 from jaxboson.studies.paths import unit_of
 
-_ROWS = 12
+_ROWS, _PAULI_ROWS = 12, 6
 
 
 def summary(result: Fields) -> str:
@@ -20,6 +20,9 @@ def summary(result: Fields) -> str:
         body = _gate(result)
     elif result.task in ("operator", "polynomial"):
         body = [_largest(result)]
+    elif result.task == "layer":
+        worst = [(cluster, f"{share:.3e}") for cluster, share in list((result.budget or {}).items())[:_ROWS]]
+        body = [f"process fidelity {result.process_fidelity:.7f}", _table(["worst clusters", "share of −ln F"], worst)]
     elif result.task == "steady":
         body = [_table(["observable", "steady value"], list(result.values.items()))]
     else:
@@ -53,6 +56,9 @@ def _gate(result: Fields) -> list[str]:
     lines = [f"fidelity {result.fidelity:.9f}, infidelity {1 - result.fidelity:.3e}, leakage {result.leakage:.3e}"]
     if result.angles is not None:
         lines.append("virtual Z (rad): " + ", ".join(f"{angle:.5f}" for angle in result.angles))
+    if result.pauli:
+        rates = sorted(list(result.pauli.items())[1:], key=lambda item: -item[1])[:_PAULI_ROWS]
+        lines.append(_table(["largest Pauli errors", "chance"], [(string, f"{rate:.3e}") for string, rate in rates]))
     if result.budget:
         parts = sorted(result.budget.items(), key=lambda part: -part[1])
         lines.append(_table(["cause", "infidelity"], [(cause, f"{part:.3e}") for cause, part in parts]))

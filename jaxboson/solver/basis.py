@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxboson.algebra import monomial as mono
+from jaxboson.algebra.bands import band_elements, is_band
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
 
@@ -67,8 +68,8 @@ class Basis:
 
     def act(self, monomial: Monomial) -> tuple[np.ndarray, np.ndarray]:
         """monomial|j⟩ = weight[j]·|target[j]⟩, projected: the weight is 0 where the target is −1."""
-        weight = np.ones(len(self.states))
-        for mode, k, l, transition in monomial:
+        weight = band_elements(monomial, self.modes, self.states) if is_band(monomial) else np.ones(len(self.states))
+        for mode, k, l, transition in () if is_band(monomial) else monomial:
             column = self.modes.index(mode)
             ladder = range(self.levels[column])
             if transition:

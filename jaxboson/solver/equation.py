@@ -31,6 +31,8 @@ class Equation(NamedTuple):
     channels: Channels
     timeline: Timeline
     counts: np.ndarray
+    varying: tuple[tuple[Channels, int], ...]
+    """The channels whose rates vary, which `channels` leaves out, each with its drive. Only `full` has them."""
 
     def damped(self, backward: bool) -> Flow:
         """Vectors under H − ½i·Σ rate·L†L. On the way back time falls, and the loss must not turn to gain."""
@@ -62,7 +64,11 @@ def bind(terms: Terms, timeline: Timeline, basis: Basis, counts: np.ndarray, eng
     flow = Flow(
         generator, controls, points, engine, charge, functools.partial(stillness.carriers, terms.layout, timeline)
     )
-    return Equation(flow, bind_channels(terms, basis), timeline, counts)
+    channels, which = bind_channels(terms, basis), np.arange(terms.rates.shape[1])
+    varying = tuple((channels._replace(rates=terms.rates * (which == k)), drive) for k, drive in terms.layout.varying)
+    if varying:
+        channels = channels._replace(rates=terms.rates * ~np.isin(which, [k for k, _ in terms.layout.varying]))
+    return Equation(flow, channels, timeline, counts, varying)
 
 
 def drive_coefficients(terms: Terms, timeline: Timeline, t: Array, piece: Array) -> Array:
@@ -99,7 +105,7 @@ def _controls(terms: Terms, timeline: Timeline, active: np.ndarray | None, nodes
 def _active(terms: Terms, timeline: Timeline) -> np.ndarray | None:
     """[pieces, few]: driven slots that include all that are on, where that leaves out half of them or more."""
     mixing = tables.mixing(terms.layout.drives)
-    if mixing.slots <= _FEW_SLOTS or namespace(timeline.edges) is not np:
+    if mixing.slots <= _FEW_SLOTS or terms.layout.varying or namespace(timeline.edges) is not np:
         return None
     on = np.zeros((len(terms.layout.drives), timeline.edges.shape[1] - 1), bool)
     for cue in timeline.cues:

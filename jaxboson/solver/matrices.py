@@ -4,13 +4,14 @@ import functools
 
 import numpy as np
 
-from jaxboson.numerics import Array, dot, join
+from jaxboson.numerics import Array, dot, join, namespace
 from jaxboson.solver.channels import Channels
 from jaxboson.solver.core import Controls, Generator
 from jaxboson.solver.equation import Equation, beside
 from jaxboson.solver.flow import Flow
 from jaxboson.solver.grid import Nodes
 from jaxboson.solver.kernel import Sparse
+from jaxboson.solver.timeline import drive_values
 
 FLAT_STATES = 12
 """Up to here a matrix is stepped as a vector of its entries, at twice the arithmetic but by the vectors' program."""
@@ -19,7 +20,7 @@ FLAT_STATES = 12
 def whole(equation: Equation, backward: bool) -> Flow:
     """ρ under the whole equation, or on the way back an operator under its adjoint."""
     size, charge = equation.lossless.generator.diagonal.shape[1], _charge(equation)
-    if size <= FLAT_STATES:
+    if size <= FLAT_STATES or equation.varying:
         return flat(equation, backward)
     flow, entries = equation.damped(backward), functools.cache(functools.partial(flat, equation, backward))
     generator = flow.generator._replace(jumps=jump_matrix(equation.channels, backward))
@@ -30,28 +31,32 @@ def flat(equation: Equation, backward: bool) -> Flow:
     """The same on the vector of ρ's entries."""
     flow, jumps = equation.damped(backward), jump_matrix(equation.channels, backward)
     diagonal, flux, fixed, driven, _ = flow.generator
+    varying = [_trimmed(_dissipator(channels, backward)) for channels, _ in equation.varying]
     generator = Generator(
         _entries(diagonal[:, :, None] - diagonal[:, None].conj()),
         _entries(flux[:, :, None] - flux[:, None]),
         beside(_both_sides(fixed, -1), Sparse(jumps.source, 1j * jumps.weight)),
-        _both_sides(driven, -1),
+        beside(_both_sides(driven, -1), *(Sparse(source, 1j * weight) for source, weight in varying)),
     )
 
     def controls(nodes: Nodes) -> Controls:
         given = flow.controls(nodes)
         active = None if given.active is None else join([given.active, given.active + len(driven.source)])
-        return given._replace(drives=join([given.drives, given.drives.conj()], 3), active=active)
+        drives = [given.drives, given.drives.conj()]
+        for (_, drive), matrix in zip(equation.varying, varying, strict=True):
+            t = nodes.t[..., None] - nodes.h[..., None] * np.array([1, 0.5, 0])
+            cues = [cue for cue in equation.timeline.cues if cue.signal.drive == drive]
+            drives.append(
+                2 * drive_values(cues, drive + 1, t, nodes.piece)[..., drive:].real * np.ones(len(matrix.source))
+            )
+        return given._replace(drives=join(drives, 3), active=active)
 
     return flow._replace(generator=generator, controls=controls, charge=_charge(equation))
 
 
 def two_orders(equation: Equation, backward: bool) -> Flow:
     """ρ₀ under H alone, beside ρ₁ under H and fed by the dissipator of ρ₀."""
-    diagonal, rest = equation.channels.loss()
-    loss = _both_sides(beside(Sparse(np.arange(diagonal.shape[1])[None], diagonal[:, None]), rest), 1)
-    feed = beside(
-        jump_matrix(equation.channels, backward), Sparse(loss.source, (0.5 if backward else -0.5) * loss.weight)
-    )
+    feed = _dissipator(equation.channels, backward)
     source = np.stack([np.full_like(feed.source, -1), 2 * feed.source], 2).reshape(len(feed.source), -1).clip(-1)
     weight = (feed.weight[..., None] * np.array([0.0, 1.0])).reshape(len(feed.weight), *source.shape)
     flow = equation.lossless
@@ -64,6 +69,18 @@ def jump_matrix(channels: Channels, backward: bool) -> Sparse:
     rows, columns, left, right = channels.sandwich(backward)
     weight = _entries(dot(left.swapaxes(2, 3), right))
     return Sparse(_places(rows[:, :, None], columns[:, None]), -weight if backward else weight)
+
+
+def _dissipator(channels: Channels, backward: bool) -> Sparse:
+    diagonal, rest = channels.loss()
+    loss = _both_sides(beside(Sparse(np.arange(diagonal.shape[1])[None], diagonal[:, None]), rest), 1)
+    return beside(jump_matrix(channels, backward), Sparse(loss.source, (0.5 if backward else -0.5) * loss.weight))
+
+
+def _trimmed(matrix: Sparse) -> Sparse:
+    """Without the slots that are known to be empty."""
+    used = matrix.weight.any((0, 2)) if namespace(matrix.weight) is np else slice(None)
+    return Sparse(matrix.source[used], matrix.weight[:, used])
 
 
 def _charge(equation: Equation) -> np.ndarray:

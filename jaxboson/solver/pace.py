@@ -11,7 +11,7 @@ from jaxboson.numerics import Array, dot, join, namespace, pick, segment_max, ta
 from jaxboson.solver import tables
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.equation import drive_coefficients
-from jaxboson.solver.timeline import Timeline
+from jaxboson.solver.timeline import Cue, Timeline
 from jaxboson.trees import remembered
 
 _LOOKS = 5
@@ -59,7 +59,7 @@ def _lines(layout: Layout, basis: Basis) -> _Lines:
             source = source[np.unique(np.round(signature[target[source]] - signature[source], 6), return_index=True)[1]]
             lines.append(units[:, target[source]] - units[:, source])
             peaks.append(
-                weight.max() * (np.arange(2 * len(operators)) == k + len(operators) * (not mono.shift(monomial)))
+                abs(weight).max() * (np.arange(2 * len(operators)) == k + len(operators) * (not mono.shift(monomial)))
             )
         found = np.concatenate([units[:, :0], *lines], 1)
         gaps.append(found if found.shape[1] else 0 * units[:, :1])
@@ -79,9 +79,14 @@ def pace(terms: Terms, timeline: Timeline, basis: Basis) -> Pace:
     if terms.layout.jumps:
         # LρL† turns only at the differences between one channel's lines.
         widest = xp.maximum(widest, (high - low)[..., 1 + drives :].max(2))
-        exits = take(abs(terms.rates) * sizes[:, :, 1 + drives :].sum(1) ** 2, lines.order)
+        exits = abs(terms.rates) * sizes[:, :, 1 + drives :].sum(1) ** 2
+        for channel, drive in terms.layout.varying:
+            cue = next(cue for cue in timeline.cues if cue.signal.drive == drive)
+            strength = strength + exits[:, channel, None] * cue.entry(cue.signal.envelope.peak).sum(2)
+            exits = exits * (np.arange(exits.shape[1]) != channel)
+        exits = take(exits, lines.order)
         strength = strength + segment_max(exits, lines.rungs).sum(1, keepdims=True)
-    envelope, flux = 0.0, 0.0
+    envelope, flux, swing = 0.0, 0.0, 0.0
     for cue in timeline.cues:
         k, signal = 1 + cue.signal.drive, cue.signal
         carrier = 0.0 if signal.carrier is None else pick(signal.carrier, cue.pulse)
@@ -90,7 +95,10 @@ def pace(terms: Terms, timeline: Timeline, basis: Basis) -> Pace:
         envelope = xp.maximum(envelope, 4 * math.pi * cue.entry(signal.envelope.bandwidth).max(2))
         peak = 4 * math.pi * (abs(pick(signal.amplitude, cue.pulse)) * cue.entry(signal.envelope.peak)).sum(2)
         strength, flux = strength + peak * sizes[:, 0, k, None], flux + peak * sizes[:, 1, k, None]
-    fastest = 2 * math.pi * widest + envelope + strength
+        if _is_modulated_flux(terms, cue):  # it swings the lines both ways, and its integral must follow the carrier
+            swing = swing + peak * abs(lines.gaps[len(lines.diagonal) :]).max()
+            envelope = xp.maximum(envelope, 4 * math.pi * (cue.on * abs(carrier)).max(2))
+    fastest = 2 * math.pi * widest + swing + envelope + strength
     density = (strength * fastest**4 + flux * (envelope / 4) ** 4) ** 0.2
     return Pace(*xp.broadcast_arrays(length, fastest, density, strength))
 
@@ -101,6 +109,11 @@ def _extremes(terms: Terms, timeline: Timeline, lines: _Lines) -> tuple[Array, A
     gaps = dot(take(terms.constant, lines.diagonal).real, lines.gaps[:fixed])[:, None, None]
     if len(lines.gaps) > fixed:
         t = timeline.edges[:, :-1, None] + timeline.lengths[..., None] * np.linspace(0, 1, _LOOKS)
-        flux = drive_coefficients(terms, timeline, t, np.arange(t.shape[1]))[..., fixed - len(lines.gaps) :]
+        slow = timeline._replace(cues=tuple(cue for cue in timeline.cues if not _is_modulated_flux(terms, cue)))
+        flux = drive_coefficients(terms, slow, t, np.arange(t.shape[1]))[..., fixed - len(lines.gaps) :]
         gaps = gaps + dot(flux.real, lines.gaps[fixed:])
     return -segment_max(-gaps.min(2), lines.starts), segment_max(gaps.max(2), lines.starts)
+
+
+def _is_modulated_flux(terms: Terms, cue: Cue) -> bool:
+    return cue.signal.carrier is not None and not any(map(mono.shift, terms.layout.drives[cue.signal.drive]))

@@ -15,7 +15,7 @@ from jaxboson import files
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
 from jaxboson.model.arrays import Entries
-from jaxboson.model.functions import sampler
+from jaxboson.model.functions import arguments, sampler, with_arguments
 from jaxboson.planning import machine
 from jaxboson.planning.settings import Settings
 
@@ -59,7 +59,7 @@ def _describe(value: Any) -> Iterator[str]:
     if dataclasses.is_dataclass(value):
         yield type(value).__name__
         for field in dataclasses.fields(value):
-            given = getattr(value, field.name)
+            given = vars(value)[field.name]
             usual = given is field.default or (isinstance(given, str | int | float) and given == field.default)
             if not usual and field.name != "budget":  # a budget is made afterwards
                 yield field.name
@@ -73,6 +73,8 @@ def _describe(value: Any) -> Iterator[str]:
     elif isinstance(value, Entries):
         yield from _describe((value.matrix.row, value.matrix.col, value.matrix.data))
     elif isinstance(value, Partial):
+        if unbound := [name for name, given in arguments(value).items() if given is None]:  # a System's numbers
+            value = with_arguments(value, dict.fromkeys(unbound, 1.0))
         yield from _describe(sampler(value)(np.geomspace(1e-2, 1e6, 4096)).astype(np.complex64))
     elif callable(value):
         code = getattr(value, "__code__", None)

@@ -80,7 +80,11 @@ class Descent:
         return Point(u, *jax.device_get(found))
 
     def step(self, here: Point) -> Point:
-        return self._search(here) if self.searches else self.at(here.u + here.update, here.state)
+        if not self.searches:
+            return self.at(here.u + here.update, here.state)
+        found = self._search(here)
+        # Remembered curvature may point uphill, so try once more without it.
+        return self._search(self.at(here.u, None)) if np.array_equal(found.u, here.u) else found
 
     def _search(self, here: Point) -> Point:
         """A start that finds no lower point stays where it is."""
@@ -92,9 +96,10 @@ class Descent:
                 break
             found = self.at(np.where(pending[:, None], here.u + length[:, None] * here.update, here.u), here.state)
             lower = found.value <= here.value + _DECREASE * length * descent
-            taken = pending & lower & (found.value < best.value)
+            flatter = (found.slope * here.update).sum(1) >= _CURVATURE * descent
+            taken = pending & lower & (found.value < np.where(flatter, here.value, best.value))
             best = jax.tree.map(lambda new, old, taken=taken: np.where(taken, new.T, old.T).T, found, best)
-            pending &= ~(lower & ((found.slope * here.update).sum(1) >= _CURVATURE * descent))
+            pending &= ~(lower & flatter)
             low, high = np.where(lower, length, low), np.where(lower, high, length)
             with np.errstate(all="ignore"):
                 vertex = np.nan_to_num(-descent * length / (2 * (found.value - here.value - descent * length)))

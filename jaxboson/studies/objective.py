@@ -1,6 +1,5 @@
 """What an optimisation minimises: the task's loss, its mean over offsets, and penalties."""
 
-import copy
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +12,7 @@ import numpy as np
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
+from jaxboson.model.network import Network
 from jaxboson.numerics import Array, squared, take
 from jaxboson.planning.execution import has_steps_for, lower
 from jaxboson.planning.plan import Recipe
@@ -22,11 +22,13 @@ from jaxboson.solver.march import Watch, march
 from jaxboson.solver.probe import Outputs
 from jaxboson.solver.solve import Lowered, solve
 from jaxboson.studies import paths
+from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 from jaxboson.tasks.steady import Steady
-from jaxboson.trees import assign
+from jaxboson.trees import assign, changed
 
 MAX_OFFSETS = 10_000
 
@@ -38,7 +40,7 @@ class Optimize:
     Args:
         parameters: The paths to tune, such as "x.samples". Samples keep a magnitude of 1 at most, so a
             pulse's amplitude is the hardware's limit.
-        objective: By default a `Gate`'s infidelity is minimised, and the sum of an `Expect`'s real
+        objective: By default a gate's or layer's infidelity is minimised, and the sum of an `Expect`'s real
             values at the last time is maximised, which for a projector is a state transfer. Otherwise
             "minimize", or a JAX function `objective(outputs, model)` to minimise, where `outputs` holds
             the result's "fidelity" and "leakage", or "values" and "times".
@@ -93,7 +95,7 @@ class Optimize:
 
 def check(optimize: Optimize, problem: Problem) -> None:
     task = problem.task
-    if not callable(optimize.objective) and not isinstance(task, Gate | Expect | Steady):
+    if not callable(optimize.objective) and not isinstance(task, Gate | Layer | Expect | Steady):
         raise InputError("only a gate or an expectation value has a default objective; pass a function as objective")
     if "leakage" in optimize.penalties and not isinstance(task, Gate):
         raise InputError("penalties: leakage needs a gate, whose qubits say what counts as leaked")
@@ -113,10 +115,16 @@ def loss(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str,
         len(next(iter(values.values()))),
     )
     lowered, counts = lower(recipe, points), np.array(recipe.counts)
-    total = _task_loss(optimize, points, solve(lowered, recipe.route, counts, engine)[0])
+    total = task_loss(optimize, points, solve(lowered, recipe.route, counts, engine)[0])
     if "leakage" in weights:
         total = total + weights["leakage"] * _mean_leakage(lowered, counts, engine)
     total = jnp.broadcast_to(total, starts * len(_shifts(optimize))).reshape(starts, -1).mean(1)
+    return total + penalties(optimize, values)
+
+
+def penalties(optimize: Optimize, values: dict[str, Array]) -> Array:
+    """[starts]: those on the tuned samples."""
+    weights, total = optimize.penalties, 0.0
     for samples in (v for path, v in values.items() if paths.key_of(path) == "samples"):
         total += weights.get("power", 0) * squared(samples).mean(1)
         total += weights.get("roughness", 0) * squared(jnp.diff(samples)).sum(1) / samples.shape[1]
@@ -142,27 +150,28 @@ def _points(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[s
         return tuned
     blind, moved = _blind(recipe, tuned), {}
     for path, column in zip(optimize.offsets, np.tile(shifts, (starts, 1)).T, strict=True):
-        moved[path] = paths.value_at(blind, path) + (column[:, None] if paths.key_of(path) == "samples" else column)
+        moved[path] = paths.value_at(blind, path) + (column[:, None] if paths.key_of(path) in paths.LISTS else column)
     return paths.with_values(blind, moved)
 
 
 def _blind(recipe: Recipe, problem: Problem) -> Problem:
     """The problem with its defaults fixed, since the experimenter does not know of an offset."""
-    network, task = paths.network_of(problem), problem.task
+    network, task = with_dressed_carriers(problem.model), problem.task
+    if isinstance(task, Gate) and task.frame is None:
+        task = changed(task, frame=lower(recipe, problem).probe.frequencies)  # type: ignore[attr-defined]
+    if not isinstance(network, Network):
+        return Problem(network, task, problem.duration)
     pulses = [
         dataclasses.replace(p, carrier=network[p.mode].frequency) if p.kind == "drive" and p.carrier is None else p
         for p in network.pulses
     ]
-    if isinstance(task, Gate) and task.frame is None:
-        task = copy.copy(task)
-        assign(task, frame=lower(recipe, problem).probe.frequencies)  # type: ignore[attr-defined]
     return Problem(dataclasses.replace(network, pulses=pulses), task, problem.duration)
 
 
-def _task_loss(optimize: Optimize, points: Problem, outputs: Outputs) -> Array:
+def task_loss(optimize: Optimize, points: Problem, outputs: Outputs) -> Array:
     if callable(optimize.objective):
         return _own_loss(optimize.objective, points, outputs)
-    if isinstance(points.task, Gate):
+    if isinstance(points.task, Gate | Layer):
         return 1 - outputs.values[:, 0]
     last = (outputs.values if outputs.times is None else take(outputs.values, outputs.times[0].argmax(), 2)).real.sum(1)
     return last if optimize.objective == "minimize" else -last

@@ -9,19 +9,22 @@ import jax
 import numpy as np
 
 from jaxboson import files, progress
+from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array
 from jaxboson.planning import machine, treatments
-from jaxboson.planning.plan import Recipe, make_recipe
+from jaxboson.planning.plan import make_recipe
 from jaxboson.planning.report import settle
 from jaxboson.planning.request import NotFinite, Request
 from jaxboson.planning.settings import Settings
 from jaxboson.solver.engine import Engine
 from jaxboson.studies import objective, parameters, paths
 from jaxboson.studies.checkpoint import Checkpoint
+from jaxboson.studies.chips import needs_clusters, summed
 from jaxboson.studies.descent import Descent
 from jaxboson.studies.objective import Optimize
 from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 
 _HEADROOMS = 1.15 * 1.3 ** np.arange(20)
@@ -33,6 +36,8 @@ _PATIENCE = {True: 40, False: 200}
 """Steps, with a line search and without, over which the best loss must fall by `_GAIN` of the tolerance."""
 _GAIN, _REACHED = 1 / 20, 1 / 10
 _NUDGE = 0.01
+_LIGHT = 0.1
+"""A cluster that weighs less than this share of the tolerance is left out while tuning."""
 
 
 class Tuned(NamedTuple):
@@ -43,7 +48,7 @@ class Tuned(NamedTuple):
 
 def tune(optimize: Optimize, problem: Problem, settings: Settings, path: files.PathLike | None) -> Tuned:
     with jax.enable_x64(machine.precision(settings.precision) == "double"):
-        return _Tuner(optimize, problem, settings, path).run()
+        return (_ChipTuner if needs_clusters(problem, settings) else _Tuner)(optimize, problem, settings, path).run()
 
 
 class _Tuner:
@@ -82,12 +87,12 @@ class _Tuner:
             stop = self._descend_on(recipe, bar)
             # RK4 is not unitary, and an optimiser will exploit a grid that has become too coarse.
             (finer, needed), self.state = self._recipe(), None
-            if stop != "outgrown" and needed <= _FINER * sum(recipe.counts) and finer.basis == recipe.basis:
+            if stop != "outgrown" and needed <= _FINER * sum(recipe.counts) and finer.levels == recipe.levels:
                 break
             recipe = finer
         return "steps" if stop == "outgrown" else stop
 
-    def _descend_on(self, recipe: Recipe, bar: Any) -> str:
+    def _descend_on(self, recipe: Any, bar: Any) -> str:
         descent, since, stop = self.descent, len(self.history), "steps"
         descent.compile(functools.partial(self._loss, recipe), self.quick)
         self.best_value = np.inf  # values from another recipe no longer count
@@ -114,7 +119,7 @@ class _Tuner:
     def _verdict(self, since: int, moved: bool) -> str:
         tolerance, recent, patience = self.settings.tolerance, self.history[since:], _PATIENCE[self.descent.decisive]
         if (
-            isinstance(self.problem.task, Gate)
+            isinstance(self.problem.task, Gate | Layer)
             and self.optimize.objective is None
             and recent[-1] < _REACHED * tolerance
         ):
@@ -128,7 +133,7 @@ class _Tuner:
         if np.nanmin(values, initial=np.inf) < self.best_value:
             self.best, self.best_value = u[np.nanargmin(values)], float(np.nanmin(values))
 
-    def _recipe(self) -> tuple[Recipe, int]:
+    def _recipe(self) -> tuple[Any, int]:
         """For the best point, with the headroom to cover every start and offset. Also the steps that it needs."""
         self.u = np.where(np.isfinite(self.u).all(1, keepdims=True), self.u, self.best)
         tuned = paths.with_values(self.problem, self._values(self.u[0] if len(self.u) == 1 else self.best))
@@ -146,13 +151,13 @@ class _Tuner:
                 return recipe, int(report.counts.sum())
         raise InputError("the tuned numbers have run away; give them bounds")
 
-    def _loss(self, recipe: Recipe, u: Array) -> Array:
+    def _loss(self, recipe: Any, u: Array) -> Array:
         engine = Engine(True, recipe.double, recipe.devices)
         return objective.loss(
             self.optimize, recipe, self.problem, parameters.physical(self.free, u, self.problem), engine
         )
 
-    def _covered(self, recipe: Recipe, u: np.ndarray) -> bool:
+    def _covered(self, recipe: Any, u: np.ndarray) -> bool:
         return objective.covered(self.optimize, recipe, self.problem, parameters.physical(self.free, u, self.problem))
 
     def _values(self, u: np.ndarray) -> dict[str, Any]:
@@ -180,3 +185,31 @@ class _Tuner:
                 f"{self.checkpoint.path} was written with another optimiser; use that one, or choose another path"
             )
         self.state = [leaf.astype(like.dtype) for leaf, like in zip(state, blank, strict=True)]
+
+
+class _ChipTuner(_Tuner):
+    """Tunes on the clusters that weigh most, and sums the gradient over them."""
+
+    def _recipe(self) -> tuple[Any, int]:
+        if self.optimize.offsets or "leakage" in self.optimize.penalties:
+            raise InputError("tuning by clusters takes neither offsets nor a leakage penalty; leave them out")
+        found = summed(paths.with_values(self.problem, self._values(self.best)), self.settings).found
+        halvings = found.grid.halvings - (16 * found.step_error() < found.allowed())  # the coarser grid may do
+        for headroom in _HEADROOMS:
+            recipe = clusters.fix(found, headroom, _LIGHT * found.allowed(), halvings)
+            if self._covered(recipe, self.u):
+                return recipe, int(sum(recipe.counts) / headroom)
+        raise InputError("the tuned numbers have run away; give them bounds")
+
+    def _loss(self, recipe: Any, u: Array) -> Array:
+        def one(u: Array) -> Array:
+            values = parameters.physical(self.free, u, self.problem)
+            tuned = paths.with_values(self.problem, values)
+            outputs = clusters.follow(recipe, tuned, Engine(True, recipe.double, recipe.devices))[0]
+            batch = {path: value[None] for path, value in values.items()}
+            return (objective.task_loss(self.optimize, tuned, outputs) + objective.penalties(self.optimize, batch))[0]
+
+        return one(u[0])[None] if len(u) == 1 else jax.vmap(one)(u)
+
+    def _covered(self, recipe: Any, u: np.ndarray) -> bool:
+        return all(clusters.follow(recipe, paths.with_values(self.problem, self._values(row)), None)[1] for row in u)

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxboson.errors import InputError
+from jaxboson.model import checks
+from jaxboson.model.system import Model
 from jaxboson.numerics import Array, namespace
 from jaxboson.studies import paths
 from jaxboson.tasks.question import Problem
 
+_UNKNOWN_SCALE = 0.01
 _INSIDE = 0.999
 """A start right on a limit would have no slope."""
 
@@ -67,7 +70,9 @@ def physical(free: Sequence[Parameter], u: Array, problem: Problem) -> dict[str,
 
 def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
     value, key, duration = paths.value_at(problem, path), paths.key_of(path), problem.final_time().item()
-    part = None if path == "duration" else paths.network_of(problem)[path.partition(".")[0]]
+    if not key or key == "energies":
+        return _named(path, value, bounds, 1 / (2 * math.pi * duration) if key else None, _is_rate(problem.model, path))
+    part = None if path == "duration" else problem.model[path.partition(".")[0]]
     if key == "samples":
         return _samples(path, part, bounds)
     unit = paths.unit_of(path)
@@ -82,22 +87,34 @@ def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
             max(bounds[0], low if low < value else value),
             bounds[1] if key != "rise" else min(bounds[1], high),
         )
+    return _between(path, value, scale, low, high)
+
+
+def _is_rate(model: Model, path: str) -> bool:
+    return any(isinstance(rate, str) and rate == path for rate, _ in getattr(model, "jumps", ()))
+
+
+def _named(path: str, value: Any, bounds: Any, scale: float | None, rate: bool) -> Parameter:
+    """A number whose meaning only its user knows, so its own size sets the scale."""
+    value = np.asarray(checks.real(value, f"{path}, to be tuned,"))
+    low, high = bounds if bounds is not None else (0.0, 4 * value.max() or 1.0) if rate else (-math.inf, math.inf)
+    if not np.all((low <= value) & (value <= high)):
+        raise InputError(f"{path} starts outside its bounds; change one or the other")
+    return _between(path, value, scale or abs(value).max() / 6 or min((high - low) / 6, _UNKNOWN_SCALE), low, high)
+
+
+def _between(path: str, value: Any, scale: float, low: float, high: float) -> Parameter:
     if math.isinf(high - low):
-        return Parameter(path, np.zeros(()), value, scale, None)
+        return Parameter(path, np.zeros(np.shape(value)), value, scale, None)
     centre, radius = (low + high) / 2, (high - low) / 2
     stiffness = min(scale / radius, 1.0)
-    return Parameter(
-        path,
-        np.arcsin(np.clip((value - centre) / radius, -_INSIDE, _INSIDE)) / stiffness,
-        centre,
-        radius,
-        stiffness,
-    )
+    start = np.arcsin(np.clip((value - centre) / radius, -_INSIDE, _INSIDE)) / stiffness
+    return Parameter(path, start, centre, radius, stiffness)
 
 
 def _natural_limits(key: str, value: float, part: Any, duration: float) -> tuple[float, float]:
     """Times must stay positive, and a flattop must hold its own rise and fall."""
-    if key == "start":
+    if key in ("start", "delay"):
         return 0.0, value + duration
     if key == "rise":
         return value / 100, part.duration / 2

@@ -1,61 +1,78 @@
-"""Paths: "NAME.KEY" for a number of a named mode, coupling or pulse, and "duration" for the final time."""
+"""Paths: "NAME.KEY" for a network's number, a name for a `System`'s, and "duration" for the final time."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
+from jaxboson.model.functions import PerPoint, at_point
 from jaxboson.model.network import Network
+from jaxboson.model.system import Model, System, has_units
 from jaxboson.numerics import take
+from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.question import Problem
-from jaxboson.trees import Number, assign
+from jaxboson.trees import Number, changed
 
 UNITS = (
-    dict.fromkeys(("frequency", "anharmonicity", "strength", "amplitude", "carrier"), "GHz")
-    | dict.fromkeys(("t1", "t2", "duration", "start", "drag", "rise", "sigma"), "ns")
+    dict.fromkeys(("frequency", "anharmonicity", "strength", "amplitude", "carrier", "energies"), "GHz")
+    | dict.fromkeys(("t1", "t2", "duration", "start", "delay", "drag", "rise", "sigma"), "ns")
     | {"temperature": "K", "phase": "rad", "samples": ""}
 )
+LISTS = ("samples", "energies")
 
 
 def key_of(path: str) -> str:
-    return checks.choice(path.rpartition(".")[2], f"key in the path {path!r},", UNITS)
+    """One of `UNITS`, or "" for a number that the user has named."""
+    key = path.rpartition(".")[2].strip().lower()
+    return key if key in UNITS and ("." in path or path == "duration") else ""
 
 
 def unit_of(path: str) -> str:
-    return UNITS[key_of(path)]
+    return UNITS.get(key_of(path), "")
 
 
 def value_at(problem: Problem, path: str) -> Number:
-    value = problem.duration if path == "duration" else network_of(problem)[path if "." in path else path + "."]
+    model = with_dressed_carriers(problem.model) if key_of(path) == "carrier" else problem.model
+    value = (
+        problem.duration if path == "duration" else model[path + "." * (isinstance(model, Network) and "." not in path)]
+    )
     if value is None:
         raise InputError(f"{path} has no value to start from; give it one")
-    return value
+    return value.values if isinstance(value, PerPoint) else value
 
 
 def with_values(problem: Problem, values: Mapping[str, Number]) -> Problem:
     """The problem as if these values had been typed in, so that defaults follow them."""
     of_model = {path: value for path, value in values.items() if path != "duration"}
-    model = network_of(problem).replace(of_model) if of_model else problem.model
-    duration = checks.time(values["duration"], "duration", least=0) if "duration" in values else problem.duration
+    model = problem.model.replace(of_model) if of_model else problem.model
+    duration = checked_duration(values["duration"], model) if "duration" in values else problem.duration
     return Problem(model, problem.task, duration)
 
 
-def network_of(problem: Problem) -> Network:
-    if not isinstance(problem.model, Network):
-        raise InputError("paths name the parts of a Network; for a System, use jax.vmap or jax.grad with a plan")
-    return problem.model
+def checked_duration(duration: Any, model: Model) -> Number:
+    if not has_units(model):
+        return checks.real(duration, "duration", least=0)
+    duration = checks.time(duration, "duration", least=0)
+    checks.likely(duration, "duration", "ns", (1e-4, 0.05))
+    return duration
 
 
-def one_point(network: Any, k: Number) -> Network:
+def one_point(model: Model, k: Number) -> Model:
     """The k-th point of a batch. A number varies if it has one more axis than it can be typed with."""
 
-    def chosen(part: Any) -> Any:
-        part = copy.copy(part)
-        varied = {
-            key: v for key, v in vars(part).items() if key in UNITS and getattr(v, "ndim", 0) > (key == "samples")
-        }
-        assign(part, **{key: take(value, k % len(value), 0) for key, value in varied.items()})
-        return part
+    def chosen(key: str, value: Any) -> Any:
+        if callable(value):
+            return at_point(value, k)
+        return take(value, k % len(value), 0) if getattr(value, "ndim", 0) > (key in LISTS) else value
 
-    return Network(*([chosen(part) for part in parts] for parts in (network.modes, network.couplings, network.pulses)))
+    if isinstance(model, System):
+        return changed(
+            model, numbers=model.numbers and {name: chosen("", value) for name, value in model.numbers.items()}
+        )
+    return changed(
+        model,
+        **{
+            group: tuple(changed(part, **{key: chosen(key, v) for key, v in vars(part).items()}) for part in parts)
+            for group, parts in vars(model).items()
+        },
+    )

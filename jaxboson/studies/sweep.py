@@ -10,20 +10,24 @@ import numpy as np
 from jaxboson import files, progress
 from jaxboson.errors import InputError
 from jaxboson.model import checks
+from jaxboson.model.equation import functions_of
 from jaxboson.planning import machine
 from jaxboson.planning.reach import Reach
-from jaxboson.planning.report import Report, settle
+from jaxboson.planning.report import settle
 from jaxboson.planning.request import NotFinite, Request, TooLong, TooWide
 from jaxboson.planning.settings import Settings
 from jaxboson.solver.outcome import TREATMENTS
 from jaxboson.solver.probe import Outputs
 from jaxboson.studies import paths
 from jaxboson.studies.checkpoint import Checkpoint
+from jaxboson.studies.chips import by_clusters, needs_clusters, prefers_clusters
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import assign
 
 MAX_POINTS = 10_000_000
 _MAX_CHUNK = 512
+_FUNCTION_CHUNK = 32
+"""A function of time may have to be surveyed for each point."""
 _CHUNK_STATES = 2**13
 
 
@@ -45,7 +49,9 @@ class Sweep:
         if not isinstance(self.axes, Mapping) or not self.axes:
             raise InputError("a sweep needs at least one path with its values, such as 'q0.t1'")
         assign(self, axes={path: _axis(path, values) for path, values in self.axes.items()})
-        checks.distinct((path.rpartition(".")[0] + "." + paths.key_of(path) for path in self.axes), "the path")
+        checks.distinct(
+            (path.rpartition(".")[0] + "." + (paths.key_of(path) or path) for path in self.axes), "the path"
+        )
         if not self.grid and len(set(map(len, self.axes.values()))) > 1:
             raise InputError("with grid = false, a sweep's lists must all have one length")
         if math.prod(self.shape) > MAX_POINTS:
@@ -63,9 +69,9 @@ class Sweep:
 
 
 def _axis(path: str, values: Any) -> np.ndarray:
-    of_samples = paths.key_of(path) == "samples"
-    array = np.asarray((checks.amplitudes if of_samples else checks.real)(values, f"sweep: {path}"))
-    if array.ndim != 1 + of_samples or not array.size:
+    key = paths.key_of(path)
+    array = np.asarray((checks.amplitudes if key == "samples" else checks.real)(values, f"sweep: {path}"))
+    if (array.ndim != 1 + (key in paths.LISTS) if key else array.ndim == 0) or not array.size:
         raise InputError(f"sweep: {path} needs a list of one or more values")
     return array
 
@@ -87,16 +93,26 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
         "warnings": {},
         "residual": "none",
     }
-    size, order = _chunk_size(paths.with_values(problem, sweep._at(0)), settings, total), _by_length(sweep, total)
+    first, order = paths.with_values(problem, sweep._at(0)), _by_length(sweep, total)
+    clustered = needs_clusters(first, settings) or prefers_clusters(
+        first, settings
+    )  # then each point is a batch itself
+    size = 1 if clustered else _chunk_size(first, settings, total)
     with progress.bar("sweep", total, "points") as bar, progress.listening(lambda _: bar.update(0)):
         bar.update(state["done"])
         while state["done"] < total:
             # The last chunk repeats its last point, to keep the compiled shape.
             done = min(state["done"] + size, total)
             index = order[np.minimum(state["done"] + np.arange(size), total - 1)]
-            request = Request(paths.with_values(problem, sweep._at(index)), settings, size)
             try:
-                _gather(state, settle(request), request.alive, index, total)
+                if clustered and (summed := by_clusters(paths.with_values(problem, sweep._at(index[0])), settings)):
+                    _gather(state, summed.outputs, summed, np.ones(1, bool), index, total)
+                    for cluster, share in (summed.budget or {}).items():
+                        state.setdefault("budget", {}).setdefault(cluster, np.zeros(total))[index] = share
+                else:
+                    request = Request(paths.with_values(problem, sweep._at(index)), settings, size)
+                    report = settle(request)
+                    _gather(state, report.answer.outputs, report, request.alive, index, total)
             except TooWide:
                 size = -(-size // 2)
                 continue
@@ -115,28 +131,35 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
             f"{failed.sum()} of {total} points gave no finite answer within the limit on steps, and are NaN; "
             f"the first has {where}"
         )
-    report = {key: state[key] for key in ("residual", "error", "levels")}
+    fields = {key: state[key] for key in ("residual", "error", "levels")}
+    if "budget" in state:
+        fields["budget"] = {cluster: shares.reshape(sweep.shape) for cluster, shares in state["budget"].items()}
     axes = {"axes": dict(sweep.axes), "grid": sweep.grid, "failed": failed, "warnings": tuple(warnings)}
-    return problem.question.fields(Outputs(**arrays)) | report | axes
+    return problem.question.fields(Outputs(**arrays)) | fields | axes
 
 
 def _by_length(sweep: Sweep, total: int) -> np.ndarray:
     """The points from short to long: a chunk takes the steps of its longest."""
-    lengths = [v for path, v in sweep._at(np.arange(total)).items() if paths.key_of(path) in ("duration", "start")]
+    lengths = [
+        v for path, v in sweep._at(np.arange(total)).items() if paths.key_of(path) in ("duration", "start", "delay")
+    ]
     return np.argsort(sum(lengths, np.zeros(total)), kind="stable")
 
 
 def _chunk_size(first: Problem, settings: Settings, total: int) -> int:
     """Enough points to fill the devices; few enough that a kill loses little."""
     states = Reach(first, settings.tolerance, settings.max_excitations).first().size
-    most = machine.device_count(settings.devices) * max(min(_CHUNK_STATES // states, _MAX_CHUNK), 1)
+    widest = _FUNCTION_CHUNK if functions_of(first.model) else _MAX_CHUNK
+    most = machine.device_count(settings.devices) * max(min(_CHUNK_STATES // states, widest), 1)
     return -(-total // -(-total // most))
 
 
-def _gather(state: dict[str, Any], report: Report, alive: np.ndarray, index: np.ndarray, total: int) -> None:
+def _gather(
+    state: dict[str, Any], outputs: Outputs, report: Any, alive: np.ndarray, index: np.ndarray, total: int
+) -> None:
     arrays = state["arrays"]
     arrays.setdefault("finite", np.zeros(total, bool))[index] = alive
-    for key, found in report.answer.outputs._asdict().items():
+    for key, found in outputs._asdict().items():
         if found is None:
             continue
         if key not in arrays:

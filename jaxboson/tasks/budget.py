@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxboson.errors import InputError
 from jaxboson.solver.engine import Engine
 from jaxboson.solver.outcome import Route
 from jaxboson.solver.residuals import first_order
@@ -13,6 +14,8 @@ def error_budget(
 ) -> dict[str, float]:
     """Parts that add up to the infidelity, none of them negative."""
     labels = list(dict.fromkeys(lowered.terms.layout.labels))
+    if lowered.terms.layout.varying:
+        raise InputError("a budget needs constant rates; leave budget out")
     if not labels:
         leakage = min(leakage, 1 - fidelity)
         return {"coherent": 1 - fidelity - leakage, "leakage": leakage}
@@ -21,7 +24,7 @@ def error_budget(
     equation = lowered.equation(counts + counts % 2, engine)
     equation = equation._replace(channels=equation.channels._replace(rates=equation.channels.rates * masks))
     reading = first_order.evolve(equation, lowered.probe, Route("first-order", low_rank=True)).reading
-    (lossless, leaked), *each = lowered.probe.finish(reading).values
+    (lossless, leaked), *each = lowered.probe.finish(reading).values[:, :2]
     unitary, lossy = np.array([1 - lossless - leaked, leaked]).clip(0), (lossless - np.array(each)[:, 0]).clip(0)
     # First order overstates the loss by about its square. Any further excess is the steps' error, or loss that helps.
     excess = unitary.sum() + lossy.sum() - (1 - fidelity)

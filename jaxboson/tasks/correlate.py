@@ -17,8 +17,11 @@ from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import ROUNDING, Meter, SeriesQuestion, StateProbe, normalise, to_laboratory
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
-GLANCE = 0.005
-"""Each time is read again this many ns later, which tells a line's true frequency from its aliases."""
+
+def glance(times: Array) -> Array:
+    """Each time is read again this much later, which tells a line's true frequency from its aliases: 5 ps, or less."""
+    spacing = (times.max(-1, keepdims=True) - times.min(-1, keepdims=True)) / times.shape[-1]
+    return 0.005 * namespace(times).where((spacing > 0) & (spacing < 1), spacing, 1.0)
 
 
 @pytree
@@ -101,7 +104,8 @@ class _Probe(StateProbe):
         self.in_order = ((given >= 0) & (given <= duration * (1 + ROUNDING))).all()
         start = given - frozen((given - duration).clip(0))
         super().__init__(task, model, basis, start, duration)
-        later = self.times + frozen((duration - self.times).clip(0, GLANCE))
+        self.glance = glance(frozen(self.times))
+        later = self.times + frozen(namespace(self.times).minimum(duration - self.times, self.glance))
         self.marks = join([start, self.times, later])
         self.meter = Meter(observables.table((task.later,), basis), to_laboratory(terms, basis))
         self.earlier, self.norm = (
@@ -132,7 +136,7 @@ class _Probe(StateProbe):
 
     def finish(self, reading: Array) -> Outputs:
         values, later = namespace(reading).split(reading[:, 1:, 0], 2, 1)
-        return Outputs(values, self.times, self.marks[:, 0], slopes=(later - values) / GLANCE)
+        return Outputs(values, self.times, self.marks[:, 0], slopes=(later - values) / self.glance)
 
     def scales(self, values: Array) -> Scales:
         # The kicked copies weigh ‖B‖² in the survey's chance of a jump, the first as little as 1/bundle.

@@ -10,12 +10,13 @@ from jaxboson.algebra.monomial import Monomial
 from jaxboson.errors import InputError, warn
 from jaxboson.model import checks
 from jaxboson.model.equation import common_frame, ladder_tops, model_terms
+from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, combine, dagger, dot, frozen, join, namespace, pick, put, scan, squared, take
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.tables import constant_table
-from jaxboson.trees import is_traced, on_host, remembered
+from jaxboson.trees import changed, is_traced, on_host, remembered
 
 MAX_SECTOR = 6000
 CLEAR_LABEL = 0.55
@@ -138,20 +139,35 @@ def _eigenstates(hamiltonian: Array, bare: np.ndarray) -> tuple[Array, Array, Ar
     return states / norms[:, None] ** 0.5, 1 / norms, shifts
 
 
-def ambiguity(weights: np.ndarray) -> list[str]:
+def ambiguity(weights: np.ndarray, remedy: str = 'for a gate set basis = "bare"') -> list[str]:
     if np.min(weights) >= CLEAR_LABEL:
         return []
     return [
         f"a dressed state's label is ambiguous: it has only {np.min(weights):.0%} of its bare state's weight. "
-        'Detune the modes, or for a gate set basis = "bare"'
+        f"Detune the modes, or {remedy}"
     ]
 
 
 def dressed_frequencies(model: Model) -> dict[str, Any]:
     """Each mode's frequency in the idle network, with the others in 0, in GHz."""
-    modes, frame = list(model.levels), common_frame(on_host(model))
+    return {mode: frequency[0] for mode, frequency in _frequencies(model, list(model.levels)).items()}
+
+
+def _frequencies(model: Model, modes: list[str]) -> dict[str, Array]:
     found = _idle(model, [(), *((mode,) for mode in modes)]).above_first(1 + np.arange(len(modes)))
-    return dict(zip(modes, found[0] + frame, strict=True))
+    return dict(zip(modes, found.T + common_frame(on_host(model)), strict=True))
+
+
+def with_dressed_carriers(model: Model) -> Model:
+    """The model with a frequency for each carrier that names a mode."""
+    named = sorted({pulse.carrier for pulse in getattr(model, "pulses", ()) if isinstance(pulse.carrier, str)})
+    if not named or not isinstance(model, Network):
+        return model
+    found = {mode: f[0] if len(f) == 1 else f for mode, f in _frequencies(changed(model, pulses=()), named).items()}
+    return changed(
+        model,
+        pulses=tuple(changed(p, carrier=found[p.carrier]) if isinstance(p.carrier, str) else p for p in model.pulses),
+    )
 
 
 def static_zz(model: Model, one: str, other: str) -> Any:

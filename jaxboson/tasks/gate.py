@@ -1,6 +1,8 @@
 """A gate's average fidelity and leakage."""
 
+import functools
 import math
+from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
@@ -11,10 +13,10 @@ from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, add, cis, dagger, dot, namespace, squared, take
+from jaxboson.numerics import Array, add, cis, dagger, dot, join, namespace, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe, Sources
-from jaxboson.tasks import dressed, virtual_z
+from jaxboson.solver.probe import Outputs, Probe, Scales, Sources
+from jaxboson.tasks import dressed, paulis, virtual_z
 from jaxboson.tasks.observables import unit_vectors
 from jaxboson.tasks.question import Needs, Question, Task, question
 from jaxboson.tasks.series import detunings
@@ -22,15 +24,14 @@ from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 MAX_QUBITS = 8
 TARGETS = {
-    "X": np.array([[0, 1], [1, 0]]),
-    "Y": np.array([[0, -1j], [1j, 0]]),
-    "Z": np.diag([1, -1]),
+    **{letter: matrix for letter, matrix in paulis.PAULIS.items() if letter != "I"},
     "SX": np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2,
     "H": np.array([[1, 1], [1, -1]]) / math.sqrt(2),
     "CZ": np.diag([1, 1, 1, -1]),
     "CNOT": np.eye(4)[[0, 1, 3, 2]],
     "SWAP": np.eye(4)[[0, 2, 1, 3]],
     "iSWAP": np.eye(4)[[0, 2, 1, 3]] * [1, 1j, 1j, 1],
+    "ECR": np.array([[0, 0, 1, 1j], [0, 0, 1j, 1], [1, -1j, 0, 0], [-1j, 1, 0, 0]]) / math.sqrt(2),
 }
 
 
@@ -41,12 +42,14 @@ class Gate(Task):
     Args:
         qubits: The modes' names. The first is the most significant, and the control. Other modes
             start in 0, and anything but 0 at the end is leakage.
-        target: "I", "X", "Y", "Z", "SX", "H", "CZ", "CNOT", "SWAP", "iSWAP", or a [2ⁿ, 2ⁿ] unitary.
+        target: "I", "X", "Y", "Z", "SX", "H", "CZ", "CNOT", "SWAP", "iSWAP", "ECR", a list of
+            one single-qubit gate's name for each qubit, or a [2ⁿ, 2ⁿ] unitary.
         virtual_z: Takes the best fidelity over a Z rotation of each qubit after the gate.
         basis: "dressed", the idle network's eigenstates, or "bare".
         frame: The frequency in GHz of the frame that the gate is read in, one for all qubits or one for
             each. By default each qubit's own frequency in that basis, so that static ZZ counts as error.
         budget: Also splits the infidelity by its causes, as the result's `budget`.
+        channel: Also gives the result's `transfer` and `pauli`, with the tolerance holding for each entry.
     """
 
     qubits: Sequence[str] = static()
@@ -56,6 +59,7 @@ class Gate(Task):
     basis: str = static(default="dressed")
     frame: Number = None
     budget: bool = static(default=False)
+    channel: bool = static(default=False)
 
     def __post_init__(self) -> None:
         qubits = [self.qubits] if isinstance(self.qubits, str) else self.qubits
@@ -63,6 +67,10 @@ class Gate(Task):
             raise InputError(f"qubits must list from 1 to {MAX_QUBITS} modes' names, not {brief(qubits)}")
         assign(self, qubits=tuple(checks.name(qubit, "qubits") for qubit in qubits))
         checks.distinct(self.qubits, "in qubits, the mode")
+        if self.channel and len(qubits) > paulis.MAX_QUBITS:
+            raise InputError(
+                f"channel is limited to {paulis.MAX_QUBITS} qubits, and there are {len(qubits)}; leave it out"
+            )
         assign(self, target=_as_target(self.target, len(qubits)))
         assign(self, basis=checks.choice(self.basis, "basis", ("dressed", "bare")))
         if self.frame is not None:
@@ -72,6 +80,13 @@ class Gate(Task):
 
 
 def _as_target(target: Any, qubits: int) -> Any:
+    if isinstance(target, list | tuple) and target and all(isinstance(name, str) for name in target):
+        if len(target) != qubits:
+            raise InputError(f"target lists {len(target)} gates, but there are {qubits} qubits; give one for each")
+        singles = ["I", *(name for name, matrix in TARGETS.items() if len(matrix) == 2)]
+        return functools.reduce(
+            np.kron, (_as_target(checks.choice(name, "single-qubit target", singles), 1) for name in target)
+        )
     if isinstance(target, str):
         name = checks.choice(target, "target", ("I", *TARGETS))
         target = np.eye(2**qubits) if name == "I" else TARGETS[name]
@@ -102,16 +117,20 @@ class _Question(Question):
         return Needs(dict.fromkeys(self.task.qubits, 2), len(self.task.qubits))
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> "GateProbe":
-        return GateProbe(self.task, terms, duration, basis)
+        return (ChannelProbe if self.task.channel else GateProbe)(self.task, terms, duration, basis)
 
     def review(self, probe: Any, tolerance: float) -> list[str]:
         return dressed.ambiguity(probe.labels)
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
         # Steps are not quite unitary. The nearest possible value is better, but has no use as a slope.
-        values = outputs.values.clip(0, 1) if namespace(outputs.values) is np else outputs.values
-        angles = {"angles": outputs.angles} if self.task.virtual_z else {}
-        return {"fidelity": values[..., 0], "leakage": values[..., 1], **angles}
+        values, strings = outputs.values, paulis.strings(len(self.task.qubits) * self.task.channel)
+        chances = values.clip(0, 1) if namespace(values) is np else values
+        found = {"fidelity": chances[..., 0], "leakage": chances[..., 1]}
+        if self.task.channel:
+            found["pauli"] = OrderedDict((string, chances[..., 2 + k][()]) for k, string in enumerate(strings))
+            found["transfer"] = values[..., 2 + len(strings) :].reshape(*values.shape[:-1], len(strings), -1)
+        return found | ({"angles": outputs.angles} if self.task.virtual_z else {})
 
 
 class GateProbe(Probe):
@@ -123,7 +142,11 @@ class GateProbe(Probe):
     def __init__(self, task: Gate, terms: Terms, duration: Array, basis: Basis) -> None:
         qubits, self.bits = len(task.qubits), virtual_z.bits(len(task.qubits))
         self.count = self.rank = 2**qubits
-        self.matrices, self.readings, self.virtual_z = self.count**2, self.count**2, task.virtual_z
+        self.matrices, self.readings, self.virtual_z = (
+            self.count**2,
+            self.count ** (2 + 2 * task.channel),
+            task.virtual_z,
+        )
         occupations = np.zeros((self.count, len(basis.modes)), int)
         occupations[:, [basis.modes.index(qubit) for qubit in task.qubits]] = self.bits
         bare = basis.find(occupations)
@@ -138,7 +161,7 @@ class GateProbe(Probe):
         """[P, qubits]: each one's own, in GHz."""
         turning = own if task.frame is None else namespace(task.frame).atleast_2d(task.frame) - terms.frame
         self.outputs = states * cis(-((turning * duration % 1)[:, None] * self.bits).sum(2))[:, None]
-        self.inputs = dot(states, dagger(task.target))
+        self.inputs, self.target = dot(states, dagger(task.target)), task.target
 
     def kets(self, columns: Array) -> Array:
         return take(self.inputs, columns, 2)
@@ -150,12 +173,12 @@ class GateProbe(Probe):
         """[P, n, d, B] of [P, n, D, B]."""
         return dot(dagger(self.outputs)[:, None], kets)
 
-    def read(self, kets: Array, t: Array, columns: Array) -> tuple[Array, Array]:
+    def read(self, kets: Array, t: Array, columns: Array) -> Any:
         overlaps = self.overlaps(kets)
         z = overlaps.diagonal(0, 2, 3)
         return z[..., None] * z[:, :, None].conj(), squared(overlaps).sum((2, 3))
 
-    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> tuple[Array, Array]:
+    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Any:
         z, kept = overlaps.diagonal(0, 2, 3), squared(overlaps).sum((2, 3))
         return dot((z * weights[..., None]).swapaxes(1, 2), z.conj())[:, None], (kept * weights).sum(1, keepdims=True)
 
@@ -174,13 +197,45 @@ class GateProbe(Probe):
         outputs = self.outputs[:, None, None]
         return self._unpack(dot(dot(dagger(outputs), matrices.transpose(0, 1, 4, 2, 3)), outputs))
 
-    def _unpack(self, blocks: Array) -> tuple[Array, Array]:
+    def _images(self, blocks: Array) -> Array:
+        """⟨a|𝓔(|ψ_m⟩⟨ψ_n|)|b⟩ at [P, times, m, n, a, b]."""
         packed = blocks.reshape(*blocks.shape[:2], *(self.count,) * 4)
-        images, (m, n) = (0.5 + 0.5j) * packed + (0.5 - 0.5j) * packed.swapaxes(2, 3), np.indices((self.count,) * 2)
+        return (0.5 + 0.5j) * packed + (0.5 - 0.5j) * packed.swapaxes(2, 3)
+
+    def _unpack(self, blocks: Array) -> Any:
+        images, (m, n) = self._images(blocks), np.indices((self.count,) * 2)
         return images[:, :, m, n, m, n], images[:, :, m, m, n, n].sum((2, 3)).real
 
-    def finish(self, reading: tuple[Array, Array]) -> Outputs:
+    def finish(self, reading: Any) -> Outputs:
         q, kept, d = reading[0][:, 0], reading[1][:, 0] / self.count, self.count
         angles = virtual_z.best_angles(q, self.bits) if self.virtual_z else np.zeros((1, self.bits.shape[1]))
         process = (virtual_z.rotated(q, angles, self.bits) if self.virtual_z else q).sum((1, 2)).real / d**2
         return Outputs(namespace(q).stack([(d * process + kept) / (d + 1), 1 - kept], 1), angles=angles)
+
+
+class ChannelProbe(GateProbe):
+    """A reading is the whole error channel: ⟨a|𝓔(|ψ_m⟩⟨ψ_n|)|b⟩ between the pairs (a, m) and (b, n)."""
+
+    def read(self, kets: Array, t: Array, columns: Array) -> Any:
+        flat = self.overlaps(kets).reshape(-1, kets.shape[1], self.count**2)
+        return flat[..., None] * flat[:, :, None].conj()
+
+    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Any:
+        flat = overlaps.reshape(*overlaps.shape[:2], -1)
+        return dot((flat * weights[..., None]).swapaxes(1, 2), flat.conj())[:, None]
+
+    def _unpack(self, blocks: Array) -> Any:
+        return self._images(blocks).transpose(0, 1, 4, 2, 5, 3).reshape(*blocks.shape[:2], self.count**2, -1)
+
+    def finish(self, reading: Any) -> Outputs:
+        d, (m, n) = self.count, np.indices((self.count,) * 2)
+        gram = reading.reshape(len(reading), d, d, d, d)
+        found = super().finish((gram[:, None, m, m, n, n], gram[:, None, m, n, m, n].sum((2, 3)).real))
+        z = cis(dot(found.angles, self.bits.T) / (2 * math.pi))
+        transfer, rates = paulis.transfer_and_rates(
+            gram * z[:, :, None, None, None] * z[:, None, None, :, None].conj(), self.target
+        )
+        return found._replace(values=join([found.values, rates, transfer.reshape(len(transfer), -1)]))
+
+    def scales(self, values: Array) -> Scales:
+        return Scales(1.0, 2.0, 2.0)  # a jump may turn an entry of +1 into −1

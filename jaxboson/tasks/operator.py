@@ -74,12 +74,12 @@ class _Question(Question):
         needs = Needs(block, None if task.factored else len(block) * (task.levels - 1))
         return observables.with_operators(needs, [task.observable])
 
-    def scout(self, modes: int) -> Task:
+    def scout(self, modes: int) -> Task | None:
         task = self.task
         if task.levels**modes > _SKETCH_FROM and not isinstance(task, _Sketch):
             return _Sketch(task.observable, task.levels)
         # The factors' own vectors reach the top levels, whose loss says nothing of the block.
-        return Operator(task.observable, task.levels) if task.factored else task
+        return Operator(task.observable, task.levels) if task.factored else None
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         tables = _tables(self.task.observable, self.task.levels, isinstance(self.task, _Sketch), basis)

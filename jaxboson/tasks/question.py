@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxboson.model.equation import common_frame, model_signals, model_terms, pulse_ends
+from jaxboson.algebra.polynomial import Polynomial
+from jaxboson.model.equation import common_frame, model_signals, model_terms, own_ladders, pulse_ends
+from jaxboson.model.ladder import on_ladder
 from jaxboson.model.signals import Outline
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
@@ -16,7 +18,8 @@ from jaxboson.solver.outcome import TREATMENTS
 from jaxboson.solver.probe import Outputs, Probe
 from jaxboson.solver.solve import Lowered
 from jaxboson.solver.timeline import cut
-from jaxboson.trees import Number
+from jaxboson.tasks.dressed import with_dressed_carriers
+from jaxboson.trees import Number, changed
 
 
 class Task:
@@ -71,9 +74,9 @@ class Question:
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         raise NotImplementedError
 
-    def scout(self, modes: int) -> Task:
-        """A cheaper task with the same errors, on which to measure them."""
-        return self.task
+    def scout(self, modes: int) -> Task | None:
+        """A cheaper task with the same errors, on which to measure them, if there is one."""
+        return None
 
     def review(self, probe: Any, tolerance: float) -> list[str]:
         """Refuses, or warns of, what only the probe's numbers show."""
@@ -98,6 +101,17 @@ def question(task: Task) -> Question:
     raise NotImplementedError
 
 
+def on_ladders(task: Task, ladders: tuple[tuple[Any, ...], ...]) -> Task:
+    """The task with its observables read as they were written, where a mode has an `a` of its own."""
+
+    def read(value: Any) -> Any:
+        if isinstance(value, Polynomial):
+            return on_ladder(value, ladders)
+        return tuple(map(read, value)) if isinstance(value, tuple) else value
+
+    return changed(task, **{key: read(value) for key, value in vars(task).items()})
+
+
 class Problem(NamedTuple):
     """In a batch, any number may be an array with an entry for each point."""
 
@@ -107,7 +121,12 @@ class Problem(NamedTuple):
 
     @property
     def question(self) -> Question:
-        return question(self.task)
+        ladders = own_ladders(self.model)
+        return question(on_ladders(self.task, ladders) if ladders else self.task)
+
+    def setting(self) -> tuple[Model, Number]:
+        """The model as it is solved, and the frequency of the solver's frame."""
+        return self.question.setting(with_dressed_carriers(self.model))
 
     def final_time(self) -> Array:
         """[P, 1]: the duration, which by default is the end of the last pulse or the last listed time."""
@@ -117,12 +136,13 @@ class Problem(NamedTuple):
         return stack([end for end in ends if end is not None]).max(1, keepdims=True)
 
     def terms(self, basis: Basis) -> Terms:
-        model, frame = self.question.setting(self.model)
+        model, frame = self.setting()
         return model_terms(model, basis.levels_by_mode, frame)
 
     def lower(self, basis: Basis, outlines: Sequence[Outline | None] = (), crowds: Sequence[int] = ()) -> Lowered:
         """Traced numbers need a plan's outlines and crowds."""
-        duration, terms = self.final_time(), self.terms(basis)
-        probe = self.question.probe(self.model, terms, duration, basis)
-        signals = model_signals(self.question.setting(self.model)[0], duration, terms.frame[:, 0], outlines)
+        duration, (model, frame) = self.final_time(), self.setting()
+        terms = model_terms(model, basis.levels_by_mode, frame)
+        probe = self.question.probe(model, terms, duration, basis)
+        signals = model_signals(model, duration, terms.frame[:, 0], outlines)
         return Lowered(basis, terms, cut(signals, probe.marks, duration, probe.listed, crowds), probe)

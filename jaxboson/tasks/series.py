@@ -1,7 +1,7 @@
 """What the tasks that follow a state through time share: saved times, frames and the forward probe."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,13 +11,13 @@ from jaxboson.algebra.monomial import Factor
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.states import as_state
-from jaxboson.model.system import Model
+from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, combine, dot, frozen, join, namespace, take
+from jaxboson.numerics import Array, cis, combine, dagger, dot, frozen, join, namespace, take
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.probe import Probe, Sources
-from jaxboson.tasks import initial
-from jaxboson.tasks.observables import Table
+from jaxboson.tasks import dressed, initial
+from jaxboson.tasks.observables import Table, unit_vectors
 from jaxboson.tasks.question import Question
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
@@ -50,12 +50,23 @@ def normalise(task: Any) -> None:
     assign(task, state=as_state(task.state), times=_as_times(task.times))
 
 
+def normalise_view(task: Any) -> None:
+    """The same, and its `frame` and `basis`."""
+    normalise(task)
+    frame = checks.choice(task.frame, "frame", ("lab", "laboratory", "rotating"))
+    assign(
+        task,
+        frame="rotating" if frame == "rotating" else "lab",
+        basis=checks.choice(task.basis, "basis", ("bare", "dressed")),
+    )
+
+
 def _as_times(given: Any) -> Times:
     if isinstance(given, Times):
         return given
     if given is None or isinstance(given, numbers.Integral):
         return Times(None if given is None else checks.whole(given, "a count of times", 1, MAX_TIMES))
-    listed = jnp.asarray(given, float) if is_traced(given) else checks.time(given, "times", least=0)
+    listed = jnp.asarray(given, float) if is_traced(given) else checks.real(given, "times", least=0)
     if np.ndim(listed) != 1 or not 1 <= len(listed) <= MAX_TIMES:
         raise InputError(f"times must be a whole count, or a list of 1 to {MAX_TIMES:,} times")
     return Times(None, listed)
@@ -67,6 +78,8 @@ class SeriesQuestion(Question):
     def check(self, model: Model, duration: Number) -> None:
         initial.check(self.task.state, model)
         listed = self.task.times.listed
+        if listed is not None and has_units(model):
+            checks.time(listed, "times")
         if duration is None or listed is None or is_traced((listed, duration)):
             return
         if listed.max() > np.min(duration) * (1 + ROUNDING):
@@ -79,7 +92,7 @@ class SeriesQuestion(Question):
 
     def review(self, probe: Any, tolerance: float) -> list[str]:
         initial.review(probe.initial.lost, tolerance)
-        return []
+        return dressed.ambiguity(probe.labels, 'set basis = "bare"')
 
     def sound(self, probe: Any, tolerance: float) -> Array:
         whole, listed = initial.is_whole(probe.initial.lost, tolerance), self.task.times.listed
@@ -97,6 +110,8 @@ class StateProbe(Probe):
     """The kets of an initial state, read at marked times."""
 
     bundle = 1
+    labels: Array = (1.0,)
+    """The share of its bare state that each dressed state in use has."""
 
     def __init__(self, task: Any, model: Model, basis: Basis, start: Array, duration: Array) -> None:
         self.initial, self.basis = initial.prepare(task.state, model, basis), basis
@@ -113,6 +128,72 @@ class StateProbe(Probe):
     def sources(self) -> Sources:
         columns = np.tile(np.arange(0, self.count, self.bundle), (self.matrices, 1))
         return Sources(columns, columns, self.initial.weights[:, None] / 2)
+
+
+class ViewProbe(StateProbe):
+    """Reads some states, the `support`, in the task's frame and basis."""
+
+    def __init__(
+        self, task: Any, model: Model, terms: Terms, duration: Array, basis: Basis, support: np.ndarray
+    ) -> None:
+        super().__init__(task, model, basis, np.zeros((1, 1)), duration)
+        self.support, self.rank, self.dressing, own = support, len(support), None, detunings(terms, basis.modes)
+        if not self.listed and self.times.shape[1] == 1:
+            self.marks = Probe.marks
+        if task.basis == "dressed":
+            if basis.size > dressed.MAX_SECTOR:
+                raise InputError(
+                    f'basis = "dressed" is limited to {dressed.MAX_SECTOR:,} states, and there are {basis.size:,}; '
+                    "lower levels or max_excitations, or keep fewer modes"
+                )
+            found, excitations = dressed.dress(terms, basis, np.arange(basis.size)), basis.states.sum(1)
+            self.dressing, own = (
+                found.states,
+                found.above_first(basis.find(np.eye(len(basis.modes), dtype=int)).clip(0)),
+            )
+            reached = initial.needs(task.state, model, 1.0).excitations if not is_traced(task.state) else None
+            self.labels = take(found.weights, np.flatnonzero(excitations <= (reached or 0) + bool(terms.layout.drives)))
+        self.frequencies = to_laboratory(terms, basis) if task.frame == "lab" else own
+
+    def read_support(self, left: Array, right: Array, t: Array) -> Array:
+        """The reading of Σ_b |right_b⟩⟨left_b|, for [P, n, support, B] amplitudes."""
+        raise NotImplementedError
+
+    def read_entries(self, entries: Callable[[np.ndarray, np.ndarray], Array], t: Array) -> Array:
+        """The reading of a matrix, of which `entries(rows, columns)` gives [P, n, ...]."""
+        raise NotImplementedError
+
+    def kets(self, columns: Array) -> Array:
+        return super().kets(columns) if self.dressing is None else dot(self.dressing, super().kets(columns))
+
+    def bras(self) -> Array:
+        return (
+            unit_vectors(self.support, self.basis.size)
+            if self.dressing is None
+            else take(self.dressing, self.support, 2)
+        )
+
+    def read(self, kets: Array, t: Array, columns: Array) -> Array:
+        rows = take(kets, self.support, 2) if self.dressing is None else dot(dagger(self.bras())[:, None], kets)
+        return self.read_support(rows, rows * self.weights(columns), t)
+
+    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Array:
+        sides = overlaps, overlaps * weights[..., None, None] * self.weights(np.arange(self.count))
+        left, right = (side.swapaxes(1, 2).reshape(len(side), 1, self.rank, -1) for side in sides)
+        return self.read_support(left, right, t)
+
+    def read_diagonals(self, kets: Array, diagonals: Array, t: Array) -> Array:
+        found = self.read(kets, t, np.arange(self.count))
+        if self.dressing is not None:
+            return found + self.read_matrices((diagonals * np.eye(self.basis.size))[..., None], t)
+        return found + self.read_entries(lambda rows, columns: take(diagonals[..., 0], rows, 2) * (rows == columns), t)
+
+    def read_matrices(self, matrices: Array, t: Array) -> Array:
+        rho = matrices[..., 0]
+        if self.dressing is not None:
+            rho = dot(dot(dagger(self.dressing)[:, None], rho), self.dressing[:, None])
+        flat = rho.reshape(*rho.shape[:2], -1)
+        return self.read_entries(lambda rows, columns: take(flat, rows * self.basis.size + columns, 2), t)
 
 
 class Meter(NamedTuple):

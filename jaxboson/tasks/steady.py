@@ -1,22 +1,23 @@
 """The steady state under tones that stay on for ever."""
 
-import copy
 from collections import OrderedDict
 from typing import Any
 
 import numpy as np
 
+from jaxboson.algebra import monomial as mono
 from jaxboson.errors import InputError
-from jaxboson.model.equation import carrier_of, functions_of
+from jaxboson.model.equation import carrier_of, functions_of, model_terms
 from jaxboson.model.system import Model, System
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, stack
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.probe import Outputs, Probe, Scales
 from jaxboson.tasks import observables
+from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.question import Needs, Question, Task, question
 from jaxboson.tasks.series import Meter
-from jaxboson.trees import Number, assign, is_traced, pytree, static
+from jaxboson.trees import Number, assign, changed, is_traced, pytree, static
 
 
 @pytree
@@ -52,9 +53,15 @@ class _Question(Question):
         for pulse in model.pulses:
             if pulse.kind != "drive" or pulse.shape != "square":
                 raise InputError(f"{pulse.name or 'a pulse'}: for a steady state, every pulse must be a square drive")
-        if model.pulses and any(coupling.counter_rotating for coupling in model.couplings):
-            raise InputError("with counter_rotating terms a driven network never stands still; use [expect] instead")
-        if not is_traced(model) and not _has_one_carrier(model):
+        layout = model_terms(model, dict.fromkeys(model.levels, 2), 0.0).layout
+        gains = [(m, 0) for m in layout.constant] + [(m, 1) for drive in layout.drives for m in drive]
+        kept = [(m, gain) for m, gain in gains if all(max(f.k, f.l) < (model.levels[f.mode] or np.inf) for f in m)]
+        if model.pulses and any(mono.gain(m) != gain for m, gain in kept):
+            raise InputError(
+                "a driven network never stands still with counter_rotating terms, or with charge elements that skip "
+                "a level; use [expect] instead"
+            )
+        if not is_traced(model) and not _has_one_carrier(with_dressed_carriers(model)):
             raise InputError("for a steady state, all pulses must have one carrier; give each the same")
 
     def end(self) -> Number:
@@ -63,11 +70,8 @@ class _Question(Question):
     def setting(self, model: Model) -> tuple[Model, Number]:
         if isinstance(model, System) or not model.pulses:
             return model, 0.0
-        held, pulses = copy.copy(model), tuple(map(copy.copy, model.pulses))
-        for pulse in pulses:
-            assign(pulse, start=0.0, duration=1.0)
-        assign(held, pulses=pulses)
-        return held, carrier_of(model, model.pulses[0])
+        pulses = tuple(changed(pulse, start=0.0, duration=1.0, after=None) for pulse in model.pulses)
+        return changed(model, pulses=pulses), carrier_of(model, model.pulses[0])
 
     def needs(self, model: Model, tolerance: float) -> Needs:
         return observables.with_operators(Needs({}, None), [observable for _, observable in self.task.observables])

@@ -33,7 +33,7 @@ def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
 
 def _from_vectors(equation: Equation, probe: Probe) -> Outcome:
     """Sweeps the bras φ back to 0, then carries φ and ψ forward together: no history is stored."""
-    flow, channels, timeline, counts = equation
+    flow, channels, timeline, counts, _ = equation
     columns, end, bras = np.arange(probe.count), timeline.duration, probe.bras()
     kets, loss = probe.kets(columns), channels.loss()
 

@@ -1,0 +1,37 @@
+"""Modes from scqubits, which solves the circuit."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxboson.errors import InputError, brief
+from jaxboson.model import checks
+from jaxboson.model.ladder import MAX_LEVELS
+from jaxboson.model.mode import Mode
+
+
+def from_scqubits(qubit: Any, name: str, levels: int, **bath: Any) -> Mode:
+    """A `Mode` with the energies and the charge matrix of an scqubits transmon, tunable transmon or fluxonium.
+
+    Each eigenstate's phase is chosen to make its charge element with the one below positive, so that a drive of
+    phase 0 turns the qubit about x, as it does a plain `Mode`.
+
+    Args:
+        qubit: It is read in scqubits' own units, whichever are set.
+        name: What operators, states and paths call it.
+        levels: How many of its levels make the model.
+        **bath: `t1`, `t2` and `temperature`, as in `Mode`.
+    """
+    if not all(hasattr(qubit, method) for method in ("eigensys", "n_operator", "matrixelement_table")):
+        raise InputError(
+            f"from_scqubits takes a qubit with one charge operator, such as a Fluxonium, not {brief(type(qubit))}"
+        )
+    import scqubits
+
+    levels = checks.whole(levels, "levels", 2, min(MAX_LEVELS, qubit.hilbertdim()))
+    energies, states = qubit.eigensys(evals_count=levels)
+    charge = np.asarray(qubit.matrixelement_table("n_operator", evecs=states, evals_count=levels), complex)
+    phases = np.exp(-1j * np.cumsum(np.append(0, np.angle(np.diagonal(charge, 1)))))
+    charge = phases.conj()[:, None] * charge * phases
+    charge.imag[abs(charge.imag) < 1e-12 * abs(charge).max()] = 0
+    return Mode(name, energies=scqubits.to_standard_units(energies - energies[0]) / 1e9, charge=charge, **bath)

@@ -1,0 +1,63 @@
+"""A map of a chip, with each qubit and coupling coloured by its share of a layer's error."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxboson.results.fields import Fields
+
+_ROUNDS = 200
+_NAMED = 150
+
+
+def chip_map(axes: Any, result: Fields) -> None:
+    """A cluster's share is spread evenly over its couplings, or for one mode stays with it."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import LogNorm
+
+    place = {mode.name: k for k, mode in enumerate(result.model.modes)}
+    links = np.array([[place[name] for name in coupling.modes] for coupling in result.model.couplings], int).reshape(
+        -1, 2
+    )
+    own, shared = np.zeros(len(place)), np.zeros(len(links))
+    for names, share in result.budget.items():
+        modes = [place[name] for name in names.split()]
+        within = np.isin(links, modes).all(1)
+        if within.any():
+            shared += share * within / within.sum()
+        else:
+            own[modes] += share / len(modes)
+    top = max(own.max(), shared.max(initial=0), 1e-12)
+    style, points = {"cmap": "inferno_r", "norm": LogNorm(top / 1e3, top, clip=True)}, _layout(links, len(place))
+    width = min(60 / len(place) ** 0.5, 6)
+    axes.add_collection(LineCollection(points[links], array=shared.clip(1e-30), linewidths=width, **style))  # type: ignore[arg-type]
+    dots = axes.scatter(
+        *points.T, c=own.clip(1e-30), s=(3 * width) ** 2, edgecolors="0.3", linewidths=0.4, zorder=2, **style
+    )
+    for name, k in place.items() if len(place) <= _NAMED else ():
+        colour = "white" if own[k] > top / 30 else "black"
+        axes.text(*points[k], name, fontsize=width, ha="center", va="center", color=colour, zorder=3)
+    axes.figure.colorbar(dots, label="share of −ln F", shrink=0.8)
+    axes.set(aspect="equal", title=f"process fidelity {result.process_fidelity:.5f}")
+    axes.set_axis_off()
+
+
+def _layout(links: np.ndarray, count: int) -> np.ndarray:
+    """Points whose distances match those along the couplings, by stress majorisation."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import shortest_path
+
+    hops = shortest_path(
+        coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count)), directed=False, unweighted=True
+    )
+    hops = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 2)
+    centre, random = np.eye(count) - 1 / count, np.random.default_rng(0)
+    sizes, axes = np.linalg.eigh(-centre @ hops**2 @ centre / 2)
+    points = 0.01 * random.normal(size=(count, 2)) + np.pad(axes * sizes.clip(0) ** 0.5, [(0, 0), (2, 0)])[:, :-3:-1]
+    weights = (hops > 0) / hops.clip(1) ** 2
+    inverse = np.linalg.pinv(np.diag(weights.sum(1)) - weights, hermitian=True)
+    for _ in range(_ROUNDS):
+        z = points @ [1, 1j]
+        pull = weights * hops / abs(z[:, None] - z).clip(1e-9)
+        points = inverse @ (pull.sum(1)[:, None] * points - pull @ points)
+    return points
