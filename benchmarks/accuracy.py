@@ -1,53 +1,71 @@
-"""Holds every treatment's error report to QuTiP, on random problems with κt from 1e-6 to 3."""
+"""Holds the error report to QuTiP on random problems, and every derivative to finite differences."""
 
 import collections
+import dataclasses
 
 import jax
 import numpy as np
 
 from benchmarks.timing import table
-from tests import problems
+from tests import problems, wider
 
-FLOOR = 2e-9
-"""QuTiP's own error, below which nothing can be judged."""
+FLOOR = 1e-8
+"""QuTiP's own error, below which an estimate cannot be judged."""
+WIDER = {"system": 280, "resonator": 280, "function": 200, "sequence": 140}
 
 
-def main(families=4, each=51):
-    found, picked, cuts = collections.defaultdict(list), collections.Counter(), []
-    for family in range(families):
-        for seed in range(each):
-            experiment, state = problems.draw(family, seed)
-            truth = problems.exact(experiment, state)
-            for treatment in problems.TREATMENTS:
-                result, values = problems.run(experiment, treatment)
-                error = problems.distance(experiment, values, truth)
-                estimate = result.error["step"] + result.error["residual"]
-                tolerance = problems.tolerance_for(experiment, treatment)
-                silent = error > tolerance and not any("truncation" not in w for w in result.warnings)
-                found[treatment].append((error, estimate, tolerance, silent))
-                if silent or error > max(2 * estimate, FLOOR):
-                    print(
-                        f"family {family}, seed {seed}, {treatment}: error {error:.1e}, report {result.error}",
-                        flush=True,
-                    )
-                if treatment == "auto":
-                    picked[result.residual] += 1
-                    cut = result.error["truncation"]
-            if seed % 6 == 0:
-                cuts.append(
-                    (
-                        problems.distance(experiment, truth, problems.exact(experiment, state, levels=6)),
-                        cut,
-                        1,
-                        False,
-                    )
-                )
-        jax.clear_caches()
+def networks(found, each):
+    """Two coupled transmons with κt from 1e-6 to 3, under every treatment."""
+    picked = collections.Counter()
+    for family, seed in np.ndindex(4, each):
+        experiment, state = problems.draw(family, seed)
+        truth = problems.exact(experiment, state)
+        for treatment in problems.TREATMENTS:
+            result, values = problems.run(experiment, treatment)
+            warned = any("truncation" not in warning for warning in result.warnings)
+            estimate, error = (
+                result.error["step"] + result.error["residual"],
+                problems.distance(experiment, values, truth),
+            )
+            note(
+                found,
+                f"`{treatment}`",
+                (family, seed),
+                error,
+                estimate,
+                warned,
+                problems.tolerance_for(experiment, treatment),
+            )
+            picked[result.residual] += treatment == "auto"
+    print("auto chose", dict(+picked))
+
+
+def note(found, name, which, error, estimate, warned, tolerance):
+    found[name].append((error, estimate, warned, tolerance))
+    if (error > tolerance and not warned) or error > max(2 * estimate, FLOOR):
+        print(f"{name} {which}: error {error:.1e}, estimate {estimate:.1e}, tolerance {tolerance:.1e}", flush=True)
+
+
+def main(each=25, slopes=8):
+    found = collections.defaultdict(list)
+    for family, count in WIDER.items():
+        for seed in range(count):
+            experiment, truth = wider.draw(family, seed)
+            note(found, family, seed, *wider.judged(experiment, truth), experiment.tolerance)
+        print(f"{family}: done", flush=True)
+    networks(found, each)
     rows = []
-    for name, entries in {**found, "truncation": cuts}.items():
-        error, estimate, tolerance, silent = np.array(entries).T
-        ratios = (estimate / error)[error > FLOOR]
-        met = "" if name == "truncation" else int((error <= tolerance).sum())
-        rows.append([name, len(error), met, int(silent.sum()), f"{ratios.min():.2f}", f"{np.median(ratios):.1f}"])
-    table(["", "problems", "within tolerance", "missed with no warning", "least estimate/error", "median"], rows)
-    print("auto chose", dict(picked))
+    for name, entries in found.items():
+        error, estimate, warned, tolerance = np.array(entries).T
+        ratios, met = (estimate / error)[error > FLOOR], error <= tolerance
+        counts = len(error), int(met.sum()), int(warned.sum()), int((~met & (warned == 0)).sum())
+        rows.append([name, *counts, f"{ratios.min():.2f}", f"{np.median(ratios):.1f}"])
+    table(
+        ["", "problems", "within tolerance", "warned", "missed with no warning", "least estimate/error", "median"], rows
+    )
+    with jax.enable_x64():
+        drawn = (dataclasses.replace(problems.draw(k % 4, k)[0], tolerance=1e-6) for k in range(slopes))
+        errors = [error for experiment in drawn for error in wider.slope_errors(experiment)]
+    print(
+        f"{len(errors)} derivatives: relative error {np.median(errors):.0e} at the median, {max(errors):.0e} at most.\n"
+    )

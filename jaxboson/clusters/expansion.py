@@ -1,7 +1,7 @@
 """One sum over clusters: its weights, and what the clusters just beyond it are likely to weigh."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -35,17 +35,6 @@ class Expansion:
         new = ({cluster} | self.graph.inside(cluster)) - self.clusters
         self.clusters |= new
         return new
-
-    def weights(
-        self, value: Callable[[Cluster], np.ndarray], clusters: Iterable[Cluster] | None = None
-    ) -> dict[Cluster, np.ndarray]:
-        """W(c) = Q(c) − Σ W(c′) over the clusters inside c."""
-        found: dict[Cluster, np.ndarray] = {}
-        for cluster in sorted(self.clusters if clusters is None else clusters, key=lambda c: (len(c), sorted(c))):
-            found[cluster] = value(cluster) - sum(
-                found[inner] for inner in sorted(self.graph.inside(cluster), key=sorted)
-            )
-        return found
 
     def multiples(self, clusters: Iterable[Cluster]) -> dict[Cluster, int]:
         """The sum of the weights is Σ multiple·Q(c)."""

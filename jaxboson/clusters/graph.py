@@ -2,8 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxboson.model.network import Network
 
 Cluster: TypeAlias = frozenset[int]
 """Of modes, by their places in the network."""
+_LOOKS = (0.37, 0.71, 1.0)
 _MOST_TRIPLES, _TRIPLES_PER_MODE = 2000, 30
 
 
@@ -61,6 +62,13 @@ class Graph:
             self._inside[cluster] = {inner for rest in self.smaller(cluster) for inner in (rest, *self.inside(rest))}
         return self._inside[cluster]
 
+    def weights(self, value: Callable[[Cluster], Any], clusters: Iterable[Cluster]) -> dict[Cluster, Any]:
+        """W(c) = Q(c) − Σ W(c′) over the clusters inside c."""
+        found: dict[Cluster, Any] = {}
+        for cluster in sorted(clusters, key=lambda c: (len(c), sorted(c))):
+            found[cluster] = value(cluster) - sum(found[inner] for inner in sorted(self.inside(cluster), key=sorted))
+        return found
+
     def path(self, start: Cluster, mode: int) -> Cluster:
         """The least that joins this mode to these."""
         came, queue = dict.fromkeys(start, -1), sorted(start)
@@ -84,10 +92,11 @@ class Graph:
         return seen
 
 
-def hopping(network: Network, duration: float) -> tuple[np.ndarray, np.ndarray]:
+def hopping(network: Network, duration: float, dressed: bool) -> tuple[np.ndarray, np.ndarray]:
     """Two [modes, modes] arrays: how far a link can mix its modes, and the amplitude of one excitation's journeys.
 
-    A mode or a coupling that pulses tune is taken at its worst: in resonance, and at its strongest.
+    A mode or a coupling that pulses tune is taken at its worst: in resonance, and at its strongest. In
+    a `dressed` basis the eigenstates have made the journey already, however short the duration.
     """
     place, count = {mode.name: k for k, mode in enumerate(network.modes)}, len(network.modes)
     frequency = np.array([mode.frequency for mode in network.modes], float)
@@ -110,10 +119,10 @@ def hopping(network: Network, duration: float) -> tuple[np.ndarray, np.ndarray]:
     ]
     gap = (np.minimum.reduce(gaps) - swing - swing[:, None]).clip(1e-12) * ~tuned + 1e-12
     mixing = np.minimum(strength * np.minimum(2 * math.pi * duration, 1 / gap), 1)
-    return mixing, _journeys(
-        np.diag(_aligned(frequency, (strength > 0) & (tuned | (gaps[0] <= swing + swing[:, None])))) + strength,
-        duration,
-    )
+    resonant = (strength > 0) & (tuned | (gaps[0] <= swing + swing[:, None]))
+    levels, vectors = np.linalg.eigh(np.diag(_aligned(frequency, resonant)) + strength)
+    journeys = [abs(vectors * np.exp(-2j * math.pi * levels * look * duration) @ vectors.T) for look in _LOOKS]
+    return mixing, np.maximum.reduce([*journeys, dressed * abs(vectors) @ abs(vectors).T])
 
 
 def _aligned(frequency: np.ndarray, resonant: np.ndarray) -> np.ndarray:
@@ -121,10 +130,3 @@ def _aligned(frequency: np.ndarray, resonant: np.ndarray) -> np.ndarray:
 
     group = connected_components(resonant)[1]
     return (np.bincount(group, frequency) / np.bincount(group))[group]
-
-
-def _journeys(hamiltonian: np.ndarray, duration: float, looks: Sequence[float] = (0.37, 0.71, 1.0)) -> np.ndarray:
-    levels, vectors = np.linalg.eigh(hamiltonian)
-    return np.maximum.reduce(
-        [abs(vectors * np.exp(-2j * math.pi * levels * look * duration) @ vectors.T) for look in looks]
-    )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxboson.clusters import collisions
 from jaxboson.clusters.expansion import Expansion
 from jaxboson.clusters.graph import Cluster, Graph, hopping, neighbours
 from jaxboson.clusters.parts import Chip, Part
@@ -35,7 +36,9 @@ class Sum:
         linked = neighbours(network)
         self.chip, self.settings = Chip(problem, linked), settings
         self.values, self.most = Values(self.chip, settings, done), settings.cluster or len(linked)
-        mixing, self.journeys = hopping(network, float(self.chip.duration))
+        mixing, self.journeys = hopping(
+            network, float(self.chip.duration), getattr(self.chip.task, "basis", None) != "bare"
+        )
         place, lossy = self.chip.place, any(mode.t1 is not None or mode.t2 is not None for mode in network.modes)
         self.tiers = ["lossless", *["first-order"] * (lossy and bool(self.chip.gates)), *["full"] * lossy]
         sites = dict.fromkeys(frozenset(map(place.__getitem__, gate.qubits)) for gate in self.chip.gates.values())
@@ -77,7 +80,8 @@ class Sum:
                 tier, list(dict.fromkeys(Part(c, e.term) for e in wanted for c in _sorted(e.clusters))), grids
             )
         self.fine, coarse = (
-            {e: e.weights(functools.partial(self.value, e, grid)) for e in self.expansions} for grid in grids[::-1]
+            {e: e.graph.weights(functools.partial(self.value, e, grid), e.clusters) for e in self.expansions}
+            for grid in grids[::-1]
         )
         self.gaps = {e: {c: (w - coarse[e][c]) / 15 for c, w in found.items()} for e, found in self.fine.items()}
 
@@ -145,7 +149,7 @@ class Sum:
             # The second order in the loss falls from cluster to cluster as the first does.
             guide = sizes.get((expansion.term, "first-order"), {}) if expansion.tier == "full" else {}
             likely = expansion.frontier(sizes[expansion.term, expansion.tier], guide)
-            for cluster, size in self._unreached(expansion).items():
+            for cluster, size in [*self._unreached(expansion).items(), *self._colliding(expansion).items()]:
                 likely[cluster] = max(likely[cluster], size)
             self.left += [(size, expansion, cluster) for cluster, size in likely.items()]
             excess[self._answer(expansion)] += sum(likely.values())
@@ -179,6 +183,15 @@ class Sum:
                 wanted[self._answer(expansion)] -= size
                 taken = True
         return taken
+
+    def _colliding(self, expansion: Expansion) -> dict[Cluster, float]:
+        if expansion.tier != "lossless" or not self.chip.gates:
+            return {}
+        return {cluster: size for cluster, size in self._collisions.items() if cluster not in expansion.clusters}
+
+    @functools.cached_property
+    def _collisions(self) -> dict[Cluster, float]:
+        return collisions.likely_weights(self.chip.network, self.expansions[0].graph, self.values.levels(self.grid))
 
     def _unreached(self, expansion: Expansion) -> dict[Cluster, float]:
         """Paths that one excitation travels but no cluster covers. Small shells prove nothing until they are."""
@@ -223,7 +236,8 @@ class Sum:
                     )
             for e, some in small.items():
                 narrow, wide = ({c: self.values.known[e.tier, Part(c, e.term), grid] for c in some} for grid in grids)
-                errors[e] = sum(abs(w).max() for w in e.weights(lambda c, a=narrow, b=wide: b[c] - a[c], some).values())  # type: ignore[misc]
+                gaps = {c: wide[c] - narrow[c] for c in some}
+                errors[e] = sum(abs(w).max() for w in e.graph.weights(gaps.__getitem__, some).values())
             self.truncation = refinement.SAFETY * self.worst(errors)
             if not free or self.truncation <= SHARE * self.settings.tolerance or self.grid.extra == _MOST_EXTRA:
                 return

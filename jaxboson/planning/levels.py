@@ -27,6 +27,7 @@ _THREAD_SECONDS = 3e-3
 """A shorter run does not repay a thread."""
 _TINY = 2.5
 _MAX_ROUNDS = 20
+_STEPS_PER_RADIAN, _FEWEST_STEPS = 2, 4
 _CROWDED = 1e-2
 """With this share of the time beyond the levels, two bases may agree only because both are far too small."""
 _BLAME = 0.1
@@ -92,6 +93,8 @@ def _measure(trial: Trial, wider: Basis, reach: Reach, screening: bool) -> tuple
     compare = wider.size > trial.basis.size and wide.fits(_least(request))
     pace = (wide if compare else scout).pace
     counts = _first_grid(wide if compare else scout, pace)
+    if compare and (reach.free.any() or wide.seconds(SURVEY, counts) < _SCREEN_SECONDS):
+        counts = _faithful(counts, pace, request.alive)
     waiting = bool((counts == 0)[scout.lowered.timeline.lasts.any(0)].any())
     whole = bool(scout.sizes.channels) and (waiting or _is_tiny(wide if compare else scout, counts))
     whole = whole or request.question.timeless or reach.varying
@@ -163,6 +166,12 @@ def _first_grid(trial: Trial, pace: Pace) -> np.ndarray:
         (trial.lowered.timeline.lasts & (pace.length > 0))[usable],
     )
     return first_counts(request, pace, tolerance, with_waits(trial, pace, counts) > 0)
+
+
+def _faithful(counts: np.ndarray, pace: Pace, alive: np.ndarray) -> np.ndarray:
+    """A grid that is merely stable fills the top levels wrongly: a step makes four hops at most."""
+    turned = (pace.length * pace.strength)[alive].max(0) * (counts > 0)
+    return np.maximum(counts, np.ceil(turned * max(_STEPS_PER_RADIAN, _FEWEST_STEPS / (turned.sum() or 1))).astype(int))
 
 
 def _is_tiny(trial: Trial, counts: np.ndarray) -> bool:

@@ -29,14 +29,22 @@ def chip_map(axes: Any, result: Fields) -> None:
             own[modes] += share / len(modes)
     top = max(own.max(), shared.max(initial=0), 1e-12)
     style, points = {"cmap": "inferno_r", "norm": LogNorm(top / 1e3, top, clip=True)}, _layout(links, len(place))
-    width = min(60 / len(place) ** 0.5, 6)
+    width = min(55 / len(place) ** 0.5, 8)
     axes.add_collection(LineCollection(points[links], array=shared.clip(1e-30), linewidths=width, **style))  # type: ignore[arg-type]
     dots = axes.scatter(
-        *points.T, c=own.clip(1e-30), s=(3 * width) ** 2, edgecolors="0.3", linewidths=0.4, zorder=2, **style
+        *points.T, c=own.clip(1e-30), s=(2.7 * width) ** 2, edgecolors="0.3", linewidths=0.4, zorder=2, **style
     )
     for name, k in place.items() if len(place) <= _NAMED else ():
         colour = "white" if own[k] > top / 30 else "black"
-        axes.text(*points[k], name, fontsize=width, ha="center", va="center", color=colour, zorder=3)
+        axes.text(
+            *points[k],
+            name.removeprefix("q") or name,
+            fontsize=1.1 * width,
+            ha="center",
+            va="center",
+            color=colour,
+            zorder=3,
+        )
     axes.figure.colorbar(dots, label="share of −ln F", shrink=0.8)
     axes.set(aspect="equal", title=f"process fidelity {result.process_fidelity:.5f}")
     axes.set_axis_off()
@@ -45,12 +53,13 @@ def chip_map(axes: Any, result: Fields) -> None:
 def _layout(links: np.ndarray, count: int) -> np.ndarray:
     """Points whose distances match those along the couplings, by stress majorisation."""
     from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import shortest_path
+    from scipy.sparse.csgraph import connected_components, shortest_path
 
-    hops = shortest_path(
-        coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count)), directed=False, unweighted=True
-    )
-    hops = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 2)
+    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
+    # A part with no coupling to the rest is put near the mode that is listed before it.
+    firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1][1:]
+    graph = graph + coo_array((np.full(len(firsts), 1.5), (firsts - 1, firsts)), shape=(count, count))
+    hops = shortest_path(graph, directed=False)
     centre, random = np.eye(count) - 1 / count, np.random.default_rng(0)
     sizes, axes = np.linalg.eigh(-centre @ hops**2 @ centre / 2)
     points = 0.01 * random.normal(size=(count, 2)) + np.pad(axes * sizes.clip(0) ** 0.5, [(0, 0), (2, 0)])[:, :-3:-1]

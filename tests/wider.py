@@ -1,0 +1,176 @@
+"""Random problems as a new user would pose them: automatic levels, warm baths, high moments, functions and waits.
+
+Each family gives an experiment and its true values from QuTiP.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+import qutip
+
+import jaxboson as jb
+from tests import reference
+from tests.reference import TAU
+
+EXACT = reference.EXACT | {"rtol": 1e-10, "atol": 1e-15}
+DEEP = 36
+
+
+def _monomial(k, l, b):
+    return jb.adag("c") ** k * jb.a("c") ** l, b.dag() ** k * b**l
+
+
+def _start(rng):
+    alpha, mean, level = (
+        rng.uniform(0, 1.3) * np.exp(1j * rng.uniform(0, 6)),
+        rng.uniform(0, 0.25),
+        int(rng.integers(3)),
+    )
+    return [
+        (level, qutip.fock_dm(DEEP, level)),
+        (jb.Coherent(alpha), qutip.coherent_dm(DEEP, alpha, method="analytic")),
+        (jb.Thermal(occupation=mean), qutip.thermal_dm(DEEP, mean, method="analytic")),
+    ][rng.integers(3)]
+
+
+def _moments(rng, b):
+    power = int(rng.integers(2, 5))
+    pairs = [_monomial(1, 1, b), _monomial(0, int(rng.integers(1, 3)), b), _monomial(power, power, b)]
+    return {str(k): ours for k, (ours, _) in enumerate(pairs)}, [theirs for _, theirs in pairs]
+
+
+def system(rng):
+    """A polynomial Hamiltonian with polynomial jumps."""
+    b, duration = qutip.destroy(DEEP), rng.uniform(5, 30)
+    ours, theirs = 0 * jb.n("c"), 0 * b
+    for (k, l), size in {(1, 1): 1.0, (2, 2): 0.1, (0, 1): 0.1, (0, 2): 0.015, (1, 2): 0.008}.items():
+        c = size / duration * rng.normal() * (1 if k == l else np.exp(1j * rng.uniform(0, 6))) / (1 + (k == l))
+        if rng.random() < 0.6:
+            one, other = _monomial(k, l, b)
+            ours, theirs = ours + c * one + (c * one).dag(), theirs + TAU * (c * other + (c * other).dag())
+    a, shift = jb.a("c"), rng.uniform(0, 2)
+    choices = [
+        (a, b, 1),
+        (a**2 - shift, b**2 - shift, 0.3),
+        (a - shift / 2, b - shift / 2, 1),
+        (a.dag() * a, b.dag() * b, 0.1),
+    ]
+    choices += [(a + 0.3 * a.dag(), b + 0.3 * b.dag(), 1), (a.dag(), b.dag(), 0.05)]
+    jumps = [(*choices[k][:2], choices[k][2] * 10 ** rng.uniform(-4, 0.3) / duration) for k in rng.permutation(6)[:2]]
+    (state, rho), (observables, operators) = _start(rng), _moments(rng, b)
+    model = jb.System(["c"], ours, [(rate, jump) for jump, _, rate in jumps])
+    times, c_ops = np.linspace(0, duration, 3), [rate**0.5 * jump for _, jump, rate in jumps]
+    found = qutip.mesolve(
+        theirs, rho, times, c_ops, e_ops=[*operators, qutip.fock_dm(DEEP, DEEP - 2)], options=EXACT
+    ).expect
+    task, settled = jb.Expect(observables, state={"c": state}, times=3), np.abs(found[-1]).max() < 1e-14
+    return jb.Experiment(model, task, duration=duration, tolerance=10 ** rng.uniform(-5, -3)), found[
+        :-1
+    ] if settled else None
+
+
+def resonator(rng):
+    """A driven resonator with a small Kerr term, in a bath that may be warm."""
+    duration = rng.uniform(10, 60)
+    bath = {"t1": duration * 10 ** rng.uniform(-0.5, 4), "dissipator": "linear"}
+    bath |= {"temperature": rng.uniform(0.03, 0.15)} if rng.random() < 0.5 else {}
+    mode = jb.Mode("c", 6.0, -(10 ** rng.uniform(-6, -2.7)), **bath)
+    shape, carrier = str(rng.choice(["square", "cosine", "gaussian"])), 6 + rng.normal() / duration / 3
+    model = jb.Network(
+        [mode],
+        [],
+        [jb.Pulse("c", shape, duration * rng.uniform(0.5, 1), rng.uniform(0, 0.4) / duration, carrier=carrier)],
+    )
+    deep = dataclasses.replace(model, modes=[dataclasses.replace(mode, levels=DEEP)])
+    (state, rho), (observables, operators) = _start(rng), _moments(rng, qutip.destroy(DEEP))
+    matrices = reference.propagate(deep, rho, [duration / 2, duration], options=EXACT)
+    task = jb.Expect(observables, state={"c": state}, times=[duration / 2, duration])
+    truth = [[qutip.expect(operator, matrix) for matrix in matrices] for operator in operators]
+    return jb.Experiment(model, task, tolerance=10 ** rng.uniform(-5, -3)), truth if abs(
+        matrices[1][-2, -2]
+    ) < 1e-14 else None
+
+
+def function(rng):
+    """A transmon under a shape that is smooth, or has kinks, or jumps, or is narrow."""
+    duration, kind = rng.uniform(15, 40), rng.integers(4)
+    knots, heights = np.sort([0, *rng.uniform(0, duration, 5), duration]), rng.uniform(-1, 1, 7)
+    shape = [
+        lambda t: heights[0] * np.sin(3 * heights[1] * t) + 1j * np.tanh(t - knots[3]),
+        lambda t: np.interp(t, knots, heights),
+        lambda t: heights[np.searchsorted(knots, t).clip(0, 6)] * np.cos(t / 5),
+        lambda t: 4 * np.exp(-(((t - knots[3]) / 0.3) ** 2)),
+    ][kind]
+    mode = jb.Mode("q", 5.0, -0.3, t1=10 ** rng.uniform(2, 5))
+    model = jb.Network([mode], [], [jb.Pulse("q", shape, duration, rng.uniform(0.005, 0.06))])
+    deep = dataclasses.replace(model, modes=[dataclasses.replace(mode, levels=9)])
+    rho = reference.propagate(deep, qutip.basis(9, 0), knots[1:], options=EXACT | {"max_step": 0.2})[-1]
+    truth = [[qutip.expect(operator, rho)] for operator in (qutip.num(9), qutip.destroy(9))]
+    return jb.Experiment(model, jb.Expect(["n(q)", "a(q)"]), tolerance=10 ** rng.uniform(-6, -3)), truth
+
+
+def sequence(rng):
+    """Pulses with plateaus and waits between them, on a transmon beside a neighbour."""
+    t1 = 10 ** rng.uniform(2.5, 5)
+    modes = [jb.Mode("q", 5.0, -0.3, levels=3, t1=t1, t2=t1), jb.Mode("r", rng.uniform(5.03, 5.2), levels=2, t1=2 * t1)]
+    shapes = [{"shape": "cosine"}, {"shape": "flattop", "rise": 3}, {"shape": "square", "kind": "detuning"}]
+    pulses = [
+        jb.Pulse("q", duration=rng.uniform(10, 60), amplitude=rng.uniform(0, 0.03), **shapes[rng.integers(3)])
+        for _ in range(3)
+    ]
+    model = jb.Network(
+        modes, [jb.Coupling(("q", "r"), 0.004)], jb.sequence([[rng.uniform(0, 120), pulse] for pulse in pulses])
+    )
+    typed = [dataclasses.replace(p, start=model[f"{p.name}.start"], after=None, delay=None) for p in model.pulses]
+    times, state = np.linspace(0, typed[-1].start + typed[-1].duration, 4), {"q": "+", "r": 1}
+    operators = [reference.lowering(model, "q"), reference.projector(model, "r", 1)]
+    truth = reference.expect(dataclasses.replace(model, pulses=typed), state, operators, times)
+    return jb.Experiment(
+        model, jb.Expect(["a(q)", "n(r)"], state=state, times=4), tolerance=10 ** rng.uniform(-6, -3)
+    ), truth
+
+
+FAMILIES = {family.__name__: family for family in (system, resonator, function, sequence)}
+
+
+def draw(family, seed):
+    """A problem that QuTiP's levels would not hold is drawn again."""
+    rng, truth = np.random.default_rng([list(FAMILIES).index(family), seed]), None
+    while truth is None:
+        experiment, truth = FAMILIES[family](rng)
+    return experiment, np.array(truth)
+
+
+def judged(experiment, truth):
+    """The true error, its estimate, and whether there was a warning that it may be too large."""
+    result, chosen = experiment.run(), None in experiment.model.levels.values()
+    estimate = result.error["step"] + result.error["residual"] + chosen * result.error["truncation"]
+    warned = any(chosen or "truncation" not in warning for warning in result.warnings)
+    return np.abs(np.array(list(result.values.values())) - truth).max(), estimate, warned
+
+
+def slope_errors(experiment):
+    """For each leaf, how far the plan's derivative is from finite differences of run(), over its size."""
+
+    def total(result):
+        return sum(
+            jax.numpy.real(value).sum() for value in jax.tree.leaves((result.values, result.fidelity, result.leakage))
+        )
+
+    exact, plan = dataclasses.replace(experiment, tolerance=1e-10, residual="full"), experiment.plan()
+    slopes = jax.tree.leaves(
+        jax.jit(jax.grad(lambda model: total(dataclasses.replace(experiment, model=model).solve(plan))))(
+            experiment.model
+        )
+    )
+    leaves, structure = jax.tree.flatten(experiment.model)
+    errors = []
+    for k, (leaf, slope) in enumerate(zip(leaves, slopes, strict=True)):
+        if np.any(leaf == 0):  # it may be at the edge of what is allowed
+            continue
+        step = np.real(leaf) * (1e-3 if np.max(np.abs(leaf)) > 100 else 1e-6)
+        moved = (structure.unflatten([*leaves[:k], leaf + sign * step, *leaves[k + 1 :]]) for sign in (1, -1))
+        above, below = (total(dataclasses.replace(exact, model=model).run()) for model in moved)
+        errors.append(abs(np.sum(slope * step).real - (above - below) / 2) / (abs(above - below) / 2 + 1e-8))
+    return errors
