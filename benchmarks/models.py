@@ -1,5 +1,7 @@
 """The models that the benchmarks scale."""
 
+import dataclasses
+
 import numpy as np
 
 import jaxboson as jb
@@ -24,3 +26,26 @@ def paper(count, cycles=5.0, levels=6):
 def only_q0_excited(network):
     """The projector whose mean is the fidelity of a π pulse on q0."""
     return "*".join(f"proj({mode.name}, {int(mode.name == 'q0')})" for mode in network.modes)
+
+
+def one_transmon():
+    network = jb.Network([jb.Mode("q0", 5.0, -0.3, levels=4, t1=1e5)], [], [jb.Pulse("q0", "cosine", 35, 0.0286)])
+    return jb.Experiment(network, jb.Expect("n(q0)"))
+
+
+def with_sx(network, levels):
+    modes = [dataclasses.replace(mode, levels=levels) for mode in network.modes]
+    pulses = [jb.Pulse(m.name, "cosine", 35, 1 / 70, name=f"x{m.name}", carrier=m.name, drag=0.25) for m in modes]
+    return jb.Network(modes, network.couplings, pulses)
+
+
+def heavy_hexagons(rows, columns):
+    """Rows of qubits with a bridge at every fourth. Frequencies follow a plan, with a fabrication spread of 15 MHz."""
+    plan = {(r, c): [4.90, 4.80, 4.71, 4.62][(c + 2 * r) % 4] for r in range(rows) for c in range(columns)}
+    links = [((r, c), (r, c + 1)) for r in range(rows) for c in range(columns - 1)]
+    for r, c in [(k, j) for k in range(rows - 1) for j in range(2 * (k % 2), columns, 4)]:
+        plan[r + 0.5, c] = 4.99 - 0.15 * (r % 2)
+        links += [((r, c), (r + 0.5, c)), ((r + 0.5, c), (r + 1, c))]
+    names, random = {place: f"q{k}" for k, place in enumerate(plan)}, np.random.default_rng(0)
+    modes = [jb.Mode(names[p], random.normal(f, 0.015), -0.31, t1=2.5e5, t2=1.5e5) for p, f in plan.items()]
+    return with_sx(jb.Network(modes, [jb.Coupling((names[a], names[b]), 0.002) for a, b in links]), 3)

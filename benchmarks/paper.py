@@ -3,15 +3,13 @@
 import dataclasses
 import itertools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxboson.solver.job import Job
 
 from benchmarks import models
 from benchmarks.timing import FIGURES, isolated, seconds, table, timed
+from jaxboson.planning import cost
+from jaxboson.planning.trial import FULL, NONE
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.tables import tables
 
 CYCLES = (0.2, 1, 5)
 
@@ -21,12 +19,15 @@ def counts(experiment, levels):
 
     Returns them for one vector, for all of the block's vectors, and for the conventional matrices.
     """
-    basis, job = Basis(tuple(levels), tuple(levels.values())), Job(experiment._inputs, experiment._settings)
-    table, probe = tables(job.layout(basis), basis), job.outline(basis)
-    slots = table.constant.source.size + table.driven.source.size + basis.size
-    vectors, matrices = probe.facing("none", False), probe.facing("full", False).matrices
-    stepped = jax.eval_shape(lambda tree: tree.kets(jnp.arange(vectors.count)), vectors)
-    per_matrix = basis.size * (slots + (len(table.jumps.pairs) + 1) * basis.size)
+    basis = Basis(tuple(levels), tuple(levels.values()))
+    lowered = experiment._problem.lower(basis)
+    size, vectors, matrices = (
+        cost.sizes(lowered.terms.layout, basis),
+        lowered.facing(NONE),
+        lowered.facing(FULL).matrices,
+    )
+    slots, stepped = basis.size * (size.slots + 1), vectors.kets(np.arange(vectors.count))
+    per_matrix = basis.size * (slots + (size.pairs + 1) * basis.size)
     return {
         "one vector": (basis.size, 4 * slots),
         "all vectors": (stepped.size, 4 * slots * vectors.count),
@@ -40,7 +41,7 @@ def measured(count, residual):
     return timed(experiment.run)[0] if count < 5 else time, result.error
 
 
-def main(most=6, most_conventional=3):
+def main(most=5, most_conventional=3):
     import matplotlib.pyplot as plt
 
     figure, grid = plt.subplots(2, 2, figsize=(8.5, 6), layout="constrained")

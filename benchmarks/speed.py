@@ -1,126 +1,204 @@
-"""A second `Experiment.run()` with a new amplitude, beside both peers at the same accuracy."""
+"""Each job's second `run()`, with an edit, beside the peers' best at the same accuracy."""
 
 import dataclasses
 import itertools
-import json
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import qutip
 
 import jaxboson as jb
-from benchmarks import peers
-from benchmarks.timing import CASES, best, seconds, table, timed
+from benchmarks import models, with_dynamiqs, with_qutip
+from benchmarks.posed import Posed, answer, case, pose
+from benchmarks.race import fastest, once, search
+from benchmarks.timing import best, header, isolated, row, seconds, timed
 from tests import reference
+
+
+def first_call(name):
+    return timed(case(name)[0].run)[0]
 
 
 def ours(experiment):
     """The seconds and the result."""
-    nudges, first = itertools.count(1), experiment.model.pulses[0]
+    nudges, first = itertools.count(1), experiment.model.modes[0]
 
     def run():
-        nudged = dataclasses.replace(first, amplitude=first.amplitude * (1 + 1e-9 * next(nudges)))
-        model = dataclasses.replace(experiment.model, pulses=[nudged, *experiment.model.pulses[1:]])
-        return dataclasses.replace(experiment, model=model).run()
+        return experiment.replace({f"{first.name}.frequency": first.frequency + 1e-13 * next(nudges)}).run()
 
-    result = run()
-    return best(run), result
+    time, result = timed(run)
+    return best(run) if time < 10 else timed(run)[0], result
 
 
-def case(name):
-    return jb.load(CASES / f"{name}.toml"), json.loads((CASES / f"{name}.json").read_text())
+def report(name, time, miss, *peers, cold=True):
+    first = seconds(isolated("speed", "first_call", name)[0]) if cold else ""
+    lead = fastest(*filter(None, peers)).seconds / time
+    row(name, first, f"{seconds(time)} ({miss:.0e})", *(peer or "" for peer in peers), f"{lead:.3g}")
 
 
-def both(network, starts, duration, error, tolerance, settings=(None, None)):
-    """QuTiP's and dynamiqs's best. `settings` are earlier finds on the same system, to spare the search."""
-    forms = [m for m in peers.QUTIP_METHODS if reference.jumps(network) or not m[1]]
-    prepared = (
-        peers.qutip_evolution(network, starts, duration),
-        peers.jitted(peers.dynamiqs_solver(network, starts, duration)),
-    )
-    return [
-        peers.search(prepare, [known[1]] if known else methods, error, tolerance, known and known[2])
-        for prepare, methods, known in zip(prepared, (forms, peers.DYNAMIQS_METHODS), settings, strict=True)
-    ]
-
-
-def expectation(name):
-    experiment, wanted = case(name)
-    network, truth = experiment.model, np.array(list(wanted["values"].values()))[:, 0] @ [1, 1j]
-    start = reference.ket(network, dict(experiment.task.state.fixed))
-    start = start.proj() if reference.jumps(network) else start
-    turn = np.exp(-1j * reference.TAU * reference.frame_of(network) * 35 * reference.number(network).diag())[:, None]
-    operators = [jb.to_qutip(label, network.levels) for label in wanted["values"]]
-
-    def error(final):
-        state = qutip.Qobj(turn * final[0] * (1 if start.isket else turn.conj().T), dims=start.dims)
-        return np.abs(np.array(qutip.expect(operators, state)) - truth).max()
-
+def race(name, experiment, truth, levels=None, qutip=with_qutip.evolution, dynamiqs=with_dynamiqs.WHOLE, cold=True):
     time, result = ours(experiment)
-    miss = np.abs(np.ravel(list(result.values.values())) - truth).max()
-    return time, miss, *both(network, [start], 35.0, error, experiment.tolerance)
+    posed = pose(experiment, result, levels)
+
+    def error(states):
+        return np.abs(posed.read(states) - truth).max()
+
+    first = search(qutip(*posed), with_qutip.methods(posed.network), error, experiment.tolerance)
+    second = dynamiqs and search(
+        with_dynamiqs.jitted(with_dynamiqs.solver(*posed)), dynamiqs, error, experiment.tolerance
+    )
+    report(name, time, np.abs(answer(result) - truth).max(), first, second, cold=cold)
+
+
+def open_gate():
+    """The fidelity, and the channel. QuTiP's whole matrices are far slower here, so they get one try."""
+    experiment, fidelity = case("6-open-gate")
+    channel = dataclasses.replace(experiment, task=dataclasses.replace(experiment.task, channel=True))
+    runs = [ours(experiment), ours(channel)]
+    plain, whole = pose(experiment, runs[0][1]), pose(channel, runs[1][1])
+    prepare, low_rank = with_qutip.evolution(*plain), with_dynamiqs.jitted(with_dynamiqs.solver(*plain))
+    transfer, loose = whole.read(prepare("vern7 on matrices", 1e-7)()), ("vern7 on matrices", 1e-4)
+    spent, images = timed(prepare(*loose))
+    for name, posed, truth, (time, result) in zip(
+        ("6-open-gate", "its channel"), (plain, whole), (fidelity, transfer), runs, strict=True
+    ):
+
+        def error(states, posed=posed, truth=truth):
+            return np.abs(posed.read(states) - truth).max()
+
+        first = once(lambda: images, error, *loose)._replace(seconds=spent)
+        second = search(low_rank, with_dynamiqs.LOW_RANK, error, experiment.tolerance)
+        report(name, time, np.abs(answer(result) - truth).max(), first, second, cold=posed is plain)
 
 
 def paper():
     """QuTiP solves the adjoint equation. dynamiqs has none, and solves a master equation of the same size."""
-    experiment, wanted = case("1-paper-3")
-    network, truth = experiment.model, np.array(wanted["values"]) @ [1, 1j]
-    duration, operator = network.pulses[0].duration, jb.to_qutip(experiment.task.observable, network.levels)
+    experiment, truth = case("1-paper-3")
+    network, (time, result) = experiment.model, ours(experiment)
+    times, frame = np.array([0, network.pulses[0].duration]), reference.frame_of(network)
     block = np.flatnonzero((np.array(list(np.ndindex(6, 6, 6))) < 3).all(1))
-    adjoint = qutip.MESolver(qutip.liouvillian(peers.qutip_hamiltonian(network)(0), reference.jumps(network)).dag())
+    generator = qutip.liouvillian(with_qutip.hamiltonian(network, frame)(0), reference.jumps(network))
+    adjoint, operator = qutip.MESolver(generator.dag()), jb.to_qutip(experiment.task.observable, network)
 
     def prepare(method, rtol):
-        adjoint.options = peers.qutip_options(method, rtol)
-        return lambda: adjoint.run(operator, [0, duration]).final_state.full()[np.ix_(block, block)]
+        adjoint.options = with_qutip.options(method, rtol)
+        return lambda: adjoint.run(operator, times).final_state.full()[np.ix_(block, block)]
 
     def relative(found, exact=truth):
         return np.linalg.norm(found - exact) / np.linalg.norm(exact)
 
-    start = qutip.Qobj(np.isin(np.arange(216), block) / 27**0.5, dims=[[6] * 3, [1]]).proj()
-    forward = peers.qutip_evolution(network, [start], duration)(("vern9", True), 1e-9)()
-    solve = peers.jitted(peers.dynamiqs_solver(network, [start], duration))
+    start = qutip.Qobj(np.isin(np.arange(216), block) / 27**0.5, dims=[[6] * 3, [1]])
+    forward = qutip.mesolve(generator, start, times, options=with_qutip.options("vern9", 1e-9)).final_state.full()
+    solve = with_dynamiqs.jitted(with_dynamiqs.solver(*Posed(network, [start], times, frame, None)))
+    first = search(prepare, with_qutip.INTEGRATORS, relative, 1e-4)
+    second = search(solve, with_dynamiqs.WHOLE, lambda found: relative(found[0, -1], forward), 1e-4)
+    report("1-paper-3", time, relative(result.values), first, second)
+
+
+def chevron():
+    """A QuTiP loop, and a dynamiqs batch. Their settings are searched for on every 13th point."""
+    experiment, truth = case("11-chevron")
+    network, (time, result) = experiment.model, ours(experiment)
+    points, start = np.array(list(itertools.product(*result.axes.values()))), reference.ket(network, {"q0": 1, "q1": 1})
+    flux = reference.TAU * reference.lowering(network, "q0").dag() * reference.lowering(network, "q0")
+    idle, jumps = reference.idle(network, reference.frame_of(network)), reference.jumps(network)
+
+    def flattop(t, duration, xp):
+        return xp.sin(np.pi / 8 * xp.clip(xp.minimum(t, duration - t), 0, 4)) ** 2
+
+    def loop(points):
+        fixed, moved = qutip.liouvillian(idle, jumps), qutip.liouvillian(flux)
+
+        def one(amplitude, duration, options):
+            times = np.linspace(0, duration, 801)
+            shape = qutip.coefficient(amplitude * flattop(times, duration, np), tlist=times)
+            solver = qutip.MESolver(qutip.QobjEvo([fixed, [moved, shape]]), options=options)
+            return qutip.expect(start.proj(), solver.run(start, [0, duration]).final_state)
+
+        return lambda *settings: lambda: np.array([one(*p, with_qutip.options(*settings)) for p in points])
+
+    def batch(points):
+        fixed, moved, *lost = map(with_dynamiqs.operator, (idle, flux, *jumps))
+
+        def solve(points, method, rtol):
+            def one(point):  # on its own clock, so a short pulse does not wait for a long one
+                terms = fixed + with_dynamiqs.dq.modulated(lambda t: point[0] * flattop(t, point[1], jnp), moved)
+                times = jnp.array([0, point[1]])
+                return (
+                    with_dynamiqs.states(terms, lost, start.full(), times, method, rtol)[-1] * start.proj().full()
+                ).sum()
+
+            return jax.vmap(one)(points)
+
+        return with_dynamiqs.jitted(solve, points)
+
+    peers = []
+    for solver, methods in ((loop, with_qutip.INTEGRATORS), (batch, with_dynamiqs.WHOLE)):
+        some = search(solver(points[::13]), methods, lambda found: np.abs(found - truth.ravel()[::13]).max(), 1e-4)
+        peers.append(search(solver(points), [some.method], lambda f: np.abs(f - truth.ravel()).max(), 1e-4, some.rtol))
+    report("11-chevron", time, np.abs(answer(result) - truth).max(), *peers)
+
+
+def steady():
+    experiment, truth = case("11-steady-spectroscopy")
+    network, (time, result) = experiment.model, ours(experiment)
+    a, jumps = reference.lowering(network, "q0"), reference.jumps(network)
+    fixed = qutip.liouvillian(reference.idle(network, 0) + np.pi * network.pulses[0].amplitude * (a + a.dag()), jumps)
+    moved, entries = qutip.liouvillian(-reference.TAU * a.dag() * a), []
+    for layout in ("csr", "dense"):
+
+        def call(fixed=fixed.to(layout), moved=moved.to(layout)):  # noqa: B008
+            found = [qutip.steadystate(fixed + carrier * moved) for carrier in result.axes["tone.carrier"]]
+            return np.array(qutip.expect([a.dag() * a, a], found))
+
+        entry = once(call, lambda found: np.abs(found - truth).max(), f"steadystate, {layout}")
+        entries.append(entry._replace(seconds=best(call)))
+    report("11-steady-spectroscopy", time, np.abs(answer(result) - truth).max(), fastest(*entries), None)
+
+
+def one_transmon():
+    experiment = models.one_transmon()
+    truth = reference.expect(experiment.model, {}, [reference.number(experiment.model)], [35.0])
+    race("one lossy transmon", experiment, truth, cold=False)
+
+
+def sampled():
+    """Both draw histories. mcsolve also takes the one with no jump exactly, and stops as soon as its seed is lucky."""
+    network = models.chain(5)
+    experiment = jb.Experiment(network, jb.Expect("n(q0)"), residual="sampled", tolerance=3e-5)
     time, result = ours(experiment)
-    return (
-        time,
-        relative(result.values),
-        peers.search(prepare, ["adams", "vern7", "tsit5"], relative, 1e-4),
-        peers.search(solve, peers.DYNAMIQS_METHODS, lambda found: relative(found, forward), 1e-4),
-    )
+    posed, number = pose(experiment, result), jb.to_qutip("n(q0)", network)
+    truth = posed.read(with_qutip.evolution(*posed)("vern7 on matrices", 1e-8)())
+    solver = qutip.MCSolver(with_qutip.hamiltonian(network, posed.frame), reference.jumps(network))
+
+    def prepare(method, rtol):
+        solver.options = with_qutip.options("vern7", rtol) | {"improved_sampling": True, "progress_bar": ""}
+        return lambda: solver.run(posed.starts[0], posed.times, int(method.split()[1]), e_ops=number, seeds=0).expect[0]
+
+    counts = [f"mcsolve {count}" for count in (4, 16, 64, 256)]
+    first = search(prepare, counts, lambda found: np.abs(found[-1] - truth).max(), 3e-5, 1e-6)
+    report("five transmons, `sampled`", time, np.abs(answer(result) - truth).max(), first, None, cold=False)
 
 
-def open_gate(settings):
-    experiment, wanted = case("6-open-gate")
-    starts, weights = peers.gate_problem(experiment.model, experiment.task.qubits, experiment.task.target, 35.0)
-
-    def error(finals):
-        return abs((weights * finals).sum().real - wanted["fidelity"])
-
-    time, result = ours(experiment)
-    found = both(experiment.model, starts, 35.0, error, experiment.tolerance, settings)
-    return time, abs(result.fidelity - wanted["fidelity"]), *found
-
-
-def row(name, time, miss, *others):
-    cells = [f"{seconds(s)} ({m if isinstance(m, str) else m[0]}, {r:.0e}, {e:.0e})" for s, m, r, e in others]
-    return [name, f"{seconds(time)} ({miss:.0e})", *cells, f"{min(other[0] for other in others) / time:.1f}"]
-
-
-HEADER = ["case", "jaxboson (error)", "QuTiP (settings, error)", "dynamiqs (settings, error)", "lead"]
+JOBS = {
+    "open-gate": open_gate,
+    "paper-3": paper,
+    "chevron": chevron,
+    "full-five": lambda: race("6-full-five", *case("6-full-five"), dynamiqs=["Tsit5", *with_dynamiqs.LOW_RANK[1:]]),
+    "closed-seven": lambda: race("6-closed-seven", *case("6-closed-seven")),
+    "pulse-train": lambda: race("11-pulse-train", *case("11-pulse-train"), dynamiqs=None),
+    "readout": lambda: race("11-readout", *case("11-readout"), levels={"q": 5, "r": 18}, dynamiqs=None),
+    "long-ramsey": lambda: race("11-long-ramsey", *case("11-long-ramsey"), qutip=with_qutip.exponential, dynamiqs=None),
+    "purcell": lambda: race("11-purcell", *case("11-purcell"), qutip=with_qutip.exponential, dynamiqs=None),
+    "steady": steady,
+    "one": one_transmon,
+    "sampled": sampled,
+}
 
 
-def main():
-    rows = [row("6-closed-seven", *expectation("6-closed-seven")), row("1-paper-3", *paper())]
-    table(HEADER, rows)
-    five = expectation("6-full-five")
-    table(HEADER, [row("6-full-five", *five), row("6-open-gate", *open_gate(five[2:]))])
-
-
-def small():
-    """Where a peer wins: one transmon, run once."""
-    network = jb.Network([jb.Mode("q0", 5.0, -0.3, levels=4, t1=1e5)], [], [jb.Pulse("q0", "cosine", 35, 0.0286)])
-    experiment, start = jb.Experiment(network, jb.Expect("n(q0)")), reference.ket(network, {}).proj()
-    truth = reference.expect(network, {}, [reference.number(network)], [35.0])[0, 0]
-    cold = timed(experiment.run)[0]
-    time, result = ours(experiment)
-    found = both(network, [start], 35.0, lambda final: abs(np.diag(final[0]) @ np.arange(4) - truth), 1e-4)
-    table(HEADER, [row("one transmon", time, abs(result.values["n(q0)"][0] - truth), *found)])
-    print(f"Its first call, which compiles, took {seconds(cold)}.\n")
+def main(*jobs):
+    header("case", "our first call", "our second (error)", "QuTiP (settings; error)", "dynamiqs", "our lead")
+    for job in jobs or JOBS:
+        JOBS[job]()
+    print()

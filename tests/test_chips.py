@@ -48,11 +48,11 @@ def test_weights_vanish_beyond_what_interacts_and_add_up_to_the_whole(links, roo
     expansion.seed(6, 6, 6)
 
     def energy(cluster):
-        return sum(value for part, value in energies.items() if part <= cluster)
+        return sum(value for part, value in energies.items() if part <= cluster and (part & root or not rooted))
 
     weights = graph.weights(energy, expansion.clusters)
     assert sum(weights.values()) == pytest.approx(energy(frozenset(range(6))))
-    assert all(abs(weight) < 1e-9 for cluster, weight in weights.items() if graph.size(cluster) > 2 + rooted)
+    assert all(abs(weight) < 1e-9 for cluster, weight in weights.items() if graph.size(cluster) > 2)
     small = [cluster for cluster in weights if graph.size(cluster) <= 3]
     assert sum(m * energy(c) for c, m in expansion.multiples(small).items()) == pytest.approx(
         sum(map(weights.get, small))

@@ -62,5 +62,5 @@ def on_ladder(operator: Polynomial, ladders: tuple[tuple[Any, ...], ...]) -> Pol
     if ladders not in known:
         own = {given[0]: Polynomial(lowering(*given)) for given in ladders}
         known[ladders] = respelt(operator, own, {name: len(charge) for name, charge, _ in ladders})
-        vars(known[ladders])["on_ladders"] = {ladders: known[ladders]}
+        vars(known[ladders]).update(on_ladders={ladders: known[ladders]}, written=operator)
     return known[ladders]

@@ -80,9 +80,10 @@ class Network:
         """Each mode's levels by its name, in order; None where the solver picks them."""
         return {mode.name: mode.levels or (mode.charge and len(mode.charge)) for mode in self.modes}
 
-    def with_pulses(self, *pulses: Pulse) -> "Network":
-        """A copy with these pulses added."""
-        return dataclasses.replace(self, pulses=(*self.pulses, *pulses))
+    def with_pulses(self, *pulses: Pulse | Sequence[Pulse]) -> "Network":
+        """A copy with these pulses, or lists of them, added."""
+        added = (pulse for some in pulses for pulse in (some if isinstance(some, Sequence) else [some]))
+        return dataclasses.replace(self, pulses=(*self.pulses, *added))
 
     def __getitem__(self, path: str) -> Any:
         """The part called `"q0"`, or the number at the path `"q0.t1"`, with its default filled in."""

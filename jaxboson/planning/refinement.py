@@ -20,6 +20,8 @@ _AIM = 0.6
 """Of the target, so that one more grid is usually enough."""
 _RATIOS = 1.5, 8.0
 """Closer grids measure their gap badly, and a longer leap trusts a rough estimate too far."""
+_TIGHT, _BOLD_RATIO = 2e-5, 2.5
+"""A first grid typically errs by 2e-4, so below this target twice its steps would seldom do."""
 _MOST_GRIDS = 9
 _LEAST_GAIN, _CONVERGING = 1.2, 1e-3
 """An error below the second that falls by less than the first has met round-off."""
@@ -67,10 +69,11 @@ def refine(
 ) -> tuple[Stepped, Stepped]:
     """Refines until the error meets the target or stops falling. Returns the last two grids, the finer second.
 
-    A `thrifty` second grid is the closest that measures the first.
+    A `thrifty` second grid is the closest that measures the first, where that may be enough.
     Unless `smooth`, there may be a hidden kink. RK4 is of second order across one, and two grids can agree by chance.
     """
-    coarse, ratio, order = Stepped(counts, run(counts), np.inf), _RATIOS[0] if thrifty else 2.0, 4 if smooth else 2
+    ratio = _BOLD_RATIO if target < _TIGHT else _RATIOS[0] if thrifty else 2.0
+    coarse, order = Stepped(counts, run(counts), np.inf), 4 if smooth else 2
     for attempt in range(_MOST_GRIDS - 1):
         counts = scaled(coarse.counts, ratio)
         answer = run(counts)

@@ -4,30 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from jaxboson.results.fields import Fields
+from jaxboson.model.network import Network
 
 _ROUNDS = 200
 _NAMED = 150
 
 
-def chip_map(axes: Any, result: Fields) -> None:
-    """A cluster's share is spread evenly over its couplings, or for one mode stays with it."""
+def chip_map(axes: Any, network: Network, budget: dict[str, float], top: float | None) -> float:
+    """A cluster's share is spread evenly over its couplings, or for one mode stays with it. Returns the scale's top."""
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm
 
-    place = {mode.name: k for k, mode in enumerate(result.model.modes)}
-    links = np.array([[place[name] for name in coupling.modes] for coupling in result.model.couplings], int).reshape(
-        -1, 2
-    )
+    place = {mode.name: k for k, mode in enumerate(network.modes)}
+    links = np.array([[place[name] for name in coupling.modes] for coupling in network.couplings], int).reshape(-1, 2)
     own, shared = np.zeros(len(place)), np.zeros(len(links))
-    for names, share in result.budget.items():
+    for names, share in budget.items():
         modes = [place[name] for name in names.split()]
         within = np.isin(links, modes).all(1)
         if within.any():
             shared += share * within / within.sum()
         else:
             own[modes] += share / len(modes)
-    top = max(own.max(), shared.max(initial=0), 1e-12)
+    top = top or max(own.max(), shared.max(initial=0), 1e-12)
     style, points = {"cmap": "inferno_r", "norm": LogNorm(top / 1e3, top, clip=True)}, _layout(links, len(place))
     width = min(55 / len(place) ** 0.5, 8)
     axes.add_collection(LineCollection(points[links], array=shared.clip(1e-30), linewidths=width, **style))  # type: ignore[arg-type]
@@ -46,8 +44,9 @@ def chip_map(axes: Any, result: Fields) -> None:
             zorder=3,
         )
     axes.figure.colorbar(dots, label="share of −ln F", shrink=0.8)
-    axes.set(aspect="equal", title=f"process fidelity {result.process_fidelity:.5f}")
+    axes.set_aspect("equal")
     axes.set_axis_off()
+    return top
 
 
 def _layout(links: np.ndarray, count: int) -> np.ndarray:

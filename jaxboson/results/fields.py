@@ -62,3 +62,11 @@ def curves(result: Fields) -> dict[str, Any]:
         "operator": "A(T)",
     }
     return {labels[result.task]: result.values} if result.task in labels else dict(result.values)
+
+
+def point(result: Fields, number: int) -> dict[str, Any]:
+    """Each swept path's value at this point, counted along the flattened axes."""
+    if not result.axes:
+        return {}
+    places = np.unravel_index(number, result.failed.shape) if result.grid else [number] * len(result.axes)
+    return {path: values[place] for (path, values), place in zip(result.axes.items(), places, strict=True)}

@@ -10,11 +10,11 @@ from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
 from jaxboson.results import pictures
 from jaxboson.results.chip_map import chip_map
-from jaxboson.results.fields import Fields, curves
+from jaxboson.results.fields import Fields, curves, point
 from jaxboson.studies.paths import unit_of
 
 Panel = Callable[[Any], None]
-_MOST_BARS = 12
+_MOST_BARS, _MOST_MAPS = 12, 3
 
 
 def figure(result: Fields, detached: bool = False) -> Any:
@@ -23,8 +23,8 @@ def figure(result: Fields, detached: bool = False) -> Any:
     import matplotlib.pyplot
 
     make: Any = matplotlib.figure.Figure if detached else matplotlib.pyplot.figure
-    if result.task == "layer" and not result.axes:
-        return _chip(make(figsize=(11.5, 6), layout="constrained"), result)
+    if result.task == "layer" and np.size(result.process_fidelity) <= _MOST_MAPS:
+        return _chips(make(figsize=(11.5, 6 * np.size(result.process_fidelity)), layout="constrained"), result)
     panels = _panels(result)
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
@@ -34,13 +34,21 @@ def figure(result: Fields, detached: bool = False) -> Any:
     return drawn
 
 
-def _chip(drawn: Any, result: Fields) -> Any:
+def _chips(drawn: Any, result: Fields) -> Any:
+    """A map for each point, all on one scale."""
     if not result.budget or not isinstance(result.model, Network):
         raise InputError("a map needs the model and the budget that run() gives")
-    tuned = result.history is not None and len(result.history) > 0
-    grid = drawn.add_gridspec(1 + tuned, 2, width_ratios=(3, 1))
-    chip_map(drawn.add_subplot(grid[:, 0]), result)
-    _bars(drawn.add_subplot(grid[0, 1]), result.budget, "share of −ln F")
+    tuned, fidelities = result.history is not None and len(result.history) > 0, np.ravel(result.process_fidelity)
+    grid, scale = drawn.add_gridspec(len(fidelities) + tuned, 2, width_ratios=(3, 1)), None
+    for k, fidelity in enumerate(fidelities):
+        budget = {cluster: np.ravel(share)[k] for cluster, share in result.budget.items()}
+        axes = drawn.add_subplot(grid[k : k + 1 + tuned, 0])
+        scale = chip_map(axes, result.model, budget, scale)
+        where = "".join(
+            f", {path} = {value:.6g} {unit_of(path)}" for path, value in point(result, k).items() if not np.ndim(value)
+        )
+        axes.set_title(f"process fidelity {fidelity:.5f}{where}")
+        _bars(drawn.add_subplot(grid[k, 1]), budget, "share of −ln F")
     if tuned:
         _convergence(drawn.add_subplot(grid[1, 1]), result)
     return drawn

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxboson.model.network import Network
-from jaxboson.results.fields import Fields, curves
+from jaxboson.results.fields import Fields, curves, point
 from jaxboson.studies.paths import unit_of
 
 _ROWS, _PAULI_ROWS = 12, 6
@@ -88,13 +88,12 @@ def _sweep(result: Fields) -> str:
         else:
             columns[label if result.times is None else f"last {label}"] = values.reshape(*shape, -1)[..., -1]
 
-    def row(point: int) -> list[Any]:
-        index = np.unravel_index(point, shape)
-        places = index if result.grid else index * len(result.axes)
-        return [
-            *(v[k] for v, k in zip(result.axes.values(), places, strict=True)),
-            *(c[index] for c in columns.values()),
-        ]
+    if pairs := [cluster for cluster in result.budget or () if " " in cluster and result.task == "layer"]:
+        shares = np.array([result.budget[cluster] for cluster in pairs])
+        columns |= {"worst collision": np.array(pairs)[shares.argmax(0)], "its share of −ln F": shares.max(0)}
+
+    def row(number: int) -> list[Any]:
+        return [*point(result, number).values(), *(column.flat[number] for column in columns.values())]
 
     header = [*(f"{path} ({unit_of(path)})" for path in result.axes), *columns]
     return _table(header, range(result.failed.size), row)

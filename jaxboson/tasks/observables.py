@@ -77,7 +77,8 @@ def check(observable: Observable, model: Model, key: str) -> None:
         observable.check(model.levels, key)
         return
     checks.among(observable.modes, model.levels, key)
-    for mode, levels in projected_levels([observable]).items():
+    # On a ladder, `n` becomes projectors on all its levels, kept or not.
+    for mode, levels in projected_levels([vars(observable).get("written", observable)]).items():
         if levels > (model.levels[mode] or levels):
             raise InputError(
                 f"{key}: proj({mode}, {levels - 1}) is above the mode's {model.levels[mode]} levels; raise its levels"
