@@ -38,12 +38,16 @@ def local():
     return time, f"estimate {_estimate(result):.0e}, error {error:.0e}"
 
 
-def thousand():
+def thousand(spread=0.0005):
     """To Sherbrooke's tolerance, which is absolute in F."""
-    network = models.heavy_hexagons(21, 43)
+    network = models.heavy_hexagons(21, 43, spread)
     time, result = timed(dataclasses.replace(_sherbrooke(), model=network).run)
     found = f"{len(network.modes):,} transmons; F = {result.process_fidelity:.5f}; estimate {_estimate(result):.0e}"
     return time, found + "; it warned" * bool(result.warnings)
+
+
+def scattered():
+    return thousand(0.005)
 
 
 def tuning():
@@ -58,7 +62,8 @@ def tuning():
 JOBS = {
     "layer": "SX on Sherbrooke's 127 qubits, to 3e-4",
     "local": "Three local observables there, to 1e-4",
-    "thousand": "SX on a made-up heavy-hexagon chip, to 3e-4",
+    "thousand": "SX on a made-up heavy-hexagon chip, within 0.5 MHz of its plan, to 3e-4",
+    "scattered": "The same within 5 MHz",
     "tuning": "Tuning amplitude, DRAG and carrier of SX on Kolkata's 27",
 }
 

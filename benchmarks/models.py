@@ -39,13 +39,15 @@ def with_sx(network, levels):
     return jb.Network(modes, network.couplings, pulses)
 
 
-def heavy_hexagons(rows, columns):
-    """Rows of qubits with a bridge at every fourth. Frequencies follow a plan, with a fabrication spread of 15 MHz."""
-    plan = {(r, c): [4.90, 4.80, 4.71, 4.62][(c + 2 * r) % 4] for r in range(rows) for c in range(columns)}
+def heavy_hexagons(rows, columns, spread):
+    """Rows of qubits with a bridge at every fourth. Frequencies scatter about a plan that avoids collisions."""
+    plan = {(r, c): [4.79, 4.90, 4.82, 4.65][(c + 2 * r) % 4] for r in range(rows) for c in range(columns)}
     links = [((r, c), (r, c + 1)) for r in range(rows) for c in range(columns - 1)]
     for r, c in [(k, j) for k in range(rows - 1) for j in range(2 * (k % 2), columns, 4)]:
-        plan[r + 0.5, c] = 4.99 - 0.15 * (r % 2)
+        plan[r + 0.5, c] = 4.74
         links += [((r, c), (r + 0.5, c)), ((r + 0.5, c), (r + 1, c))]
     names, random = {place: f"q{k}" for k, place in enumerate(plan)}, np.random.default_rng(0)
-    modes = [jb.Mode(names[p], random.normal(f, 0.015), -0.31, t1=2.5e5, t2=1.5e5) for p, f in plan.items()]
+    # Qubits of one planned frequency, four couplings apart, are kept 3 MHz from each other.
+    plan = {(r, c): f + 0.003 * (((c + 2 * int(r)) // 4 + int(r)) % 3) for (r, c), f in plan.items()}
+    modes = [jb.Mode(names[p], random.normal(f, spread), -0.31, t1=2.5e5, t2=1.5e5) for p, f in plan.items()]
     return with_sx(jb.Network(modes, [jb.Coupling((names[a], names[b]), 0.002) for a, b in links]), 3)

@@ -173,7 +173,13 @@ def sampled():
     solver = qutip.MCSolver(with_qutip.hamiltonian(network, posed.frame), reference.jumps(network))
 
     def prepare(method, rtol):
-        solver.options = with_qutip.options("vern7", rtol) | {"improved_sampling": True, "progress_bar": ""}
+        solver.options = {
+            "method": "vern7",
+            "rtol": rtol,
+            "atol": rtol / 100,
+            "improved_sampling": True,
+            "progress_bar": "",
+        }
         return lambda: solver.run(posed.starts[0], posed.times, int(method.split()[1]), e_ops=number, seeds=0).expect[0]
 
     counts = [f"mcsolve {count}" for count in (4, 16, 64, 256)]

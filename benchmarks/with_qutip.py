@@ -42,7 +42,7 @@ def hamiltonian(network, frame):
 
 def evolution(network, starts, times, frame, *_):
     """`prepare(method, rtol)()` gives each start's states. Building the solver is not in that call."""
-    terms, jumps = hamiltonian(network, frame), reference.jumps(network)
+    terms, jumps, size = hamiltonian(network, frame), reference.jumps(network), starts[0].shape[0]
     late = [pulse.duration / 2 for pulse in network.pulses if pulse.start]  # which a long step would miss
 
     @functools.cache
@@ -52,7 +52,14 @@ def evolution(network, starts, times, frame, *_):
     def prepare(method, rtol):
         ready = solver(method.endswith("matrices"))
         ready.options = options(method, rtol) | {"max_step": min(late, default=0)}
-        return lambda: np.array([[state.full() for state in ready.run(start, times).states] for start in starts])
+
+        def call():
+            try:
+                return np.array([[state.full() for state in ready.run(start, times).states] for start in starts])
+            except qutip.solver.IntegratorException:  # a miss, like any other
+                return np.full((len(starts), len(times), size, size if jumps else 1), np.nan)
+
+        return call
 
     return prepare
 

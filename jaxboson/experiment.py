@@ -27,7 +27,6 @@ from jaxboson.planning.report import settle
 from jaxboson.planning.request import Request
 from jaxboson.planning.rounding import with_rounding
 from jaxboson.planning.settings import Settings
-from jaxboson.planning.trial import LOW_RANK
 from jaxboson.results import archive
 from jaxboson.results.result import Result
 from jaxboson.solver.probe import Outputs
@@ -199,9 +198,9 @@ class Experiment:
         report = settle(request)
         fields = _fields(problem, report.answer.outputs, report)
         if request.question.budget:
-            report.trial.require(LOW_RANK)
+            counts = report.allowed.without_waits(report.counts)
             fields["budget"] = error_budget(
-                report.trial.lowered, report.counts, request.engine, fields["fidelity"], fields["leakage"]
+                report.trial.lowered, counts, request.engine, fields["fidelity"], fields["leakage"]
             )
         return fields
 

@@ -76,6 +76,16 @@ def test_a_layer_against_qutip_with_its_budget_map_and_file(tmp_path):
     assert jb.load(tmp_path / "layer.toml").run().process_fidelity == result.process_fidelity
 
 
+def test_a_swept_layer_names_the_worst_collision_at_each_point(tmp_path):
+    model = chip([5.0, 5.1, 5.2], levels=2, t1=None)
+    model = dataclasses.replace(model, pulses=()).with_pulses(list(model.pulses))
+    result = jb.Experiment(model, jb.Layer("SX", virtual_z=True), sweep={"q1.frequency": [5.02, 5.18]}).run()
+    assert result.budget["q0 q1"][0] > 10 * result.budget["q1 q2"][0] > 0
+    first, second = (line for line in repr(result).splitlines() if line.strip().startswith(("5.02", "5.18")))
+    assert "q0 q1" in first and "q1 q2" in second
+    assert sum(bool(axes.get_title()) for axes in result.plot(tmp_path / "maps.png").axes) == 2
+
+
 def random_chip(seed):
     """Five or six modes in a tree or with a loop. Odd seeds put two neighbours, or next neighbours, near resonance."""
     rng = np.random.default_rng(seed)

@@ -92,6 +92,17 @@ def test_fidelity_and_budget_against_qutip():
     assert "q0.dephasing" in repr(result) and "dissipator: resolved" in repr(result)
 
 
+def test_a_budget_counts_the_loss_inside_a_wait():
+    """In the flat top, which is crossed in one leap, the excitation is in q0's second level."""
+    modes = [jb.Mode("q0", 5.6, -0.25, levels=3, t1=4e4, t2=2e4), jb.Mode("q1", 4.9, -0.24, levels=3, t1=6e4)]
+    flux = jb.Pulse("q0", "flattop", 34.4, -0.45, rise=4, kind="detuning")
+    model, task = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.012)], [flux]), jb.Gate(["q0", "q1"], "CZ")
+    experiment = jb.Experiment(model, dataclasses.replace(task, virtual_z=True, budget=True), tolerance=1e-6)
+    result, without = experiment.run(), experiment.replace({"q0.t2": 8e4}).run()
+    assert result.budget["q0.dephasing"] == pytest.approx(without.fidelity - result.fidelity, rel=0.01)
+    assert result.budget["higher order"] < 0.01 * (1 - result.fidelity)
+
+
 def test_dressed_frequencies_and_zz():
     model = dataclasses.replace(network(), modes=[dataclasses.replace(m, levels=3) for m in network().modes])
     states, idle = reference.computational(model, ["q0", "q1"])[0], reference.idle(model, 0) / reference.TAU

@@ -17,15 +17,17 @@ from jaxboson.solver import march
 from tests.test_cases import CASES
 
 DATA = Path(__file__).parent / "data"
-STORED = sorted(DATA.glob("format-1-*.npz"))
+STORED = sorted(DATA.glob("format-*.npz"))
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
-def test_a_result_of_format_1_opens_whole_prints_and_plots(path, tmp_path):
+def test_a_result_of_each_format_opens_whole_prints_and_plots(path, tmp_path):
     result = jb.load_result(path)
     assert result.to_dict() == json.loads(path.with_suffix(".json").read_text())
     assert result.version == "0.1.0" and result.experiment and "estimated errors" in repr(result)
-    assert all(axes.get_xlabel() or axes.get_ylabel() for axes in result.plot(tmp_path / "figure.png").axes)
+    assert all(
+        axes.get_xlabel() or axes.get_ylabel() or axes.get_title() for axes in result.plot(tmp_path / "figure.png").axes
+    )
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
     assert result.to_xarray().attrs["residual"] == result.residual
     result.save(tmp_path / "again")
@@ -37,6 +39,15 @@ def test_a_checkpoint_of_format_1_is_still_read(tmp_path):
     stored = jb.load_result(DATA / "format-1-sweep.npz")
     (tmp_path / "sweep.toml").write_text(stored.experiment)
     assert jb.load(tmp_path / "sweep.toml").run(tmp_path / "checkpoint").to_dict() == stored.to_dict()
+
+
+def test_a_stored_checkpoint_of_clusters_is_read_and_nothing_is_solved_again(tmp_path, monkeypatch):
+    monkeypatch.delattr("jaxboson.planning.trial.Trial.run")
+    (tmp_path / "checkpoint").write_bytes((DATA / "format-1-layer.checkpoint").read_bytes())
+    stored = jb.load_result(DATA / "format-2-layer.npz")
+    (tmp_path / "layer.toml").write_text(stored.experiment)
+    resumed = jb.load(tmp_path / "layer.toml").run(tmp_path / "checkpoint")
+    assert resumed.process_fidelity == pytest.approx(stored.process_fidelity, abs=1e-12)
 
 
 def test_damaged_foreign_and_newer_files_get_a_message(tmp_path):

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip
+import threadpoolctl
 
 import jaxboson as jb
+from jaxboson.planning import blas
 from jaxboson.planning.reach import Reach
 from jaxboson.planning.request import Request
 from jaxboson.planning.trial import Trial
@@ -181,3 +183,16 @@ def test_a_job_that_is_too_large_is_refused(changes, cause):
     model = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.003)], [jb.Pulse("q0", "square", 20, 0.02)])
     with pytest.raises(jb.InputError, match=cause):
         jb.Experiment(model, jb.Expect("n(q0)"), **changes).run()
+
+
+def test_runs_that_overlap_put_the_threads_of_numpy_back():
+    def threads():
+        return {info["filepath"]: info["num_threads"] for info in threadpoolctl.threadpool_info()}
+
+    with threadpoolctl.threadpool_limits(2):
+        before, first, second = threads(), blas.one_thread(), blas.one_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert 1 in threads().values()
+        assert threads() == before

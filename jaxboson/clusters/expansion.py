@@ -53,7 +53,8 @@ class Expansion:
         beneath = {c: max((sizes[inner] for inner in self.graph.smaller(c)), default=0.0) for c in sizes}
         grown = {c for c in sizes if self.graph.size(c) > self.shells}
         below = sum(beneath[c] for c in grown)
-        fall = max(_SAFETY * sum(sizes[c] for c in grown) / below, _LEAST_FALL) if below else _UNSEEN_FALL
+        above = sum(min(sizes[c], beneath[c]) for c in grown)  # a lone collision says nothing of the others
+        fall = max(_SAFETY * above / below, _LEAST_FALL) if below else _UNSEEN_FALL
         likely: dict[Cluster, float] = defaultdict(float)
         for cluster, size in sizes.items():
             own = min(size / beneath[cluster], 1.0) if cluster in grown and beneath[cluster] else 0.0

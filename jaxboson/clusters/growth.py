@@ -26,6 +26,8 @@ _CLUSTER_SECONDS, _TOTAL_SECONDS, _SECONDS_PER_MODE = 20.0, 120.0, 0.5
 _ROUND_SHARE = 0.6
 """Of what may still be gained. Each round shows better what the next one needs."""
 _MOST_HALVINGS, _MOST_EXTRA = 6, 6
+_WORSE = 3.0
+"""Estimates that are closer than this do not tell two sums apart."""
 
 
 class Sum:
@@ -63,12 +65,23 @@ class Sum:
         seeds = [Part(c, e.term) for e in self.expansions if e.tier == "lossless" for c in _sorted(e.clusters)]
         step = self.values.longest_step(seeds, self.values.levels(self.grid), self.settings.tolerance)
         self.grid = self.grid._replace(step=step)
+        rounds = []
         while True:
             self._solve()
             if self.step_error() > _STEP_SHARE * self.allowed() and self.grid.halvings < _MOST_HALVINGS:
                 self.grid = self.grid._replace(halvings=self.grid.halvings + 1)
-            elif not self._take_more():
-                return
+                continue
+            summed, more = [set(e.clusters) for e in self.expansions], self._take_more()
+            rounds.append((self.beyond(True) + self.beyond(False), summed, self.left, self.grid))
+            if not more:
+                break
+        # A sharp resonance makes the partial sums swing, and then an earlier one is the better answer.
+        error, summed, left, grid = min(rounds, key=lambda entry: entry[0])
+        if rounds[-1][0] > max(_WORSE * error, self.allowed()):
+            for expansion, clusters in zip(self.expansions, summed, strict=True):
+                expansion.clusters = clusters
+            self.left, self.grid = left, grid
+            self._solve()
 
     def _solve(self) -> None:
         grids = [self.grid._replace(halvings=self.grid.halvings - 1), self.grid]
@@ -202,10 +215,11 @@ class Sum:
         for cluster in expansion.clusters:
             for mode in graph.root or cluster:
                 together[mode] |= cluster
+        least = 1e-3 * self.allowed()
         for mode, covered in together.items():
             # An expectation value may follow an amplitude, and a fidelity follows only its square.
             sizes = self.journeys[mode] if graph.root else self.journeys[mode] ** 2 / 2
-            for other in set(np.flatnonzero(sizes > 1e-3 * self.allowed()).tolist()) - covered:
+            for other in set(np.flatnonzero(sizes > least).tolist()) - covered:
                 found[graph.path(graph.root or graph.site(mode), other)] = float(sizes[other])
         return found
 

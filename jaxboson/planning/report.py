@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxboson.errors import InputError, missed
 from jaxboson.model.equation import doubts
-from jaxboson.planning import levels, treatments
+from jaxboson.planning import blas, levels, treatments
 from jaxboson.planning.allowance import Allowance, Solved
 from jaxboson.planning.reach import Reach
 from jaxboson.planning.request import Request
@@ -35,7 +35,7 @@ class Report(NamedTuple):
 def settle(request: Request, automatic: Callable[[Allowance], Solved] = treatments.cheapest) -> Report:
     """`automatic` picks the treatment where the settings leave it to the solver."""
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), blas.one_thread():
             return _settle(request, automatic)
     finally:
         request.over.set()

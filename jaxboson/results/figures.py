@@ -26,8 +26,8 @@ def figure(result: Fields, detached: bool = False) -> Any:
     if result.task == "layer" and np.size(result.process_fidelity) <= _MOST_MAPS:
         return _chips(make(figsize=(11.5, 6 * np.size(result.process_fidelity)), layout="constrained"), result)
     panels = _panels(result)
-    columns = min(len(panels), 3)
-    rows = -(-len(panels) // columns)
+    rows = -(-len(panels) // 3)
+    columns = -(-len(panels) // rows)
     drawn = make(figsize=(4.6 * columns + 0.6, 3.4 * rows), layout="constrained")
     for k, panel in enumerate(panels):
         panel(drawn.add_subplot(rows, columns, k + 1))

@@ -26,6 +26,8 @@ _MOST_ROWS = 400
 _LEAP_STEPS, _BLOCK_STEPS, _IDENTITY_STEPS = 5, 200, 1000
 """What a leap, starting a block of steps, and starting a march for a matrix cost, in steps of a small state."""
 _MOSTLY = 0.2
+_DEAR_BLOCK = 2e4
+"""Multiply-adds in a product, above which they outweigh the cost of a call."""
 
 
 def exponential(matrices: Array) -> Array:
@@ -44,6 +46,16 @@ def exponential(matrices: Array) -> Array:
 
     count = int(min(squarings, _MOST_SQUARINGS)) if xp is np else _MOST_SQUARINGS
     return repeat(square, count, change, xp is not np) + np.eye(matrices.shape[-1])
+
+
+def _by_blocks(matrices: Array, sizes: np.ndarray) -> Array:
+    """The exponentials of [P, blocks, size, size] matrices. The host leaves out the padding where that is dear."""
+    if namespace(matrices) is not np or len(matrices) * sizes.max() ** 3 < _DEAR_BLOCK:
+        return exponential(matrices)
+    found = np.zeros_like(matrices)
+    for size in set(sizes.tolist()):
+        found[:, sizes == size, :size, :size] = exponential(matrices[:, sizes == size, :size, :size])
+    return found
 
 
 def blocks(charge: np.ndarray) -> np.ndarray:
@@ -113,14 +125,15 @@ class Leaps:
         if self.flow.engine.staged:
             states = [dot(self._wait(nodes), y)]
         else:
-            phases = cis(take(self.turns, nodes.piece)[..., None, None] * self.charge).swapaxes(0, 1)[..., None]
-            for k, (piece, phase, back) in enumerate(zip(nodes.piece.tolist(), phases, phases.conj(), strict=True)):
+            turns = take(self.turns, nodes.piece).T[..., None, None, None]
+            for k, (piece, turned) in enumerate(zip(nodes.piece.tolist(), turns.any((1, 2, 3, 4)), strict=True)):
+                phase = cis(turns[k] * self.charge[..., None]) if turned else np.ones((1, 1, 1, 1))
                 matrix = self.matrices.get(self.classes[piece])
                 if matrix is None:
-                    matrix = back * self._matrix(piece, nodes.part(k, k + 1)) * phase.swapaxes(2, 3)
+                    matrix = phase.conj() * self._matrix(piece, nodes.part(k, k + 1)) * phase.swapaxes(2, 3)
                     if self.crowds[piece] > 1:
                         self.matrices[self.classes[piece]] = matrix
-                y = phase * (matrix @ (back * y))
+                y = phase * (matrix @ (phase.conj() * y)) if turned else matrix @ y
                 states.append(y)
         found = namespace(states[0]).stack(states, 1)
         return take(found.reshape(*found.shape[:2], -1, shape[-1]), self.place, 2).reshape(*found.shape[:2], *shape[1:])
@@ -140,7 +153,7 @@ class Leaps:
         turns = (take(self.flow.carriers(), node.piece) * node.h)[..., None] * self.charge  # type: ignore[misc]
         exponent = dense_step(self.flow, node, self.rows) + 2j * math.pi * turns[..., None] * np.eye(self.rows.shape[1])
         half = cis(-turns / 2)
-        return half[..., None] * exponential(exponent) * half[:, :, None]
+        return half[..., None] * _by_blocks(exponent, (self.rows >= 0).sum(1)) * half[:, :, None]
 
 
 def dense_step(flow: Flow, node: Nodes, rows: np.ndarray) -> Array:

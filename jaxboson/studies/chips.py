@@ -15,6 +15,7 @@ from jaxboson.errors import InputError, missed
 from jaxboson.model.equation import doubts
 from jaxboson.model.network import Network
 from jaxboson.model.states import Product
+from jaxboson.planning import blas
 from jaxboson.planning.reach import Reach
 from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
@@ -111,7 +112,8 @@ def summed(problem: Problem, settings: Settings, path: files.PathLike | None = N
         found.values.known |= zip(keys, saved["values"], strict=True)
     with progress.bar("clusters", None, "clusters") as bar, progress.listening(lambda _: bar.update(0)):
         try:
-            found.grow()
+            with blas.one_thread():
+                found.grow()
         finally:
             checkpoint.save(snapshot, final=True)
     return _report(found)
