@@ -117,6 +117,14 @@ def test_the_cluster_estimate_is_never_below_half_the_error(seed):
             assert error <= tolerance or any("converge" in warning for warning in result.warnings)
 
 
+def test_a_sum_that_swings_gives_its_best_part_and_a_warning():
+    """q1 and q4 are degenerate to 4 kHz in their own cluster, and their neighbours part them."""
+    model = chip([5.3, 5.0, 5.1, 4.87, 4.9998409, 5.21], levels=2, t1=None)
+    with pytest.warns(jb.ToleranceWarning, match="does not converge around .*q1, q2, q3, q4"):
+        result = jb.Experiment(model, jb.Layer("SX", virtual_z=True), cluster=4).run()
+    assert abs(result.process_fidelity - whole_layer(model)) < min(result.error["cluster"], 0.03)
+
+
 def test_local_observables_with_loss_equal_the_whole_network():
     model, task = (
         chip([5.0, 5.1, 4.93, 5.15], t1=1e3),

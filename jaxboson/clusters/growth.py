@@ -26,8 +26,6 @@ _CLUSTER_SECONDS, _TOTAL_SECONDS, _SECONDS_PER_MODE = 20.0, 120.0, 0.5
 _ROUND_SHARE = 0.6
 """Of what may still be gained. Each round shows better what the next one needs."""
 _MOST_HALVINGS, _MOST_EXTRA = 6, 6
-_WORSE = 3.0
-"""Estimates that are closer than this do not tell two sums apart."""
 
 
 class Sum:
@@ -77,7 +75,7 @@ class Sum:
                 break
         # A sharp resonance makes the partial sums swing, and then an earlier one is the better answer.
         error, summed, left, grid = min(rounds, key=lambda entry: entry[0])
-        if rounds[-1][0] > max(_WORSE * error, self.allowed()):
+        if rounds[-1][0] > max(error, self.allowed()):
             for expansion, clusters in zip(self.expansions, summed, strict=True):
                 expansion.clusters = clusters
             self.left, self.grid = left, grid
