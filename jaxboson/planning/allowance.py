@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxboson.planning import refinement
-from jaxboson.planning.levels import WEAK_LOSS, Cut
+from jaxboson.planning.levels import THREAD_SECONDS, WEAK_LOSS, Cut
 from jaxboson.planning.refinement import Stepped
 from jaxboson.planning.trial import LOW_RANK, NONE, Answer, Trial
 from jaxboson.solver.outcome import Route
@@ -52,7 +52,7 @@ class Allowance(NamedTuple):
         if not self.splits(route):
             return Solved(*self._stepped(route, self.counts(route), target), residual)
         # R is small, so it needs few digits and a coarse grid. The fine grids are for the vectors alone.
-        trial, rough = self.cut.trial, self.first_grid(route)
+        trial, rough = self.cut.trial, self._rough(route)
         counts, vectors, step = self._stepped(NONE, self.cut.counts, target - self._residual_step_error(rough))
         answer = trial.run(route, rough).corrected(trial.run(NONE, rough), vectors)
         counts = refinement.even(np.maximum(counts, rough))
@@ -79,9 +79,13 @@ class Allowance(NamedTuple):
         apart = trial.seconds(route, self._rough(route)) + _VECTOR_RUNS * trial.seconds(NONE, counts)
         return apart < 3 * trial.seconds(route, counts)
 
-    def first_grid(self, route: Route) -> np.ndarray:
-        """On which `solve` first runs the route itself."""
-        return self._rough(route) if self.splits(route) else self.counts(route)
+    def first_answer(self, route: Route) -> Answer:
+        """On the grid where `solve` first runs the route itself."""
+        trial = self.cut.trial
+        if self.splits(route):
+            return trial.run(route, self._rough(route))
+        self.start(trial, route, self.counts(route))
+        return trial.run(route, self.counts(route))
 
     def _rough(self, route: Route) -> np.ndarray:
         excess = self._residual_step_error(self.counts(route)) / (_ROUGH_SHARE * (self.total - self.residual))
@@ -118,8 +122,19 @@ class Allowance(NamedTuple):
 
         rounding = self.round_off(4 * counts)  # on about the last grid; steps far finer than that gain nothing
         target = max(target - rounding, rounding / 4)
-        run, thrifty = functools.partial(trial.run, route), trial.seconds(route, counts) > _DEAR_SECONDS
-        return refinement.refine(run, gap, counts, target, trial.lowered.timeline.smooth, safety, thrifty)
+        ratio, run = self.start(trial, route, counts), functools.partial(trial.run, route)
+        return refinement.refine(run, gap, counts, target, trial.lowered.timeline.smooth, safety, ratio)
+
+    def start(self, trial: Trial, route: Route, counts: np.ndarray) -> float:
+        """Runs the first two grids, side by side if that pays. Returns the ratio of their steps."""
+        request, seconds = trial.request, trial.seconds(route, counts)
+        ratio = refinement.second_ratio(self.total, thrifty=seconds > _DEAR_SECONDS)
+        worthwhile = seconds > THREAD_SECONDS and request.affords(3 * request.points * trial.memory(route))
+        if worthwhile and not trial.has_run(route, counts):
+            coarse = request.beside(functools.partial(trial.run, route, counts), worthwhile)
+            trial.run(route, refinement.scaled(counts, ratio))
+            coarse()
+        return ratio
 
     def round_off(self, counts: np.ndarray, double: bool | None = None) -> float:
         """From rounding the energies, which grows with the phase turned, and from each step's arithmetic."""

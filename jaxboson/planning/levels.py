@@ -23,7 +23,7 @@ WEAK_LOSS = 0.05
 """Up to this chance of a jump, the history without one speaks for the others."""
 _AFFORDABLE_SECONDS = 60.0
 _SCREEN_SECONDS = 0.05
-_THREAD_SECONDS = 3e-3
+THREAD_SECONDS = 3e-3
 """A shorter run does not repay a thread."""
 _TINY = 2.5
 _MAX_ROUNDS = 20
@@ -100,7 +100,7 @@ def _measure(trial: Trial, wider: Basis, reach: Reach, screening: bool) -> tuple
     whole = whole or request.question.timeless or reach.varying
 
     def start(route: Route) -> Callable[[], Answer]:
-        worthwhile = wide.seconds(route, counts) > _THREAD_SECONDS and request.affords(
+        worthwhile = wide.seconds(route, counts) > THREAD_SECONDS and request.affords(
             3 * request.points * wide.memory(route)
         )
         return request.beside(functools.partial(wide.run, route, counts), worthwhile)

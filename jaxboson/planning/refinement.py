@@ -58,6 +58,11 @@ def first_counts(request: Request, pace: Pace, tolerance: float, stepped: Any = 
     return np.maximum(counts, lasts.any(0))
 
 
+def second_ratio(target: float, thrifty: bool) -> float:
+    """A `thrifty` second grid is the closest that measures the first, where that may be enough."""
+    return _BOLD_RATIO if target < _TIGHT else _RATIOS[0] if thrifty else 2.0
+
+
 def refine(
     run: Callable[[np.ndarray], Any],
     gap: Callable[[Any, Any], float],
@@ -65,14 +70,13 @@ def refine(
     target: float,
     smooth: bool,
     safety: float = SAFETY,
-    thrifty: bool = False,
+    ratio: float = 2.0,
 ) -> tuple[Stepped, Stepped]:
     """Refines until the error meets the target or stops falling. Returns the last two grids, the finer second.
 
-    A `thrifty` second grid is the closest that measures the first, where that may be enough.
+    The second grid has `ratio` times the steps of the first.
     Unless `smooth`, there may be a hidden kink. RK4 is of second order across one, and two grids can agree by chance.
     """
-    ratio = _BOLD_RATIO if target < _TIGHT else _RATIOS[0] if thrifty else 2.0
     coarse, order = Stepped(counts, run(counts), np.inf), 4 if smooth else 2
     for attempt in range(_MOST_GRIDS - 1):
         counts = scaled(coarse.counts, ratio)

@@ -71,7 +71,7 @@ class Request:
 
         Runs that span devices must start in one order, so with several it is only put off.
         """
-        if self.engine.devices > 1 or not worthwhile:
+        if self.engine.devices > 1 or not worthwhile or self.over.is_set():
             return functools.cache(compute)
         future: Future[T] = Future()
 

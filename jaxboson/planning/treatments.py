@@ -114,7 +114,7 @@ def _bound(allowed: Allowance) -> float:
 
 def _first_order(allowed: Allowance, route: Route) -> Solved:
     trial = allowed.cut.trial
-    rough = trial.run(route, allowed.first_grid(route))
+    rough = allowed.first_answer(route)
     return allowed.solve(route, _second_order(allowed, trial.size(rough.values - rough.lossless, rough)))
 
 

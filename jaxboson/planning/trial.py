@@ -132,10 +132,14 @@ class Trial:
 
     def run(self, route: Route, counts: np.ndarray, samples: int = 0) -> Answer:
         """The answer, from at least so many samples if the route draws any. A survey also serves as a plain run."""
-        key = route._replace(survey=False), counts.tobytes(), samples
-        if key not in self._answers or route.survey > self._answers[key].route.survey:
+        key = _key(route, counts, samples)
+        if not self.has_run(route, counts, samples):
             self._answers[key] = self._run(route, counts, samples)
         return self._answers[key]
+
+    def has_run(self, route: Route, counts: np.ndarray, samples: int = 0) -> bool:
+        known = self._answers.get(_key(route, counts, samples))
+        return known is not None and known.route.survey >= route.survey
 
     def _run(self, route: Route, counts: np.ndarray, samples: int) -> Answer:
         request, points = self.request, self.request.points
@@ -186,6 +190,10 @@ class Trial:
     def distance(self, one: Answer, other: Answer) -> np.ndarray:
         """Between two answers' values. Equal infinities agree."""
         return self.size(np.where(one.values == other.values, 0, one.values - other.values), other)
+
+
+def _key(route: Route, counts: np.ndarray, samples: int) -> tuple[Route, bytes, int]:
+    return route._replace(survey=False), counts.tobytes(), samples
 
 
 def _count(number: int) -> str:

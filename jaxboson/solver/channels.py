@@ -90,17 +90,18 @@ class Channels(NamedTuple):
         (s, t, _, diagonal), (u, v, source, unit) = self.table.products
         return dot(self._strength(t, s).real, diagonal), Sparse(source, self._strength(v, u)[..., None] * unit)
 
-    def jumped(self, vectors: Array) -> Array:
-        """[P, n, C, E, B]: each L times [P, n, D, B] vectors, in the rows of `table.compressed`."""
-        _, source, unit = self.table.compressed
-        weight = take(self.coefficients, self.table.terms.clip(0))[..., None] * unit
-        parts = [weight[:, None, :, s, :, None] * take(vectors, source[:, s], 2) for s in range(source.shape[1])]
-        return sum(parts[1:], parts[0])
+    def jumped(self, vectors: Array, which: slice = slice(None)) -> tuple[np.ndarray, Array]:
+        """The [C, E] rows in which these L are not 0, and there each L times [P, n, D, B] vectors: [P, n, C, E, B]."""
+        rows, source, unit = (part[which] for part in self.table.compressed)
+        used = max(unit.any((0, 1)).sum(), 1)
+        weight = take(self.coefficients, self.table.terms[which].clip(0))[..., None] * unit[..., :used]
+        parts = [weight[:, None, :, s, :, None] * take(vectors, source[:, s, :used], 2) for s in range(unit.shape[1])]
+        return rows[:, :used], sum(parts[1:], parts[0])
 
     def flows(self, vectors: Array) -> Array:
         """[P, n, C]: rate·‖Lψ‖², summed over the B vectors."""
         if self.table.terms.shape != (len(self.table.channel), 1):
-            return self.rates[:, None] * squared(self.jumped(vectors)).sum((3, 4))
+            return self.rates[:, None] * squared(self.jumped(vectors)[1]).sum((3, 4))
         return (self.rates * squared(self.coefficients))[:, None] * dot(squared(vectors).sum(3), self.table.squares)
 
     def sandwich(self, adjoint: bool) -> tuple[np.ndarray, np.ndarray, Array, Array]:

@@ -4,6 +4,7 @@ It knows arrays alone, and solves ẏ = −2πi·(diagonal + flux(t))·y − i·
 [D, B, P]: B independent vectors at each of P points. Hermitian matrices are [D, D, orders, B, P].
 """
 
+import contextlib
 import functools
 import math
 from typing import NamedTuple
@@ -12,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxboson.numerics import Array, pad
-from jaxboson.solver.kernel import Sparse, apply, scale
+from jaxboson.solver.kernel import Sparse, apply, apply_to_entries, scale
 
 # Stage s takes the slope k at u, and makes the next u = factor[ORIGIN]·y + factor[TURN]·STRIDE·h·k.
 # The factors are 1, those of the step's two halves, and their product.
@@ -109,13 +111,15 @@ def slope(generator: Generator, active: Array | None, drives: Array, y: Array) -
     def of_one(vector: Array) -> Array:
         product = apply(fixed, vector) + pad(apply(driven, vector, drives), vector.shape)
         half = lax.complex(product.imag, -product.real)
-        if jumps is None:
-            return half
-        # ρ is Hermitian, so ρH is the adjoint of Hρ and costs no second product.
-        jumped = apply(jumps, vector.reshape(-1, vector.shape[-1])).reshape(vector.shape)
-        return half + half.swapaxes(0, 1).conj() + jumped
+        return half if jumps is None else half + scale(0.5, apply_to_entries(jumps, vector))
 
-    return jax.vmap(of_one, in_axes=-2, out_axes=-2)(y)
+    of_all = jax.vmap(of_one, in_axes=-2, out_axes=-2)
+    if jumps is None:
+        return of_all(y)
+    # ρ is Hermitian, so ρH is the adjoint of Hρ and costs no second product. A CPU would fuse it in twice.
+    with set_xla_metadata(inlineable="false") if jax.default_backend() == "cpu" else contextlib.nullcontext():
+        half = jax.jit(of_all)(y)
+    return half + half.swapaxes(0, 1).conj()
 
 
 def turns(generator: Generator, control: Controls) -> Array:

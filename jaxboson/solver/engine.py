@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxboson.numerics import Array, namespace, pad, spread
 from jaxboson.solver import adjoint, core
 from jaxboson.solver.core import Controls, Generator
-from jaxboson.solver.kernel import Sparse, transposed
+from jaxboson.solver.kernel import Sparse, separated, transposed
 
 SECONDS_PER_ENTRY = 5e-9
 """Roughly what one slot of one state's entry adds to a step, on one CPU core."""
@@ -34,6 +34,8 @@ _ONE_KERNEL = 2**11
 """Up to so many entries, XLA's overhead between a step's operations would be much of its time."""
 _THREADED_ENTRIES, _THREADED_WIDTH = 2**15, 16
 """XLA shares a loop among cores at a profit only if it is this large, and vectorises it only if this wide."""
+_UNROLLED_SLOTS = 24
+"""Separated jumps are compiled slot by slot, which is slow for more."""
 
 
 class Engine(NamedTuple):
@@ -66,7 +68,7 @@ class Stepper:
         self.padded[axis] += -self.padded[axis] % devices
         if engine.staged:
             mirror = generator._replace(fixed=transposed(generator.fixed), driven=transposed(generator.driven, True))
-            mirror = mirror._replace(jumps=generator.jumps and transposed(generator.jumps))
+            mirror = mirror._replace(jumps=generator.jumps and transposed(generator.jumps, True))
             self.generators: tuple[Generator, ...] = self._tables(generator), self._tables(mirror)
             self.program = _shared(adjoint.steps, devices, axis)
             return
@@ -131,13 +133,16 @@ class Stepper:
             shape = slots, rows, points if len(weight) > 1 else 1
             return Sparse(pad(matrix.source.clip(0), shape[:2]).astype(np.int32), self._fitted(weight, shape, kind))
 
+        jumps = generator.jumps and fitted(generator.jumps, generator.jumps.source.shape[1])
+        if jumps and jumps.source.shape[1] == size**2 and 0 < len(jumps.source) <= _UNROLLED_SLOTS:
+            jumps = jumps._replace(source=separated(jumps.source, size))
         general = complex if self.small else None  # so that lossless and lossy jobs share a program
         return Generator(
             self._fitted(spread(generator.diagonal, self.shape[0]), (size, points), general),
             self._fitted(generator.flux[None], (self._slots(len(generator.flux), 2), size, 1), float)[..., 0],
             fitted(generator.fixed, size, general),
             fitted(generator.driven, size if self.small else generator.driven.source.shape[1]),
-            generator.jumps and fitted(generator.jumps, generator.jumps.source.shape[1]),
+            jumps,
         )
 
     def _slots(self, count: int, multiple: int) -> int:

@@ -1,6 +1,7 @@
 """The one kernel: a sparse matrix, stored as a fixed number of slots per row, times a vector."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,10 @@ from jaxboson.numerics import Array, take
 
 
 class Sparse(NamedTuple):
-    """Row i holds `weight[s, i]` in the column `source[s, i]`, for each slot s. While lowering, −1 is no column."""
+    """Row i holds `weight[s, i]` in the column `source[s, i]`, for each slot s. While lowering, −1 is no column.
+
+    One that acts on a matrix's entries may be `separated`, with a source of shape [slots, 2, D].
+    """
 
     source: Array
     weight: Array
@@ -19,9 +23,28 @@ class Sparse(NamedTuple):
 def apply(matrix: Sparse, y: Array, factors: Array | None = None) -> Array:
     """matrix @ y, for y of shape [D, ..., P] and weights [slots, D, P], with each slot times its [slots, P] factor."""
     inner = tuple(range(2, y.ndim))
-    gathered = y.at[matrix.source].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    terms = scale(jnp.expand_dims(matrix.weight, inner), gathered)
+    terms = scale(jnp.expand_dims(matrix.weight, inner), _gather(y, matrix.source))
     return (terms if factors is None else jnp.expand_dims(factors, (1, *inner)) * terms).sum(0)
+
+
+def apply_to_entries(matrix: Sparse, rho: Array) -> Array:
+    """The same on the row of all entries of a [D, D, orders, P] matrix."""
+    if matrix.source.ndim == 2:
+        return apply(matrix, rho.reshape(-1, rho.shape[-1])).reshape(rho.shape)
+    moved = (_gather(_gather(rho, rows), (slice(None), columns)) for rows, columns in matrix.source)
+    return functools.reduce(
+        jnp.add, map(scale, matrix.weight.reshape(-1, *rho.shape[:-1], matrix.weight.shape[-1]), moved)
+    )
+
+
+def separated(source: np.ndarray, size: int) -> np.ndarray:
+    """Each slot's rows and its columns, for slots that move the two apart, as LρL† does. They gather twice as fast."""
+    places = source.reshape(-1, size, size)
+    return np.stack([places.max(2) // size, places.max(1) % size], 1)
+
+
+def _gather(y: Array, index: Any) -> Array:
+    return y.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def scale(factor: Array, z: Array) -> Array:

@@ -15,6 +15,8 @@ from jaxboson.solver.outcome import Outcome, Route, follow, witness
 from jaxboson.solver.probe import Probe
 from jaxboson.solver.residuals import full
 
+_CACHED = 2**15
+
 
 def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
     if not route.low_rank:
@@ -68,7 +70,15 @@ def _from_vectors(equation: Equation, probe: Probe) -> Outcome:
 
 def _jumped(channels: Channels, phi: Array, psi: Array) -> Array:
     """[P, n, C, rank, B]: ⟨φ|L|ψ⟩, for φ that is already conjugated."""
-    return dot(take(phi, channels.table.compressed[0], 2).swapaxes(3, 4), channels.jumped(psi))
+    (_, nodes, size, _), count = phi.shape, channels.rates.shape[1]
+    # With the nodes beside the vectors, each gather copies long rows. The host takes what fits its cache.
+    phi, psi = (side.swapaxes(1, 2).reshape(len(side), 1, size, -1) for side in (phi, psi))
+    few, parts = max(_CACHED // psi.size, 1) if namespace(phi, psi) is np else count, []
+    for first in range(0, count, few):
+        rows, jumped = channels.jumped(psi, slice(first, first + few))
+        left, right = (side.reshape(len(side), *rows.shape, nodes, -1) for side in (take(phi, rows, 2), jumped))
+        parts.append(dot(left.transpose(0, 3, 1, 4, 2), right.transpose(0, 3, 1, 2, 4)))
+    return join(parts, 2)
 
 
 def _from_matrices(equation: Equation, probe: Probe) -> Outcome:
