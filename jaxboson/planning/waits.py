@@ -53,7 +53,7 @@ def with_waits(trial: Trial, pace: Pace, counts: np.ndarray) -> np.ndarray:
         if entries > _MOST_ENTRIES or not request.affords(16 * _COPIES * entries):
             return 0.0 * counts
         product = _SECONDS_PER_CALL + points * blocks * _SECONDS_PER_MATRIX + entries * size * _SECONDS_PER_PRODUCT
-        making = _SETUP_SECONDS + product * (leaps.TAYLOR + np.log2(8 * turned + 1))
+        making = _SETUP_SECONDS + product * (2 * leaps.SERIES_PRODUCTS + np.log2(4 * turned + 1))
         using = _LEAP_SECONDS + entries * start.shape[-1] * 4 * _SECONDS_PER_PRODUCT
         return (still * (each * counts - _RUNS * (making / sharing + using))).clip(0)
 

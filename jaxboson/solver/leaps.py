@@ -15,9 +15,10 @@ from jaxboson.solver.flow import Flow
 from jaxboson.solver.grid import Grid, Nodes
 from jaxboson.solver.kernel import pack
 
-TAYLOR = 10
-"""Terms, which at a norm of `_RADIUS` leave 3e-18."""
-_RADIUS = 0.125
+_TAYLOR = 1 / np.cumprod(np.arange(1.0, 13)).reshape(4, 3)
+_RADIUS = 0.3
+"""At this norm the twelve terms leave 3e-17."""
+SERIES_PRODUCTS = 5
 _MOST_SQUARINGS = 40
 _GLIMPSES = np.array([[0.31, 0.23], [0.94, 0.41]])
 """Two steps within a piece, as fractions: where each ends, and its size. Built-in shapes that agree there are equal."""
@@ -36,9 +37,12 @@ def exponential(matrices: Array) -> Array:
     squarings = xp.ceil(xp.log2(xp.maximum(xp.nan_to_num(norm) / _RADIUS, 1)))
     small = matrices * xp.where(squarings <= _MOST_SQUARINGS, 0.5**squarings, np.nan)
     # The identity is kept apart, so that a slow decay is not rounded away beside it.
-    change = repeat(
-        lambda k, change: (small + dot(small, change)) / (TAYLOR - 1.0 - k), TAYLOR - 1, small / TAYLOR, xp is not np
-    )
+    # The series is summed as a polynomial in the cube, by Paterson and Stockmeyer's rule.
+    second = dot(small, small)
+    powers = xp.stack([small, second, cube := dot(second, small)])
+    *parts, change = dot(_TAYLOR, powers.reshape(3, -1)).reshape(len(_TAYLOR), *small.shape)
+    for part in reversed(parts):
+        change = part + dot(cube, change)
 
     def square(k: Array, change: Array) -> Array:
         squared = 2 * change + dot(change, change)
@@ -126,14 +130,14 @@ class Leaps:
             states = [dot(self._wait(nodes), y)]
         else:
             turns = take(self.turns, nodes.piece).T[..., None, None, None]
-            for k, (piece, turned) in enumerate(zip(nodes.piece.tolist(), turns.any((1, 2, 3, 4)), strict=True)):
-                phase = cis(turns[k] * self.charge[..., None]) if turned else np.ones((1, 1, 1, 1))
+            phases = cis(turns * self.charge[..., None]) if (turned := turns.any()) else turns + 1
+            for k, (piece, phase, back) in enumerate(zip(nodes.piece.tolist(), phases, phases.conj(), strict=True)):
                 matrix = self.matrices.get(self.classes[piece])
                 if matrix is None:
-                    matrix = phase.conj() * self._matrix(piece, nodes.part(k, k + 1)) * phase.swapaxes(2, 3)
+                    matrix = back * self._matrix(piece, nodes.part(k, k + 1)) * phase.swapaxes(2, 3)
                     if self.crowds[piece] > 1:
                         self.matrices[self.classes[piece]] = matrix
-                y = phase * (matrix @ (phase.conj() * y)) if turned else matrix @ y
+                y = phase * (matrix @ (back * y)) if turned else matrix @ y
                 states.append(y)
         found = namespace(states[0]).stack(states, 1)
         return take(found.reshape(*found.shape[:2], -1, shape[-1]), self.place, 2).reshape(*found.shape[:2], *shape[1:])
