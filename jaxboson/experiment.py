@@ -31,11 +31,11 @@ from jaxboson.results import archive
 from jaxboson.results.result import Result
 from jaxboson.solver.probe import Outputs
 from jaxboson.studies import objective, paths, sweep
+from jaxboson.studies.budget import error_budget
 from jaxboson.studies.chips import by_clusters, needs_clusters
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import tune
 from jaxboson.studies.sweep import Sweep
-from jaxboson.tasks.budget import error_budget
 from jaxboson.tasks.question import Problem, Task
 from jaxboson.trees import Number, assign, is_staging, is_traced, on_host, pytree, static
 
@@ -198,10 +198,7 @@ class Experiment:
         report = settle(request)
         fields = _fields(problem, report.answer.outputs, report)
         if request.question.budget:
-            counts = report.allowed.without_waits(report.counts)
-            fields["budget"] = error_budget(
-                report.trial.lowered, counts, request.engine, fields["fidelity"], fields["leakage"]
-            )
+            fields["budget"] = error_budget(report, fields["fidelity"], fields["leakage"])
         return fields
 
     def _result(self, fields: dict[str, Any]) -> Result:

@@ -13,6 +13,8 @@ import jaxboson as jb
 from jaxboson.clusters import values
 from jaxboson.clusters.expansion import Expansion
 from jaxboson.clusters.graph import Graph
+from jaxboson.clusters.growth import Sum
+from jaxboson.clusters.parts import Part
 from tests import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:the truncation", "ignore:a dressed state")
@@ -123,6 +125,13 @@ def test_a_sum_that_swings_gives_its_best_part_and_a_warning():
     with pytest.warns(jb.ToleranceWarning, match="does not converge around .*q1, q2, q3, q4"):
         result = jb.Experiment(model, jb.Layer("SX", virtual_z=True), cluster=4).run()
     assert abs(result.process_fidelity - whole_layer(model)) < min(result.error["cluster"], 0.03)
+
+
+def test_a_cluster_too_large_for_a_gate_is_priced_without_building_its_target():
+    experiment = jb.Experiment(chip([5.0, 5.1] * 12), jb.Layer("SX"))
+    found = Sum(experiment._problem, experiment._settings, print)
+    whole, levels = Part(frozenset(range(24))), found.values.levels(found.grid)
+    assert found.values.seconds("lossless", whole, found.grid, levels) == np.inf
 
 
 def test_local_observables_with_loss_equal_the_whole_network():

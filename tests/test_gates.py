@@ -103,6 +103,13 @@ def test_a_budget_counts_the_loss_inside_a_wait():
     assert result.budget["higher order"] < 0.01 * (1 - result.fidelity)
 
 
+def test_the_budget_of_a_long_idle_has_the_closed_form():
+    modes = [jb.Mode("q0", 5.0, levels=2, t1=1e7), jb.Mode("q1", 5.2, levels=2)]
+    model = jb.Network(modes, [jb.Coupling(("q0", "q1"), 1e-4)])
+    result = jb.Experiment(model, jb.Gate("q0", "I", budget=True), duration=1e6, tolerance=1e-6).run()
+    assert result.budget["q0.t1"] == pytest.approx((3 - np.exp(-0.1) - 2 * np.exp(-0.05)) / 6, abs=2e-6)
+
+
 def test_dressed_frequencies_and_zz():
     model = dataclasses.replace(network(), modes=[dataclasses.replace(m, levels=3) for m in network().modes])
     states, idle = reference.computational(model, ["q0", "q1"])[0], reference.idle(model, 0) / reference.TAU

@@ -121,3 +121,13 @@ def test_a_checkpoint_of_format_1_goes_on(method, steps, tmp_path, compilations)
     assert len(stored) == steps and resumed.history[:steps].tolist() == stored.tolist()
     assert resumed.fidelity == pytest.approx(whole.fidelity, abs=2e-4)
     assert method == "lbfgs" or len(compilations) == 1
+
+
+@slow
+def test_a_leakage_penalty_sees_inside_a_wait():
+    """Level 1 is with the neighbour half of the time, and never at the ends."""
+    modes, pulse = [jb.Mode(name, 5.0, levels=2) for name in "qr"], jb.Pulse("q", "cosine", 0.1, 1e-6, name="x")
+    model, task = jb.Network(modes, [jb.Coupling(("q", "r"), 0.01)], [pulse]), jb.Gate("q", "I", basis="bare")
+    tuning = jb.Optimize("x.amplitude", penalties={"leakage": 1.0}, method=optax.sgd(0.0), steps=1)
+    result = jb.Experiment(model, task, duration=5000, optimize=tuning).run()
+    assert result.history[0] == pytest.approx(0.25, abs=1e-3)

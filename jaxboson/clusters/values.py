@@ -15,7 +15,7 @@ from jaxboson.planning.request import NotFinite, Request
 from jaxboson.planning.settings import Settings
 from jaxboson.planning.trial import FULL, LOW_RANK, NONE, Trial
 from jaxboson.tasks.dressed import CLEAR_LABEL
-from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.gate import MAX_QUBITS, Gate
 from jaxboson.tasks.question import Problem
 
 ROUTES = {"lossless": NONE, "first-order": LOW_RANK, "full": FULL}
@@ -109,10 +109,9 @@ class Values:
 
     def seconds(self, tier: str, part: Part, grid: Fineness, levels: Mapping[int, int]) -> float:
         """A rough time for one cluster on this grid, or infinity if it does not fit."""
-        problem = self.chip.alone(part, tier != "lossless", levels)
-        if isinstance(problem.task, Gate) and len(part.cluster) > 8:
+        if self.chip.gates and len(part.cluster) > MAX_QUBITS:
             return np.inf
-        trial = self.trial([problem])
+        trial = self.trial([self.chip.alone(part, tier != "lossless", levels)])
         with warnings.catch_warnings(action="ignore"):
             fits = trial.basis.size < 10**6 and trial.fits(ROUTES[tier])
             return (

@@ -8,7 +8,7 @@ import numpy as np
 from jaxboson.planning import refinement
 from jaxboson.planning.levels import THREAD_SECONDS, WEAK_LOSS, Cut
 from jaxboson.planning.refinement import Stepped
-from jaxboson.planning.trial import LOW_RANK, NONE, Answer, Trial
+from jaxboson.planning.trial import NONE, Answer, Trial
 from jaxboson.solver.outcome import Route
 
 _RESIDUAL_SHARE = 0.7
@@ -57,15 +57,6 @@ class Allowance(NamedTuple):
         answer = trial.run(route, rough).corrected(trial.run(NONE, rough), vectors)
         counts = refinement.even(np.maximum(counts, rough))
         return Solved(counts, answer, step + self._residual_step_error(rough), residual)
-
-    def without_waits(self, counts: np.ndarray) -> np.ndarray:
-        """A grid for the first-order integral, which needs the vectors inside every piece."""
-        trial = self.cut.trial
-        trial.require(LOW_RANK)
-        stepped = refinement.first_counts(trial.request, self.cut.pace, trial.request.settings.tolerance)
-        if (counts[stepped > 0] > 0).all():
-            return counts
-        return self.refine(trial, LOW_RANK, refinement.even(stepped), self.total, refinement.SAFETY)[1].counts
 
     def splits(self, route: Route) -> bool:
         """Whether the route's R and its vectors are better stepped on grids of their own."""

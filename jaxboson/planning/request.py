@@ -40,10 +40,14 @@ class TooWide(InputError):
 class Request:
     """One experiment, or a batch of so many points."""
 
-    def __init__(self, problem: Problem, settings: Settings, points: int = 1, lasting: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, points: int = 1, lasting: bool = False, waits: bool = True
+    ) -> None:
         self.problem, self.question, self.settings, self.points = problem, problem.question, settings, points
         self.lasting = lasting
         """Whether what is found must hold for other numbers too, as in a plan."""
+        self.waits = waits
+        """Whether a piece may be crossed in one leap, which an integral along the way would not see into."""
         double = machine.precision(settings.precision) == "double"
         self.engine = Engine(False, double, machine.device_count(settings.devices))
         self.alive = np.ones(points, bool)

@@ -28,7 +28,8 @@ def with_waits(trial: Trial, pace: Pace, counts: np.ndarray) -> np.ndarray:
     """The counts, with 0 for each wait. Under loss, waits are for the whole matrix."""
     request, lowered, lossy = trial.request, trial.lowered, bool(trial.sizes.channels)
     route, points = FULL if lossy else NONE, request.points
-    if (lossy and request.settings.residual not in ("auto", "full")) or trial.basis.size ** (1 + lossy) > _MOST_ROWS:
+    allowed = request.waits and not (lossy and request.settings.residual not in ("auto", "full"))
+    if not allowed or trial.basis.size ** (1 + lossy) > _MOST_ROWS:
         return counts
     each = _GRIDS * (trial.seconds(route, np.array(1)) - trial.seconds(route, np.array(0)))
     if each * counts.sum() < _FEWEST_SECONDS or not trial.fits(route):

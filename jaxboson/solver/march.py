@@ -159,15 +159,18 @@ def _staged(block: Any, stepper: Stepper, y: Array, grid: Grid, stops: np.ndarra
     places = np.zeros((len(firsts), slot.max(initial=-1) + 1), np.int32)
     places[owner, slot] = np.where(place < stepped[owner], place, length)
 
-    def one(y: Array, row: tuple[Array, ...]) -> tuple[Array, Any]:
-        (first, stepped, leapt, places), k = row, jnp.arange(length + leaping)
+    # The first node is carried: were it a function of the loop's counter, XLA for a GPU would fail to work it out.
+    def one(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
+        (y, first), (stepped, leapt, places), k = carry, row, jnp.arange(length + leaping)
         number = jnp.where(k < stepped, first + k, jnp.where((k == length) & (leapt > 0), first + stepped, size))
-        return block(y, number, length, places)
+        y, seen = block(y, number, length, places)
+        return (y, first + stepped + leapt), seen
 
     def in_order(leaf: Array) -> Array:
         return leaf.swapaxes(0, 1).reshape(leaf.shape[1], len(firsts) * leaf.shape[2], *leaf.shape[3:])
 
-    y, (readings, parts, record) = lax.scan(jax.checkpoint(one, prevent_cse=False), y, (firsts, stepped, leapt, places))
+    remade = jax.checkpoint(one, prevent_cse=False)
+    (y, _), (readings, parts, record) = lax.scan(remade, (y, firsts[0]), (stepped, leapt, places))
     integral = jax.tree.map(lambda leaf: leaf.sum(0), parts)
     record = jax.tree.map(lambda leaf: in_order(leaf)[:, :size], record)
     return y, owner * places.shape[1] + slot, (jax.tree.map(in_order, readings), integral, record)

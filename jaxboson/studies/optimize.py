@@ -137,7 +137,8 @@ class _Tuner:
         """For the best point, with the headroom to cover every start and offset. Also the steps that it needs."""
         self.u = np.where(np.isfinite(self.u).all(1, keepdims=True), self.u, self.best)
         tuned = paths.with_values(self.problem, self._values(self.u[0] if len(self.u) == 1 else self.best))
-        report = settle(Request(tuned, self.settings, lasting=True), treatments.for_tuning)
+        request = Request(tuned, self.settings, lasting=True, waits="leakage" not in self.optimize.penalties)
+        report = settle(request, treatments.for_tuning)
         if report.answer.route.treatment == "sampled":
             raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
         points = len(self.u) * math.prod(map(len, self.optimize.offsets.values()))
