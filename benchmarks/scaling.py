@@ -27,8 +27,8 @@ def state_fidelity(solver, count, settings):
     if solver != "QuTiP":
         from benchmarks import with_dynamiqs
 
-        solve = with_dynamiqs.solver(*posed)
-        prepare = with_dynamiqs.jitted(lambda *settings: solve(*settings)[:, -1:, index : index + 1, index : index + 1])
+        solve, one = with_dynamiqs.solver(*posed), slice(index, index + 1)
+        prepare = with_dynamiqs.jitted(lambda *settings: solve(*settings)[:, -1:, one, one])
         methods, index = with_dynamiqs.LOW_RANK[:2] if "LowRank" in solver else with_dynamiqs.WHOLE, 0
     if settings is None:
         truth = reference.propagate(network, start, [35.0])[0][(3 ** (count - 1),) * 2]
