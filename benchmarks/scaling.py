@@ -5,36 +5,61 @@ import dataclasses
 import numpy as np
 
 import jaxboson as jb
-from benchmarks import models
+from benchmarks import models, race
 from benchmarks.timing import CASES, FIGURES, best, header, isolated, row, seconds, table, timed
 
 SIZES = {"jaxboson": (2, 4, 5, 7, 9), "QuTiP": (2, 4, 5), "dynamiqs": (2, 4, 5), "dynamiqs LowRank": (2, 4, 5, 7)}
 
 
-def state_fidelity(solver, count, settings):
-    """The seconds, the value and the peer's settings, which are searched for only when there are none yet."""
+def _experiment(count, tolerance=1e-4):
     network = models.chain(count)
-    experiment = jb.Experiment(network, jb.Expect(models.only_q0_excited(network)))
-    if solver == "jaxboson":
-        value = next(iter(experiment.run().values.values()))[0].real
-        return best(experiment.run), value, None
-    from benchmarks import race, with_qutip
+    return jb.Experiment(network, jb.Expect(models.only_q0_excited(network)), tolerance=tolerance)
+
+
+def _fidelity(experiment):
+    return next(iter(experiment.run().values.values()))[0].real
+
+
+def _peer(solver, count):
+    """Its `prepare` and its methods, and what reads the fidelity from its result."""
+    from benchmarks import with_qutip
     from tests import reference
 
-    start, index = reference.ket(network, {}), 3 ** (count - 1)
-    posed = network, [start], np.array([0, 35.0]), reference.frame_of(network)
-    prepare, methods = with_qutip.evolution(*posed), with_qutip.methods(network)
-    if solver != "QuTiP":
-        from benchmarks import with_dynamiqs
+    network, index = models.chain(count), 3 ** (count - 1)
+    posed = network, [reference.ket(network, {})], np.array([0, 35.0]), reference.frame_of(network)
+    if solver == "QuTiP":
+        return with_qutip.evolution(*posed), with_qutip.methods(network), lambda found: found[0, -1, index, index].real
+    from benchmarks import with_dynamiqs
 
-        solve, one = with_dynamiqs.solver(*posed), slice(index, index + 1)
-        prepare = with_dynamiqs.jitted(lambda *settings: solve(*settings)[:, -1:, one, one])
-        methods, index = with_dynamiqs.LOW_RANK[:2] if "LowRank" in solver else with_dynamiqs.WHOLE, 0
-    if settings is None:
-        truth = reference.propagate(network, start, [35.0])[0][(3 ** (count - 1),) * 2]
-        settings = race.search(prepare, methods, lambda found: abs(found[0, -1, index, index] - truth), 1e-4)[1:3]
+    solve = with_dynamiqs.solver(*posed)
+    prepare = with_dynamiqs.jitted(lambda *settings: solve(*settings)[0, -1, index, index].real)
+    return prepare, with_dynamiqs.LOW_RANK[:2] if "LowRank" in solver else with_dynamiqs.WHOLE, float
+
+
+def peer_settings(solver, count):
+    """No whole matrix is affordable at every size, so the truth is our own answer to a hundredth of the tolerance."""
+    (prepare, methods, read), truth = _peer(solver, count), _fidelity(_experiment(count, 1e-6))
+    return race.search(prepare, methods, lambda found: abs(read(found) - truth), 1e-4)[1:3]
+
+
+def state_fidelity(solver, count, settings):
+    """The seconds and the value."""
+    if solver == "jaxboson":
+        experiment = _experiment(count)
+        value = _fidelity(experiment)
+        return best(experiment.run), value
+    prepare, _, read = _peer(solver, count)
     call = prepare(*settings)
-    return best(call), call()[0, -1, index, index].real, settings
+    return best(call), read(call())
+
+
+def measured(solver, count):
+    """The seconds, the peak memory and the value, or NaN for a peer that misses the tolerance at any setting."""
+    settings = None if solver == "jaxboson" else isolated("scaling", "peer_settings", solver, count)[0]
+    if settings and settings[0] is None:
+        return np.nan, np.nan, np.nan
+    (time, fidelity), peak = isolated("scaling", "state_fidelity", solver, count, settings)
+    return time, peak, fidelity
 
 
 def main():
@@ -43,11 +68,10 @@ def main():
     figure, (time_axes, memory_axes) = plt.subplots(1, 2, figsize=(8.5, 3.2), layout="constrained")
     header("solver", "transmons", "time", "peak memory", "fidelity")
     for solver, sizes in SIZES.items():
-        settings = None if solver == "jaxboson" else isolated("scaling", "state_fidelity", solver, 3, None)[0][2]
-        runs = [isolated("scaling", "state_fidelity", solver, count, settings) for count in sizes]
-        time_axes.semilogy(sizes, [run[0][0] for run in runs], "o-", label=solver)
-        memory_axes.plot(sizes, [run[1] for run in runs], "o-")
-        for count, ((time, fidelity, _), peak) in zip(sizes, runs, strict=True):
+        times, peaks, fidelities = zip(*(measured(solver, count) for count in sizes), strict=True)
+        time_axes.semilogy(sizes, times, "o-", label=solver)
+        memory_axes.plot(sizes, peaks, "o-")
+        for count, time, peak, fidelity in zip(sizes, times, peaks, fidelities, strict=True):
             row(solver, count, seconds(time), f"{peak:.2f} GB", f"{fidelity:.6f}")
     print()
     time_axes.set(xlabel="transmons of three levels", ylabel="time of a second call (s)")
