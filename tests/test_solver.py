@@ -161,7 +161,7 @@ def test_a_batch_equals_a_loop_and_an_outgrown_plan_gives_no_number(double):
         np.testing.assert_allclose(found, solve(amplitude), atol=1e-13)
         np.testing.assert_allclose(found, exact(network(amplitude=amplitude)), atol=1e-4)
     assert np.isnan(batch[2]).all()
-    with pytest.raises(jb.InputError, match="outgrown"):
+    with pytest.raises(jb.InputError, match="outgrown"), pytest.warns(jb.ToleranceWarning, match="unit slip"):
         solve(3.0)
 
 
