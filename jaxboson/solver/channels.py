@@ -98,11 +98,11 @@ class Channels(NamedTuple):
         parts = [weight[:, None, :, s, :, None] * take(vectors, source[:, s, :used], 2) for s in range(unit.shape[1])]
         return rows[:, :used], sum(parts[1:], parts[0])
 
-    def flows(self, vectors: Array) -> Array:
-        """[P, n, C]: rate·‖Lψ‖², summed over the B vectors."""
+    def flows(self, vectors: Array, populations: Array) -> Array:
+        """[P, n, C]: rate·‖Lψ‖², summed over the B vectors. Their [P, n, D] populations are often all that it takes."""
         if self.table.terms.shape != (len(self.table.channel), 1):
             return self.rates[:, None] * squared(self.jumped(vectors)[1]).sum((3, 4))
-        return (self.rates * squared(self.coefficients))[:, None] * dot(squared(vectors).sum(3), self.table.squares)
+        return (self.rates * squared(self.coefficients))[:, None] * dot(populations, self.table.squares)
 
     def sandwich(self, adjoint: bool) -> tuple[np.ndarray, np.ndarray, Array, Array]:
         """Σ rate·LρL†, or L†ρL, as Σ_k (Σ_m left[k, m, i]·right[k, m, j])·ρ[rows[k, i], columns[k, j]].

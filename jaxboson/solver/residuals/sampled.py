@@ -25,7 +25,7 @@ def evolve(equation: Equation, probe: Probe, route: Route) -> Outcome:
     kets = probe.kets(columns)
 
     def chances(y: Array, nodes: Nodes) -> Array:
-        return nodes.weight[..., None] * equation.channels.flows(y)
+        return nodes.weight[..., None] * equation.channels.flows(y, squared(y).sum(3))
 
     exact = follow(
         equation, flow, probe, kets, Watch(functools.partial(probe.read, columns=columns), record=chances), probe.kick
@@ -78,8 +78,9 @@ def _with_jumps(
 
     def branch(y: Array, weight: Array, may: Array, must: Array, luck: Array) -> tuple[Array, Array]:
         """Draws one term of ρ + weight·ΣLρL†, and gives it the trace of the whole."""
-        flows = xp.cumsum(weight[..., None] * channels.flows(y).clip(0), 2) * may[..., None]
-        before = squared(y).sum((2, 3))
+        populations = squared(y).sum(3)
+        flows = xp.cumsum(weight[..., None] * channels.flows(y, populations).clip(0), 2) * may[..., None]
+        before = populations.sum(2)
         trace = before + flows[..., -1]
         jumps = must | (luck * trace < flows[..., -1])
         which = xp.where(must, channel, (flows <= (luck * trace)[..., None]).sum(2).clip(max=flows.shape[2] - 1))
@@ -87,19 +88,22 @@ def _with_jumps(
         return y * xp.sqrt(xp.where(must, 1.0, trace) / after.clip(1e-37))[..., None, None], jumps
 
     def visit(y: Array, node: Nodes) -> Array:
-        y, luck = y.reshape(points, -1, size, width).swapaxes(1, 2), uniform((*key, 1 + node.number[0]), (2, size))
+        y, luck = (
+            y.reshape(points, -1, width, size).transpose(0, 3, 1, 2),
+            uniform((*key, 1 + node.number[0]), (2, size)),
+        )
         y, jumped = branch(y, node.weight, when < node.number, when == node.number, luck[0])
         # exp(wJ) = 1 + wJ(1 + wJ/2 + …), so one that has jumped may do so again here.
         if xp is not np or jumped.any():
             y = branch(y, node.weight / 2, jumped, jumped & False, luck[1])[0]
-        return y.swapaxes(1, 2).reshape(points, -1, size * width)
+        return y.transpose(0, 2, 3, 1).reshape(points, -1, width * size)
 
     def read(y: Array, t: Array) -> Any:
-        each = y.reshape(*y.shape[:3], size, width).swapaxes(2, 3).reshape(points, -1, y.shape[2], width)
+        each = y.reshape(*y.shape[:3], width, size).transpose(0, 1, 4, 2, 3).reshape(points, -1, y.shape[2], width)
         found = probe.read(each, t.repeat(size, 1), np.arange(width))
         return jax.tree.map(lambda leaf: leaf.reshape(points, y.shape[1], size, *leaf.shape[2:]), found)
 
-    start = xp.tile(spread(kets, points), (1, 1, size))
+    start = xp.repeat(spread(kets, points), size, 2)  # histories on the minor axis, which is the longer
     found = follow(equation, flow, probe, start, Watch(read, visit=visit, span=span), probe.kick)
     begun = when[:, :, None] <= found.stops[:, None]
     return jax.tree.map(lambda leaf: (leaf.swapaxes(1, 2).T * begun.T).T, found.readings)
