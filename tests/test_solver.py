@@ -14,7 +14,7 @@ from jaxboson.planning import blas
 from jaxboson.planning.reach import Reach
 from jaxboson.planning.request import Request
 from jaxboson.planning.trial import Trial
-from jaxboson.solver import matrices
+from jaxboson.solver import core, engine, kernel, matrices
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.outcome import Route
 from tests import reference
@@ -83,6 +83,47 @@ def test_a_matrix_and_the_vector_of_its_entries_agree(monkeypatch):
     flat = on_grid(network(), Route("full"), 2).values
     monkeypatch.setattr(matrices, "FLAT_STATES", 0)
     np.testing.assert_allclose(on_grid(network(), Route("full"), 2).values, flat, atol=1e-14)
+
+
+@pytest.mark.parametrize("treatment", ["none", "full"])
+def test_unrolled_stages_and_bands_change_nothing(treatment, monkeypatch):
+    """The programs of large states, tried on a small one."""
+    expected, sources = on_grid(network(), Route(treatment), 2).values, []
+
+    def steps(generator, y, controls):
+        sources.append(generator.fixed.source.ndim)
+        return core.steps(generator, y, controls, unrolled=True)
+
+    monkeypatch.setattr(matrices, "FLAT_STATES", 0)
+    monkeypatch.setattr(engine, "_SMALL", 0)
+    monkeypatch.setattr(engine, "_BANDED_SLOTS", range(1, 9))
+    monkeypatch.setattr(engine, "_program", lambda *_: jax.jit(steps))
+    np.testing.assert_allclose(on_grid(network(), Route(treatment), 2).values, expected, atol=1e-14)
+    assert sources == [1 if treatment == "none" else 2]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_bands_multiply_as_the_dense_matrix_does(seed):
+    random, size = np.random.default_rng(seed), 11
+    source = np.arange(size) + np.array([-5, 5, 0, *random.integers(-5, 6, 3)])[:, None]
+    source = np.where((source < 0) | (source >= size) | (random.random(source.shape) < 0.3), -1, source)
+    source[2] = -1
+    weight, y, factors = random.normal(size=source.shape) * (source >= 0), random.normal(size=size), random.random(6)
+    dense = np.zeros((size, size))
+    np.add.at(dense, (np.arange(size), source), factors[:, None] * weight)
+    found = kernel.apply(kernel.Sparse(kernel.banded(source), weight[..., None]), y[:, None] + 0j, factors[:, None])
+    np.testing.assert_allclose(found[:, 0], dense @ y, atol=1e-5)
+    source[2, :2] = 0
+    assert kernel.banded(source) is None
+    assert kernel.banded(np.where(np.arange(size) == 0, 6, -1)[None]) is None  # it would be read past the padding
+
+
+def test_all_gates_of_one_qubit_share_a_program(compilations):
+    jax.clear_caches()
+    for t1, levels in (None, 3), (2e4, 3), (2e4, 4):
+        model = jb.Network([jb.Mode("q", 5.0, -0.3, levels=levels, t1=t1)], [], [jb.Pulse("q", "cosine", 30, 1 / 30)])
+        jb.Experiment(model, jb.Gate("q", "X", budget=True), tolerance=1e-3).run()
+    assert len(compilations) == 1
 
 
 def test_new_numbers_times_observables_shapes_and_pulses_compile_nothing(compilations):

@@ -7,7 +7,9 @@ It knows arrays alone, and solves ẏ = −2πi·(diagonal + flux(t))·y − i·
 import contextlib
 import functools
 import math
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,17 +75,20 @@ class Stages(NamedTuple):
     kicks: Array
 
 
-def steps(generator: Generator, y: Array, controls: Controls) -> tuple[Array, Array]:
+def steps(generator: Generator, y: Array, controls: Controls, unrolled: bool = False) -> tuple[Array, Array]:
     """The final state, and the state after each step."""
-    return lax.scan(lambda y, control: (step(generator, y, control)[0],) * 2, y, controls)
+    return lax.scan(lambda y, control: (step(generator, y, control, unrolled)[0],) * 2, y, controls)
 
 
-@jax.jit
-def step(generator: Generator, y: Array, control: Controls) -> tuple[Array, Stages]:
-    first, second = _factors(generator, control)
-    factors = jnp.stack([jnp.ones_like(first), first, second, first * second])
+@functools.partial(jax.jit, static_argnums=3)
+def step(generator: Generator, y: Array, control: Controls, unrolled: bool = False) -> tuple[Array, Stages | None]:
+    """With its stages `unrolled`, a step makes fewer passes over memory, and takes longer to compile."""
+    stored = _stored if unrolled else operator.call
+    factors = stored(_factors, generator, control)
 
     def turn(which: Array, z: Array) -> Array:
+        if unrolled and which == 0:
+            return z
         factor = _at(factors, which)
         if generator.jumps is None:
             return factor[:, None] * z
@@ -91,15 +96,29 @@ def step(generator: Generator, y: Array, control: Controls) -> tuple[Array, Stag
 
     def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Stages]:
         (u, total), (time, origin, turned, stride, carried, share) = carry, row
-        kick = scale(control.h, slope(generator, control.active, _at(control.drives, time), u))
-        after = turn(origin, y) + turn(turned, scale(stride, kick)), total + turn(carried, scale(share, u))
-        return after, Stages(u, kick)
 
-    # An inner scan keeps the stages apart: XLA would fuse each into the next one's gather, and recompute it.
-    real = control.h.dtype
+        def advance(u: Array) -> tuple[Array, Array]:
+            kick = scale(control.h, slope(generator, control.active, _at(control.drives, time), u))
+            return turn(origin, y) + turn(turned, scale(stride, kick)), kick
+
+        following, kick = stored(advance, u)
+        return (following, total + turn(carried, scale(share, u))), Stages(u, kick)
+
+    real, carry, stages = control.h.dtype, (y, jnp.zeros_like(y)), None
     tableau = _TIME, _ORIGIN, _TURN, _STRIDE.astype(real), _CARRY, _SHARE.astype(real)
-    (u, total), stages = lax.scan(stage, (y, jnp.zeros_like(y)), tableau)
-    return u + scale(1 / 3, total), stages
+    # Unless a stage is stored, or is a turn of a scan, XLA fuses it into the next one's gather and recomputes it.
+    if unrolled:
+        for row in zip(*tableau, strict=True):
+            carry = stage(carry, row)[0]
+    else:
+        carry, stages = lax.scan(stage, carry, tableau)
+    return carry[0] + scale(1 / 3, carry[1]), stages
+
+
+def _stored(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Its result, which a CPU then computes once and does not fuse into what reads it."""
+    with set_xla_metadata(inlineable="false") if jax.default_backend() == "cpu" else contextlib.nullcontext():
+        return jax.jit(function)(*arguments)
 
 
 def slope(generator: Generator, active: Array | None, drives: Array, y: Array) -> Array:
@@ -117,8 +136,7 @@ def slope(generator: Generator, active: Array | None, drives: Array, y: Array) -
     if jumps is None:
         return of_all(y)
     # ρ is Hermitian, so ρH is the adjoint of Hρ and costs no second product. A CPU would fuse it in twice.
-    with set_xla_metadata(inlineable="false") if jax.default_backend() == "cpu" else contextlib.nullcontext():
-        half = jax.jit(of_all)(y)
+    half = _stored(of_all, y)
     return half + half.swapaxes(0, 1).conj()
 
 
@@ -131,13 +149,17 @@ def turns(generator: Generator, control: Controls) -> Array:
 
 
 def _factors(generator: Generator, control: Controls) -> Array:
-    """exp(−2πi·turns). A dither adds a small phase and gain, which the second half takes back."""
+    """[4, D, P]: 1, exp(−2πi·turns) for each half, and their product.
+
+    A dither adds a small phase and gain, which the second half takes back.
+    """
     angle = turns(generator, control)
     dither = 0.0 if control.dither is None else control.dither * jnp.array([[[1]], [[-1]]], control.h.dtype)
     factors = _cis(2e-3 * dither - angle.real)
-    if not jnp.iscomplexobj(angle):
-        return factors
-    return factors + scale(jnp.expm1(1e-5 * dither + 2 * math.pi * angle.imag), factors)
+    if jnp.iscomplexobj(angle):
+        factors = factors + scale(jnp.expm1(1e-5 * dither + 2 * math.pi * angle.imag), factors)
+    first, second = factors
+    return jnp.stack([jnp.ones_like(first), first, second, first * second])
 
 
 def _cis(turns: Array) -> Array:

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxboson.numerics import Array, namespace, pad, spread
 from jaxboson.solver import adjoint, core
 from jaxboson.solver.core import Controls, Generator
-from jaxboson.solver.kernel import Sparse, separated, transposed
+from jaxboson.solver.kernel import Sparse, banded, separated, transposed
 
 SECONDS_PER_ENTRY = 5e-9
 """Roughly what one slot of one state's entry adds to a step, on one CPU core."""
@@ -28,14 +28,19 @@ _OWN_PROGRAM_SECONDS = 0.15
 """A march that takes longer repays a program of its exact sizes."""
 _CHUNK_SECONDS = 1e-3
 """Long enough to hide a call's overhead."""
-_SMALLEST, _FEWEST_ROWS = 32, 8
+_SMALLEST, _SMALLEST_BATCH, _FEWEST_ROWS, _FEWEST_VECTORS = 32, 128, 8, 4
+"""The least bucket: the entries of one vector and of a batch, and a batch's rows and vectors."""
 _SMALL_CHUNK, _SMALL_CHUNK_ENTRIES = 16, 2**12
 _ONE_KERNEL = 2**11
 """Up to so many entries, XLA's overhead between a step's operations would be much of its time."""
+_UNROLLED_ENTRIES = 2**13
+"""From here on a step is bound by its passes over memory, unless it is that of a single vector."""
 _THREADED_ENTRIES, _THREADED_WIDTH = 2**15, 16
 """XLA shares a loop among cores at a profit only if it is this large, and vectorises it only if this wide."""
 _UNROLLED_SLOTS = 24
-"""Separated jumps are compiled slot by slot, which is slow for more."""
+"""Bands and separated jumps are compiled slot by slot, which is slow for more."""
+_BANDED_SLOTS = range(4, _UNROLLED_SLOTS + 1)
+"""Fewer do not repay the padded copy that bands are read from."""
 
 
 class Engine(NamedTuple):
@@ -61,7 +66,7 @@ class Stepper:
         if self.small:
             self.padded[-2:] = _bucket(vectors), _bucket(points)
             if generator.jumps is None:
-                self.padded[0] = max(_bucket(self.rows[0]), _SMALLEST // _bucket(vectors * points), _FEWEST_ROWS)
+                self.padded = _tiny(_bucket(self.rows[0]), *self.padded[-2:])
         fitting = _SMALL_CHUNK_ENTRIES / math.prod(self.padded) if self.small else _CHUNK_SECONDS / seconds
         self.chunk = chunk or 2 ** max(int(math.log2(max(fitting, _SMALL_CHUNK * self.small))), 0)
         devices, axis = engine.devices if vectors * points > 1 else 1, -1 if points > 1 else -2
@@ -110,8 +115,8 @@ class Stepper:
             None if self.engine.double else self._fitted(dither[None], (steps, 1), float)[:, 0],
         )
 
-    def __call__(self, y: Array, controls: Controls) -> tuple[Array, list[Array]]:
-        """The final state, and each chunk's states."""
+    def __call__(self, y: Array, controls: Controls, keep: bool = True) -> tuple[Array, list[Array]]:
+        """The final state, and each chunk's states if they are to be kept."""
         if self.engine.staged:
             y, states = self.program(self.generators[0], y, controls, self.generators[1])
             return y, [states]
@@ -120,28 +125,33 @@ class Stepper:
             for first in range(0, len(controls.h), self.chunk):
                 some = Controls(*(part if part is None else part[first : first + self.chunk] for part in controls))
                 y, states = self.program(self.generators[0], y, some)
-                chunks.append(states)
+                chunks += [states] * keep
         return y, chunks
 
     def _tables(self, generator: Generator) -> Generator:
         size, points = self.padded[0], self.padded[-1]
 
-        def fitted(matrix: Sparse, rows: int, kind: type | None = None) -> Sparse:
+        def fitted(matrix: Sparse, rows: int, kind: type | None = None, in_bands: bool = False) -> Sparse:
             slots, weight = self._slots(len(matrix.source), 4), matrix.weight
             if len(weight) > 1 and namespace(weight) is np and (weight == weight[0]).all():
                 weight = weight[:1]
             shape = slots, rows, points if len(weight) > 1 else 1
-            return Sparse(pad(matrix.source.clip(0), shape[:2]).astype(np.int32), self._fitted(weight, shape, kind))
+            bands = banded(matrix.source) if in_bands and slots in _BANDED_SLOTS else None
+            source = pad(matrix.source.clip(0), shape[:2]).astype(np.int32) if bands is None else bands
+            return Sparse(source, self._fitted(weight, shape, kind))
 
         jumps = generator.jumps and fitted(generator.jumps, generator.jumps.source.shape[1])
         if jumps and jumps.source.shape[1] == size**2 and 0 < len(jumps.source) <= _UNROLLED_SLOTS:
             jumps = jumps._replace(source=separated(jumps.source, size))
+        # A gather takes a lone vector's entries one at a time, and slices are then faster.
+        lone = not (self.small or self.engine.staged) and math.prod(self.padded) == size
+        driven_rows = size if self.small else generator.driven.source.shape[1]
         general = complex if self.small else None  # so that lossless and lossy jobs share a program
         return Generator(
             self._fitted(spread(generator.diagonal, self.shape[0]), (size, points), general),
             self._fitted(generator.flux[None], (self._slots(len(generator.flux), 2), size, 1), float)[..., 0],
-            fitted(generator.fixed, size, general),
-            fitted(generator.driven, size if self.small else generator.driven.source.shape[1]),
+            fitted(generator.fixed, size, general, lone),
+            fitted(generator.driven, driven_rows, in_bands=lone and driven_rows == size),
             jumps,
         )
 
@@ -161,6 +171,12 @@ def _bucket(size: int) -> int:
     return 3 * power // 4 if 64 < size <= 3 * power // 4 else power
 
 
+def _tiny(rows: int, vectors: int, points: int) -> list[int]:
+    """Coarser still where padding costs next to nothing, so that all of one qubit's gates share a program."""
+    vectors = _FEWEST_VECTORS if points == 1 < vectors < _FEWEST_VECTORS else vectors
+    return [max(rows, min(_SMALLEST_BATCH // (vectors * points), _SMALLEST), _FEWEST_ROWS), vectors, points]
+
+
 def compile_options(threaded: bool = False, hasty: bool = False) -> dict[str, Any] | None:
     """For a CPU: the emitters that compile in half the time, the widest vectors, and small loops on one thread."""
     if jax.default_backend() != "cpu":
@@ -178,10 +194,11 @@ def _program(devices: int, axis: int, threaded: bool) -> Any:
 
 
 def _steps(generator: Generator, y: Array, controls: Controls) -> tuple[Array, Array]:
-    """`core.steps`, which a CPU compiles into one function where the state is small."""
+    """`core.steps`, which a CPU compiles into one function where the state is small, and unrolls where it is large."""
+    cpu = jax.default_backend() == "cpu"
     # XLA hands a real sum to a library, which one function cannot call.
-    if y.size > _ONE_KERNEL or len(generator.flux) > core.FEW_FLUXES or jax.default_backend() != "cpu":
-        return core.steps(generator, y, controls)
+    if y.size > _ONE_KERNEL or len(generator.flux) > core.FEW_FLUXES or not cpu:
+        return core.steps(generator, y, controls, unrolled=cpu and y.size >= _UNROLLED_ENTRIES and y.size > len(y))
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
         return jax.jit(core.steps)(generator, y, controls)
 

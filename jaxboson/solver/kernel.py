@@ -13,7 +13,7 @@ from jaxboson.numerics import Array, take
 class Sparse(NamedTuple):
     """Row i holds `weight[s, i]` in the column `source[s, i]`, for each slot s. While lowering, −1 is no column.
 
-    One that acts on a matrix's entries may be `separated`, with a source of shape [slots, 2, D].
+    The core also takes two shorter forms of the source, which it reads faster: `banded` and `separated`.
     """
 
     source: Array
@@ -23,7 +23,13 @@ class Sparse(NamedTuple):
 def apply(matrix: Sparse, y: Array, factors: Array | None = None) -> Array:
     """matrix @ y, for y of shape [D, ..., P] and weights [slots, D, P], with each slot times its [slots, P] factor."""
     inner = tuple(range(2, y.ndim))
-    terms = scale(jnp.expand_dims(matrix.weight, inner), _gather(y, matrix.source))
+    weights = jnp.expand_dims(matrix.weight, inner)
+    if matrix.source.ndim == 1:
+        padded = jnp.pad(y, [(len(y) // 2, len(y) // 2)] + [(0, 0)] * (y.ndim - 1))
+        read = functools.partial(lax.dynamic_slice_in_dim, padded, slice_size=len(y), allow_negative_indices=False)
+        bands = map(scale, weights, map(read, matrix.source))
+        return functools.reduce(jnp.add, bands if factors is None else map(jnp.multiply, factors, bands))
+    terms = scale(weights, _gather(y, matrix.source))
     return (terms if factors is None else jnp.expand_dims(factors, (1, *inner)) * terms).sum(0)
 
 
@@ -37,8 +43,16 @@ def apply_to_entries(matrix: Sparse, rho: Array) -> Array:
     )
 
 
+def banded(source: np.ndarray) -> np.ndarray | None:
+    """[slots]: where each slot's slice starts, if each lies on one diagonal, as a monomial does in a product basis."""
+    size, last = source.shape[1], source.argmax(1)
+    distance = (source.max(1) - last) * (source.max(1) >= 0)
+    on_diagonal = ((source < 0) | (source == distance[:, None] + np.arange(size))).all()
+    return (distance + size // 2).astype(np.int32) if on_diagonal and abs(distance).max() <= size // 2 else None
+
+
 def separated(source: np.ndarray, size: int) -> np.ndarray:
-    """Each slot's rows and its columns, for slots that move the two apart, as LρL† does. They gather twice as fast."""
+    """[slots, 2, D]: each slot's rows and its columns, for slots that move the two apart, as LρL† does."""
     places = source.reshape(-1, size, size)
     return np.stack([places.max(2) // size, places.max(1) % size], 1)
 

@@ -19,6 +19,8 @@ from jaxboson.solver.leaps import Leaps
 
 BLOCK_ENTRIES = 2**17
 """Of all the states in one of the host's blocks, which then stay in cache while they are read."""
+_UNREAD = 4
+"""A block is this many times as long where few of its states are read."""
 STAGED_ENTRIES = 2**24
 """The same in a staged block, where a gradient's memory is least with the root of the steps."""
 FLAT_TO_CUT = 48
@@ -85,7 +87,10 @@ def march(flow: Flow, grid: Grid, y: Array, watch: Watch) -> Marched:
             parts = [stepper.unload(y[None])]  # no step leads to the start
         elif stepped:
             controls = stepper.fit(flow.controls(nodes.part(0, stepped)))
-            y, chunks = _visited(stepper, y, controls, nodes, watch.visit) if watch.visit else stepper(y, controls)
+            if watch.visit:
+                y, chunks = _visited(stepper, y, controls, nodes, watch.visit)
+            else:
+                y, chunks = stepper(y, controls, bool(watched))
             parts = (
                 [stepper.unload(chunks[0] if len(chunks) == 1 else np.concatenate(chunks))[:, :stepped]]
                 if watched
@@ -105,7 +110,7 @@ def march(flow: Flow, grid: Grid, y: Array, watch: Watch) -> Marched:
         )
         return y, (readings, *(look and look(widened(states), nodes) for look in (watch.integrand, watch.record)))
 
-    entries = STAGED_ENTRIES if flow.engine.staged else BLOCK_ENTRIES
+    entries = STAGED_ENTRIES if flow.engine.staged else BLOCK_ENTRIES * (1 if any(watch[1:4]) or held else _UNREAD)
     most = max(entries // math.prod(shape), 1) if any(watch[:4]) or not flow.engine.staged else grid.size
     most = min(most, _HELD_NODES[flow.engine.double]) if held else most
     loop = _staged if flow.engine.staged else _from_host

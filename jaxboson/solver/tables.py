@@ -51,6 +51,9 @@ def constant_table(monomials: tuple[Monomial, ...], basis: Basis) -> Constant:
             entries.append((target[kept], kept, np.full_like(kept, term), weight[kept]))
     rows, columns, terms, units = map(np.concatenate, zip(*entries, strict=True))
     entry, on_diagonal = pack(rows, basis.size), elements([monomials[k] for k in diagonal], basis)
+    if len(entry) == len(entries) - 1:  # a slot for each monomial takes no more, and may be a band
+        entry = np.full_like(entry, -1)
+        entry[np.repeat(np.arange(len(entry)), [len(part[0]) for part in entries[1:]]), rows] = np.arange(len(rows))
     return Constant(
         np.array(diagonal, int), on_diagonal, dealt(columns, entry, -1), dealt(terms, entry), dealt(units, entry)
     )
