@@ -13,7 +13,7 @@ from jaxboson.solver.outcome import Route
 
 _RESIDUAL_SHARE = 0.7
 _MARGIN = 0.95
-_DEAR_SECONDS = 0.3
+_DEAR_SECONDS = 0.15
 _ROUGH_SHARE = 0.5
 """Of what is certainly left for the steps: R's part."""
 _VECTOR_RUNS = 5

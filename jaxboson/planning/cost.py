@@ -25,6 +25,8 @@ _CACHED = 2**15
 _ACCELERATED = 2**22
 _WIDE = 16
 """A chunk of fewer vectors gathers too little at a time."""
+_LONG_ROWS = 0.5
+"""An entry of a matrix costs this share of a vector's, since its rows are read whole."""
 _MARCH_SECONDS = 5e-4
 """What the host spends on a march, and on a visit to a node."""
 _VISIT_SECONDS = 2e-4
@@ -63,10 +65,9 @@ def seconds(size: Sizes, probe: Probe, route: Route, points: int, steps: float, 
     elif route.low_rank:
         work = row * (2 * probe.rank + probe.count) + size.channels * size.states * (probe.rank + probe.count)
     else:
-        flat = 2 if size.states <= FLAT_STATES else 1
-        work = (
-            probe.matrices * size.states * (flat * row + size.states * size.pairs) * (1 + (route.treatment != "full"))
-        )
+        jumps = size.states * size.pairs
+        column = 2 * row + jumps if size.states <= FLAT_STATES else _LONG_ROWS * (row + jumps)
+        work = probe.matrices * size.states * column * (1 + (route.treatment != "full"))
     marches = 2 * max(probe.marks.shape[1], 1) if route.low_rank else 1
     step = SECONDS_PER_ENTRY * work * points * (marches / 2 if route.low_rank else 1) + visits * _VISIT_SECONDS
     return marches * (_MARCH_SECONDS + steps * SECONDS_PER_STEP) + steps * step

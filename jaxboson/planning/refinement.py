@@ -21,7 +21,7 @@ _AIM = 0.6
 _RATIOS = 1.5, 8.0
 """Closer grids measure their gap badly, and a longer leap trusts a rough estimate too far."""
 _TIGHT, _BOLD_RATIO = 2e-5, 2.5
-"""A first grid typically errs by 2e-4, so below this target twice its steps would seldom do."""
+"""A first grid typically errs by 2e-4, so below this target twice its steps often will not do."""
 _MOST_GRIDS = 9
 _LEAST_GAIN, _CONVERGING = 1.2, 1e-3
 """An error below the second that falls by less than the first has met round-off."""
@@ -59,8 +59,10 @@ def first_counts(request: Request, pace: Pace, tolerance: float, stepped: Any = 
 
 
 def second_ratio(target: float, thrifty: bool) -> float:
-    """A `thrifty` second grid is the closest that measures the first, where that may be enough."""
-    return _BOLD_RATIO if target < _TIGHT else _RATIOS[0] if thrifty else 2.0
+    """A `thrifty` choice takes the fewest steps on average, and the other seldom needs a third grid."""
+    if target < _TIGHT:
+        return 2.0 if thrifty else _BOLD_RATIO
+    return _RATIOS[0] if thrifty else 2.0
 
 
 def refine(
