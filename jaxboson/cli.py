@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import json as json_format
 import os
 import sys
@@ -44,11 +45,12 @@ def run(
     rank: Annotated[int | None, _option("This process's number, from 0.")] = None,
 ) -> None:
     """Run an experiment file."""
-    from jaxboson import files
-    from jaxboson.experiment import load
-    from jaxboson.planning.machine import is_writer, join_hosts
-    from jaxboson.results.result import figure_format
-    from jaxboson.tasks.gate import Gate
+    with _never_collected():
+        from jaxboson import files
+        from jaxboson.experiment import load
+        from jaxboson.planning.machine import is_writer, join_hosts
+        from jaxboson.results.result import figure_format
+        from jaxboson.tasks.gate import Gate
 
     _keep_compiled_programs()
     with _refusals(), _chatter_to_stderr():
@@ -128,6 +130,17 @@ def _keep_compiled_programs() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A full disk or a damaged entry only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+@contextlib.contextmanager
+def _never_collected() -> Iterator[None]:
+    """For imports, whose objects live to the end: searching them for garbage takes a tenth of a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextlib.contextmanager

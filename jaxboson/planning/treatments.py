@@ -21,6 +21,8 @@ _CANCELLATION = 4
 _HOPEFUL = 3
 """A typical effect within this many targets may turn out to be below one."""
 _TUNING_RANK, _TUNING_CHANCE = 64, 0.1
+_TINY_TUNING_SECONDS = 0.01
+"""Below this the whole matrix tunes sooner, since its gradient compiles in half the time."""
 _EXACT_SLOPE_SECONDS, _ANY_SLOPE_SECONDS = 0.3, 30.0
 """What a plan pays for the whole matrix: in place of first order, and in place of having no slope by the rates."""
 
@@ -85,12 +87,13 @@ def for_plan(allowed: Allowance) -> Solved:
     return cheapest(allowed, differentiable=True)
 
 
-def for_tuning(allowed: Allowance) -> Solved:
+def for_tuning(allowed: Allowance, points: int) -> Solved:
     """An optimiser needs the slope of the loss far less exactly than the final check needs its value."""
     trial = allowed.cut.trial
     weak = trial.sizes.channels and trial.request.worst(allowed.cut.exposure.second_chance) < _TUNING_CHANCE
     waiting = allowed.cut.whole and (allowed.cut.counts == 0)[trial.lowered.timeline.lasts.any(0)].any()
-    if weak and not waiting and not trial.terms.layout.varying and 0 < _rank(allowed) <= _TUNING_RANK:
+    tiny = allowed.cut.whole and points * _seconds(allowed, FULL) < _TINY_TUNING_SECONDS
+    if weak and not waiting and not tiny and not trial.terms.layout.varying and 0 < _rank(allowed) <= _TUNING_RANK:
         trial.require(LOW_RANK)
         solved = allowed.solve(NONE, 0.0)
         return solved._replace(answer=solved.answer._replace(route=LOW_RANK))

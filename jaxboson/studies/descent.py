@@ -48,8 +48,8 @@ class Descent:
         self.decisive = self.searches or any(hasattr(node, "grad") for node in _nodes(like))
         """Whether a step that gains little means that little is left."""
 
-    def compile(self, loss: Callable[[Array], Array], quick: bool) -> None:
-        """`loss` takes [starts, size] to [starts]. A `quick` one does not repay the compiler's full effort."""
+    def compile(self, loss: Callable[[Array], Array], hasty: bool) -> None:
+        """`loss` takes [starts, size] to [starts]. If `hasty`, the compiler spares its full effort."""
 
         def one(u: Array) -> Array:
             return loss(u[None])[0]
@@ -69,7 +69,7 @@ class Descent:
             (slope,) = pull_back(jnp.ones_like(value))
             return value, slope, *jax.vmap(update, (0, 0, 0, 0, None))(u, value, slope, state, fresh)
 
-        self.evaluate = jax.jit(evaluate, compiler_options=compile_options(hasty=quick))
+        self.evaluate = jax.jit(evaluate, compiler_options=compile_options(hasty=hasty))
 
     def blank(self, starts: int) -> list[np.ndarray]:
         return [np.zeros((starts, *leaf.shape), leaf.dtype) for leaf in jax.eval_shape(_plain, self.like)]

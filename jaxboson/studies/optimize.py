@@ -64,7 +64,7 @@ class _Tuner:
         self.u = start + noise * np.where(np.arange(optimize.starts) > 0, 1.0, _NUDGE * silent)[:, None]
         self.descent, self.best, self.best_value = Descent(optimize.method, self.u), start, np.inf
         self.history: list[float] = []
-        self.quick = False
+        self.hasty = False
         self.state: list[np.ndarray] | None = None
         """The method's, from before it saw the slope at `u`."""
 
@@ -94,7 +94,7 @@ class _Tuner:
 
     def _descend_on(self, recipe: Any, bar: Any) -> str:
         descent, since, stop = self.descent, len(self.history), "steps"
-        descent.compile(functools.partial(self._loss, recipe), self.quick)
+        descent.compile(functools.partial(self._loss, recipe), self.hasty)
         self.best_value = np.inf  # values from another recipe no longer count
         if not (self.u == self.best).all(1).any():
             self._note(*descent.at(np.tile(self.best, (len(self.u), 1)), None)[:2])
@@ -138,12 +138,13 @@ class _Tuner:
         self.u = np.where(np.isfinite(self.u).all(1, keepdims=True), self.u, self.best)
         tuned = paths.with_values(self.problem, self._values(self.u[0] if len(self.u) == 1 else self.best))
         request = Request(tuned, self.settings, lasting=True, waits="leakage" not in self.optimize.penalties)
-        report = settle(request, treatments.for_tuning)
+        points = len(self.u) * math.prod(map(len, self.optimize.offsets.values()))
+        report = settle(request, functools.partial(treatments.for_tuning, points=points))
         if report.answer.route.treatment == "sampled":
             raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
-        points = len(self.u) * math.prod(map(len, self.optimize.offsets.values()))
-        self.quick = report.trial.seconds(report.answer.route, report.counts) * points < _QUICK_SECONDS
-        for headroom in _HEADROOMS[self.quick :]:
+        quick = report.trial.seconds(report.answer.route, report.counts) * points < _QUICK_SECONDS
+        self.hasty = quick and report.answer.route.treatment != "full"  # whose arithmetic needs the optimiser
+        for headroom in _HEADROOMS[quick:]:
             recipe = make_recipe(report, headroom, guarded=False)
             recipe = (
                 recipe._replace(crowds=()) if len(self.u) > 1 or self.history else recipe
