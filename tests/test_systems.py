@@ -180,6 +180,17 @@ def test_response_of_a_damped_oscillator_is_a_lorentzian(residual):
     )
 
 
+@pytest.mark.parametrize("response", [False, True])
+@pytest.mark.parametrize("populations", [[0, 1, 0], [0.3, 0.7, 0]])
+def test_each_sampled_history_is_kicked_on_its_own(populations, response):
+    model = jb.Network([jb.Mode("r", 5.0, levels=3, t1=20.0)])
+    state = qutip.Qobj(np.diag(populations))
+    task = jb.Correlate("a(r)", "adag(r)", state=state, start=8.3, times=5, response=response)
+    result = jb.Experiment(model, task, duration=20.0, residual="sampled", tolerance=0.05).run()
+    first = -1j if response else 1 + populations[1] * np.exp(-8.3 / 20)
+    np.testing.assert_allclose(result.values, first * np.exp(-(5j * TAU + 1 / 40) * (result.times - 8.3)), atol=0.05)
+
+
 @slow
 def test_states_and_observables_from_qutip_and_a_model_to_it():
     model = jb.Network(

@@ -103,8 +103,13 @@ def _with_jumps(
         found = probe.read(each, t.repeat(size, 1), np.arange(width))
         return jax.tree.map(lambda leaf: leaf.reshape(points, y.shape[1], size, *leaf.shape[2:]), found)
 
+    def kick(y: Array) -> Array:
+        """A probe wants each history's kets side by side."""
+        kicked = probe.kick(y.reshape(points, -1, width, size).swapaxes(2, 3).reshape(y.shape))
+        return kicked.reshape(points, -1, size, width).swapaxes(2, 3).reshape(y.shape)
+
     start = xp.repeat(spread(kets, points), size, 2)  # histories on the minor axis, which is the longer
-    found = follow(equation, flow, probe, start, Watch(read, visit=visit, span=span), probe.kick)
+    found = follow(equation, flow, probe, start, Watch(read, visit=visit, span=span), kick)
     begun = when[:, :, None] <= found.stops[:, None]
     return jax.tree.map(lambda leaf: (leaf.swapaxes(1, 2).T * begun.T).T, found.readings)
 
