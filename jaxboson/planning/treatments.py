@@ -131,7 +131,7 @@ def _second_order(allowed: Allowance, correction: np.ndarray | float) -> float:
 def _against_better(allowed: Allowance, route: Route) -> float:
     trial = allowed.cut.trial
     piloted = trial.scout.fits(histories.PILOT)
-    if trial.fits(FULL) and (not piloted or _seconds(allowed, FULL) <= _pilot_seconds(allowed)):
+    if trial.fits(FULL) and (not piloted or _seconds(allowed, FULL) <= _SAMPLING_SECONDS + _pilot_seconds(allowed)):
         return _against_full(allowed, allowed.solve(route, allowed.residual))
     return histories.pilot_error(allowed, route) if piloted else math.inf
 
@@ -145,7 +145,8 @@ def _worth_a_pilot(allowed: Allowance, routes: list[Route]) -> bool:
     """The bound is often loose, and a few histories may show that `none` will do."""
     trial = allowed.cut.trial
     hopeful = trial.request.worst(allowed.cut.exposure.effect) <= _HOPEFUL * allowed.residual
-    wanted = not routes or (hopeful and 2 * _pilot_seconds(allowed) < _seconds(allowed, routes[0]))
+    stake = max(2 * _pilot_seconds(allowed), _SAMPLING_SECONDS)
+    wanted = not routes or (hopeful and stake < _seconds(allowed, routes[0]))
     return wanted and trial.scout.fits(histories.PILOT)
 
 
@@ -156,4 +157,4 @@ def _seconds(allowed: Allowance, route: Route) -> float:
 
 def _pilot_seconds(allowed: Allowance) -> float:
     pilot = histories.PILOT
-    return _SAMPLING_SECONDS + allowed.cut.trial.scout.seconds(pilot, allowed.counts(pilot), pilot.chunk)
+    return allowed.cut.trial.scout.seconds(pilot, allowed.counts(pilot), pilot.chunk)
