@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AbstractMesh
 
 import jaxboson as jb
 from jaxboson.planning import cost, machine
@@ -99,7 +100,8 @@ def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monk
     with jax.enable_x64(platform == "cuda"):
         experiment = jb.Experiment(model, jb.Gate("q", "X"), residual="first-order")
         plan = experiment.plan()
-        monkeypatch.setattr(engine, "mesh", lambda count: jax.sharding.AbstractMesh((count,), ("batch",)))
+        real = engine.mesh(1)
+        monkeypatch.setattr(engine, "mesh", lambda count: AbstractMesh((count,), real.axis_names, real.axis_types))
         shared = dataclasses.replace(plan, _recipe=plan._recipe._replace(devices=4))
 
         def fidelity(amplitude, plan=plan):

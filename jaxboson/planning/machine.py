@@ -98,7 +98,8 @@ def join_hosts(coordinator: str | None = None, processes: int | None = None, ran
     elif visible := os.environ.get("CUDA_VISIBLE_DEVICES") if "SLURM_STEP_NUM_NODES" in os.environ else None:
         options = {"local_device_ids": _own_gpus(len(visible.split(",")))}
     # JAX's preemption service would swallow SIGTERM, and the job would run on until it is killed.
-    jax.config.update("jax_enable_preemption_service", False)
+    with contextlib.suppress(AttributeError):
+        jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(coordinator, processes, rank, **options)
     except ValueError as error:

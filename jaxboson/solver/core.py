@@ -4,19 +4,17 @@ It knows arrays alone, and solves ẏ = −2πi·(diagonal + flux(t))·y − i·
 [D, B, P]: B independent vectors at each of P points. Hermitian matrices are [D, D, orders, B, P].
 """
 
-import contextlib
 import functools
 import math
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxboson import compiler
 from jaxboson.numerics import Array, pad
 from jaxboson.solver.kernel import Sparse, apply, apply_to_entries, scale
 
@@ -83,7 +81,7 @@ def steps(generator: Generator, y: Array, controls: Controls, unrolled: bool = F
 @functools.partial(jax.jit, static_argnums=3)
 def step(generator: Generator, y: Array, control: Controls, unrolled: bool = False) -> tuple[Array, Stages | None]:
     """With its stages `unrolled`, a step makes fewer passes over memory, and takes longer to compile."""
-    stored = _stored if unrolled else operator.call
+    stored = compiler.apart if unrolled else operator.call
     factors = stored(_factors, generator, control)
 
     def turn(which: Array, z: Array) -> Array:
@@ -115,12 +113,6 @@ def step(generator: Generator, y: Array, control: Controls, unrolled: bool = Fal
     return carry[0] + scale(1 / 3, carry[1]), stages
 
 
-def _stored(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Its result, which a CPU then computes once and does not fuse into what reads it."""
-    with set_xla_metadata(inlineable="false") if jax.default_backend() == "cpu" else contextlib.nullcontext():
-        return jax.jit(function)(*arguments)
-
-
 def slope(generator: Generator, active: Array | None, drives: Array, y: Array) -> Array:
     """ẏ without the diagonal."""
     fixed, driven, jumps = generator[2:]
@@ -136,7 +128,7 @@ def slope(generator: Generator, active: Array | None, drives: Array, y: Array) -
     if jumps is None:
         return of_all(y)
     # ρ is Hermitian, so ρH is the adjoint of Hρ and costs no second product. A CPU would fuse it in twice.
-    half = _stored(of_all, y)
+    half = compiler.apart(of_all, y)
     return half + half.swapaxes(0, 1).conj()
 
 

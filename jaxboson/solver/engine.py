@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxboson import compiler
 from jaxboson.numerics import Array, namespace, pad, spread
 from jaxboson.solver import adjoint, core
 from jaxboson.solver.core import Controls, Generator
@@ -177,19 +177,10 @@ def _tiny(rows: int, vectors: int, points: int) -> list[int]:
     return [max(rows, min(_SMALLEST_BATCH // (vectors * points), _SMALLEST), _FEWEST_ROWS), vectors, points]
 
 
-def compile_options(threaded: bool = False, hasty: bool = False) -> dict[str, Any] | None:
-    """For a CPU: the emitters that compile in half the time, the widest vectors, and small loops on one thread."""
-    if jax.default_backend() != "cpu":
-        return None
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
-    options |= {"xla_backend_optimization_level": 0} if hasty else {}
-    return options if threaded else options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-
-
 @functools.cache
 def _program(devices: int, axis: int, threaded: bool) -> Any:
     return jax.jit(
-        _shared(_steps if devices == 1 else core.steps, devices, axis), compiler_options=compile_options(threaded)
+        _shared(_steps if devices == 1 else core.steps, devices, axis), compiler_options=compiler.options(threaded)
     )
 
 
@@ -199,8 +190,7 @@ def _steps(generator: Generator, y: Array, controls: Controls) -> tuple[Array, A
     # XLA hands a real sum to a library, which one function cannot call.
     if y.size > _ONE_KERNEL or len(generator.flux) > core.FEW_FLUXES or not cpu:
         return core.steps(generator, y, controls, unrolled=cpu and y.size >= _UNROLLED_ENTRIES and y.size > len(y))
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(core.steps)(generator, y, controls)
+    return compiler.apart(core.steps, generator, y, controls, xla_cpu_small_call="true")
 
 
 def _shared(steps: Callable[..., Any], devices: int, axis: int) -> Callable[..., Any]:
@@ -229,4 +219,5 @@ def _shared(steps: Callable[..., Any], devices: int, axis: int) -> Callable[...,
 
 
 def mesh(devices: int) -> Mesh:
-    return Mesh(np.array(jax.devices()[:devices]), ("batch",))
+    """The type of its axis is stated, since JAX's default for it differs between releases."""
+    return Mesh(np.array(jax.devices()[:devices]), ("batch",), axis_types=(AxisType.Auto,))

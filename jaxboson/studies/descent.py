@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxboson import compiler
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array
-from jaxboson.solver.engine import compile_options
 
 _MEMORY = 50
 _ADAM_RATE = 0.05
@@ -69,7 +69,7 @@ class Descent:
             (slope,) = pull_back(jnp.ones_like(value))
             return value, slope, *jax.vmap(update, (0, 0, 0, 0, None))(u, value, slope, state, fresh)
 
-        self.evaluate = jax.jit(evaluate, compiler_options=compile_options(hasty=hasty))
+        self.evaluate = jax.jit(evaluate, compiler_options=compiler.options(optimised=not hasty))
 
     def blank(self, starts: int) -> list[np.ndarray]:
         return [np.zeros((starts, *leaf.shape), leaf.dtype) for leaf in jax.eval_shape(_plain, self.like)]

@@ -1,0 +1,44 @@
+"""Hints to XLA. They come and go between releases of JAX, so each is given only where it is taken."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
+
+def options(threaded: bool = False, optimised: bool = True) -> dict[str, Any]:
+    """For `jax.jit` on a CPU. A narrow loop that is shared among threads loses its vectorisation."""
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = _WIDE_VECTORS | ({} if threaded else _ONE_THREAD) | ({} if optimised else _UNOPTIMISED)
+    if _accepts(*wanted.items()):
+        return wanted
+    return dict(option for option in wanted.items() if _accepts(option))
+
+
+@functools.cache
+def _accepts(*given: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(dict(given))
+    except Exception:  # the kind of error has changed between releases too
+        return False
+    return True
+
+
+def apart(function: Callable[..., Any], *arguments: Any, **attributes: str) -> Any:
+    """function(*arguments), which a CPU computes once and does not fuse into what reads it."""
+    hint: Any = contextlib.nullcontext()
+    if jax.default_backend() == "cpu":
+        with contextlib.suppress(ImportError):
+            from jax.experimental.xla_metadata import set_xla_metadata
+
+            hint = set_xla_metadata(inlineable="false", **attributes)
+    with hint:
+        return jax.jit(function)(*arguments)
