@@ -58,7 +58,7 @@ def _layout(links: np.ndarray, count: int) -> np.ndarray:
     # A part with no coupling to the rest is put near the mode that is listed before it.
     firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1][1:]
     graph = graph + coo_array((np.full(len(firsts), 1.5), (firsts - 1, firsts)), shape=(count, count))
-    hops = shortest_path(graph, directed=False)
+    hops = shortest_path(graph.toarray(), directed=False)
     centre, random = np.eye(count) - 1 / count, np.random.default_rng(0)
     sizes, axes = np.linalg.eigh(-centre @ hops**2 @ centre / 2)
     points = 0.01 * random.normal(size=(count, 2)) + np.pad(axes * sizes.clip(0) ** 0.5, [(0, 0), (2, 0)])[:, :-3:-1]
