@@ -49,7 +49,11 @@ class Coefficients:
         fed = np.isin(np.arange(len(self.start)), row[part > 0])
         order = np.argsort(~fed, kind="stable")
         place = np.argsort(order)
-        row, column, rows = place[row], place[column], [len(fed), *[max(int(fed.sum()), 1)] * len(self.mixing.monomials)]
+        row, column, rows = (
+            place[row],
+            place[column],
+            [len(fed), *[max(int(fed.sum()), 1)] * len(self.mixing.monomials)],
+        )
         chosen = [np.flatnonzero((part == k) & ~self.exact) for k in range(len(rows))]
         fixed, *driven = (dealt(some, pack(row[some], size), -1) for some, size in zip(chosen, rows, strict=True))
         monomial = np.repeat(np.arange(len(driven)), np.array(list(map(len, driven)), int))
