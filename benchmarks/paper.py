@@ -22,7 +22,7 @@ def counts(experiment, levels):
     basis = Basis(tuple(levels), tuple(levels.values()))
     lowered = experiment._problem.lower(basis)
     size, vectors, matrices = (
-        cost.sizes(lowered.terms.layout, basis),
+        cost.sizes(lowered.terms.structure, basis),
         lowered.facing(NONE),
         lowered.facing(FULL).matrices,
     )

@@ -70,16 +70,16 @@ def to_qutip(source: Any, levels: Any = None, *, duration: float | None = None) 
         return [qobj(collect((m, coefficients[0, k].item()) for k, m in operator)) for operator in numbered(monomials)]
 
     (hamiltonian,), drives = (
-        operators([terms.layout.constant], 2 * math.pi * terms.constant),
-        operators(terms.layout.drives, 2 * math.pi * terms.drives),
+        operators([terms.structure.constant], 2 * math.pi * terms.constant),
+        operators(terms.structure.drives, 2 * math.pi * terms.drives),
     )
     values = _Drives(model, float(duration or 0), len(drives))
     for k, drive in enumerate(drives):
         half = qutip.QobjEvo([drive, _Drive(values, k).at])
         hamiltonian = hamiltonian + half + half.dag()
-    if terms.layout.varying:
+    if terms.structure.varying:
         raise InputError("to_qutip needs constant rates")
-    jumps = operators(terms.layout.jumps, terms.jumps)
+    jumps = operators(terms.structure.jumps, terms.jumps)
     return hamiltonian, [math.sqrt(max(rate, 0)) * jump for rate, jump in zip(terms.rates[0], jumps, strict=True)]
 
 

@@ -22,7 +22,7 @@ class Channel(NamedTuple):
     """If the rate varies in time, the drive whose value and its conjugate add up to that factor."""
 
 
-class Layout(NamedTuple):
+class Structure(NamedTuple):
     """A model without its numbers: all that the solver's index tables depend on."""
 
     constant: tuple[Monomial, ...]
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
     Each array is [P, count]; the monomials of all drives, and of all jumps, stand in one row.
     """
 
-    layout: Layout
+    structure: Structure
     frame: Array
     constant: Array
     drives: Array
@@ -52,8 +52,8 @@ def gather_terms(constant: Sum, drives: Sequence[Sum], channels: Sequence[Channe
     arrays = [stack([c for operator in group for c in operator.values()]) for group in ([constant], drives, jumps)]
     labels = tuple(channel.label for channel in channels)
     varying = tuple((k, channel.drive) for k, channel in enumerate(channels) if channel.drive is not None)
-    layout = Layout(tuple(constant), tuple(map(tuple, drives)), tuple(map(tuple, jumps)), labels, varying)
-    return Terms(layout, stack([frame]), arrays[0], arrays[1], stack([c.rate for c in channels]), arrays[2])
+    structure = Structure(tuple(constant), tuple(map(tuple, drives)), tuple(map(tuple, jumps)), labels, varying)
+    return Terms(structure, stack([frame]), arrays[0], arrays[1], stack([c.rate for c in channels]), arrays[2])
 
 
 def numbered(operators: Sequence[Sequence[Monomial]]) -> list[list[tuple[int, Monomial]]]:

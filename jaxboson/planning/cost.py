@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from jaxboson.algebra import monomial as mono
-from jaxboson.model.terms import Layout
+from jaxboson.model.terms import Structure
 from jaxboson.solver import channels, tables
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.engine import ROW_SLOTS, SECONDS_PER_ENTRY, SECONDS_PER_STEP
@@ -45,7 +45,7 @@ class Sizes(NamedTuple):
     """Bytes."""
 
 
-def sizes(layout: Layout, basis: Basis) -> Sizes:
+def sizes(layout: Structure, basis: Basis) -> Sizes:
     couplings = sum(bool(mono.shift(m)) for m in layout.constant)
     couplings = couplings if basis.cap is None else min(couplings, 6 * basis.cap)  # an excitation has few ways to hop
     slots, pairs = couplings + len(tables.mixing(layout.drives).monomials), len(channels.pairs(layout.jumps))

@@ -63,7 +63,7 @@ def has_steps_for(recipe: Recipe, lowered: Lowered) -> Array:
     if lowered.probe.steady:
         return np.ones(1, bool)
     if (counts <= 0).any():
-        waits = is_still(lowered.terms.layout, timeline, lasting=True) & ((counts < 0) | ~timeline.driven)
+        waits = is_still(lowered.terms.structure, timeline, lasting=True) & ((counts < 0) | ~timeline.driven)
         stepped = namespace(stepped, waits).where(counts > 0, stepped, waits)
     stepped = stepped.all(1)
     for cue, few in zip(lowered.timeline.cues, recipe.crowds, strict=False):

@@ -31,10 +31,10 @@ class Exposure(NamedTuple):
 
 def exposure(trial: Trial, survey: Answer) -> Exposure:
     terms, occupancy, duration = trial.lowered.terms, survey.occupancy, trial.pace.length.sum(1)
-    table = constant_table(terms.layout.constant, trial.basis)
+    table = constant_table(terms.structure.constant, trial.basis)
     energies = terms.constant[:, table.diagonal_term].real @ table.diagonal_unit
     chance = rate = 0 * duration
-    if terms.layout.jumps:
+    if terms.structure.jumps:
         channels = bind_channels(terms, trial.basis)
         jumps, widest = channels.table, channels.table.terms.shape[1]
         # L†L is at most its diagonal times the number of terms in L.

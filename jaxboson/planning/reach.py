@@ -29,18 +29,18 @@ class Reach:
         self.whole = np.array(whole_ladders(model))
         """The modes whose levels are all that there is, as a qubit's two are."""
         self.needs = problem.question.needs(model, tolerance)
-        layout = model_terms(model, dict.fromkeys(self.modes, 2), 0.0).layout
-        jumps = [dict(mono.shift(m)) for jump in layout.jumps for m in jump]
+        structure = model_terms(model, dict.fromkeys(self.modes, 2), 0.0).structure
+        jumps = [dict(mono.shift(m)) for jump in structure.jumps for m in jump]
         driven = [
-            dict(mono.shift(m)) for drive in layout.drives for given in drive for m in (given, mono.adjoint(given))
+            dict(mono.shift(m)) for drive in structure.drives for given in drive for m in (given, mono.adjoint(given))
         ]
         # Between jumps L†L acts too: a² − 4 has no a†, and its L†L has.
         pairs = [
-            (dict(mono.shift(s)), dict(mono.shift(t))) for jump in layout.jumps for s in jump for t in jump if s != t
+            (dict(mono.shift(s)), dict(mono.shift(t))) for jump in structure.jumps for s in jump for t in jump if s != t
         ]
         losses = [{mode: t.get(mode, 0) - s.get(mode, 0) for mode in s | t} for s, t in pairs]
-        shifts = [*(dict(mono.shift(m)) for m in layout.constant), *driven, *jumps, *losses]
-        self.varying = bool(layout.varying)
+        shifts = [*(dict(mono.shift(m)) for m in structure.constant), *driven, *jumps, *losses]
+        self.varying = bool(structure.varying)
         self.pumped = {mode for shift in shifts if sum(shift.values()) > 0 for mode in shift}
         self.heated = np.array([any(shift.get(mode, 0) > 0 for shift in jumps) for mode in self.modes])
         self.climb = max([1, *(max([sum(shift.values()), *shift.values()]) for shift in shifts)])

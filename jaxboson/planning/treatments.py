@@ -93,7 +93,7 @@ def for_tuning(allowed: Allowance, points: int) -> Solved:
     weak = trial.sizes.channels and trial.request.worst(allowed.cut.exposure.second_chance) < _TUNING_CHANCE
     waiting = allowed.cut.whole and (allowed.cut.counts == 0)[trial.lowered.timeline.lasts.any(0)].any()
     tiny = allowed.cut.whole and points * _seconds(allowed, FULL) < _TINY_TUNING_SECONDS
-    if weak and not waiting and not tiny and not trial.terms.layout.varying and 0 < _rank(allowed) <= _TUNING_RANK:
+    if weak and not waiting and not tiny and not trial.terms.structure.varying and 0 < _rank(allowed) <= _TUNING_RANK:
         trial.require(LOW_RANK)
         solved = allowed.solve(NONE, 0.0)
         return solved._replace(answer=solved.answer._replace(route=LOW_RANK))

@@ -75,7 +75,7 @@ class Trial:
 
     @functools.cached_property
     def sizes(self) -> cost.Sizes:
-        return cost.sizes(self.terms.layout, self.basis)
+        return cost.sizes(self.terms.structure, self.basis)
 
     @functools.cached_property
     def lowered(self) -> Lowered:

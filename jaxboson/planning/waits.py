@@ -38,7 +38,7 @@ def with_waits(trial: Trial, pace: Pace, counts: np.ndarray) -> np.ndarray:
         (pace.length * pace.fastest)[request.alive].max(0),
         np.finfo(float if request.engine.double else np.float32).eps,
     )
-    still = stillness.is_still(lowered.terms.layout, lowered.timeline, request.lasting).all(0) & (counts > 0)
+    still = stillness.is_still(lowered.terms.structure, lowered.timeline, request.lasting).all(0) & (counts > 0)
     still &= epsilon * turned < max(_ROUND_OFF_SHARE * request.settings.tolerance, 1e-7)
     if each * counts[still].sum() < _FEWEST_SECONDS:
         return counts

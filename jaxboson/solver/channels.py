@@ -122,4 +122,4 @@ class Channels(NamedTuple):
 
 
 def bind_channels(terms: Terms, basis: Basis) -> Channels:
-    return Channels(jump_tables(terms.layout.jumps, basis), terms.rates, terms.jumps)
+    return Channels(jump_tables(terms.structure.jumps, basis), terms.rates, terms.jumps)

@@ -47,8 +47,8 @@ class Equation(NamedTuple):
 
 def bind(terms: Terms, timeline: Timeline, basis: Basis, counts: np.ndarray, engine: Engine) -> Equation:
     constant, driven = (
-        tables.constant_table(terms.layout.constant, basis),
-        tables.driven_table(terms.layout.drives, basis),
+        tables.constant_table(terms.structure.constant, basis),
+        tables.driven_table(terms.structure.drives, basis),
     )
     generator = Generator(
         dot(take(terms.constant, constant.diagonal_term).real, constant.diagonal_unit),
@@ -60,21 +60,23 @@ def bind(terms: Terms, timeline: Timeline, basis: Basis, counts: np.ndarray, eng
         len(generator.diagonal), len(timeline.edges), len(terms.drives), *(c.signal.points for c in timeline.cues)
     )
     controls = functools.partial(_controls, terms, timeline, _active(terms, timeline))
-    charge = tables.excitations(basis) * stillness.conserves(terms.layout)
+    charge = tables.excitations(basis) * stillness.conserves(terms.structure)
     flow = Flow(
-        generator, controls, points, engine, charge, functools.partial(stillness.carriers, terms.layout, timeline)
+        generator, controls, points, engine, charge, functools.partial(stillness.carriers, terms.structure, timeline)
     )
     channels, which = bind_channels(terms, basis), np.arange(terms.rates.shape[1])
-    varying = tuple((channels._replace(rates=terms.rates * (which == k)), drive) for k, drive in terms.layout.varying)
+    varying = tuple(
+        (channels._replace(rates=terms.rates * (which == k)), drive) for k, drive in terms.structure.varying
+    )
     if varying:
-        channels = channels._replace(rates=terms.rates * ~np.isin(which, [k for k, _ in terms.layout.varying]))
+        channels = channels._replace(rates=terms.rates * ~np.isin(which, [k for k, _ in terms.structure.varying]))
     return Equation(flow, channels, timeline, counts, varying)
 
 
 def drive_coefficients(terms: Terms, timeline: Timeline, t: Array, piece: Array) -> Array:
     """[P, n, T, monomials]: what multiplies each driven monomial in H/2π, at times within these n pieces."""
-    mixing = tables.mixing(terms.layout.drives)
-    values = drive_values(timeline.cues, len(terms.layout.drives), t, piece)
+    mixing = tables.mixing(terms.structure.drives)
+    values = drive_values(timeline.cues, len(terms.structure.drives), t, piece)
     half = dot(take(values, mixing.drive, 3) * terms.drives[:, None, None], mixing.into)
     return half + take(half, mixing.adjoint, 3).conj()
 
@@ -89,7 +91,7 @@ def beside(*matrices: Sparse) -> Sparse:
 
 
 def _controls(terms: Terms, timeline: Timeline, active: np.ndarray | None, nodes: Nodes) -> Controls:
-    mixing, h = tables.mixing(terms.layout.drives), nodes.h[..., None]
+    mixing, h = tables.mixing(terms.structure.drives), nodes.h[..., None]
     slots, detuned = mixing.slots, len(mixing.monomials) > mixing.slots
     back = np.array([1, 0.75, 0.5, 0.25, 0] if detuned else [1, 0.5, 0])
     values = drive_coefficients(terms, timeline, nodes.t[..., None] - h * back, nodes.piece)
@@ -104,10 +106,10 @@ def _controls(terms: Terms, timeline: Timeline, active: np.ndarray | None, nodes
 
 def _active(terms: Terms, timeline: Timeline) -> np.ndarray | None:
     """[pieces, few]: driven slots that include all that are on, where that leaves out half of them or more."""
-    mixing = tables.mixing(terms.layout.drives)
-    if mixing.slots <= _FEW_SLOTS or terms.layout.varying or namespace(timeline.edges) is not np:
+    mixing = tables.mixing(terms.structure.drives)
+    if mixing.slots <= _FEW_SLOTS or terms.structure.varying or namespace(timeline.edges) is not np:
         return None
-    on = np.zeros((len(terms.layout.drives), timeline.edges.shape[1] - 1), bool)
+    on = np.zeros((len(terms.structure.drives), timeline.edges.shape[1] - 1), bool)
     for cue in timeline.cues:
         on[cue.signal.drive] |= cue.on.any((0, 2))
     used = (mixing.into.T @ on[mixing.drive] > 0) & (timeline.lengths != 0).any(0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxboson.algebra import monomial as mono
-from jaxboson.model.terms import Layout, Terms
+from jaxboson.model.terms import Structure, Terms
 from jaxboson.numerics import Array, dot, join, namespace, pick, segment_max, take
 from jaxboson.solver import tables
 from jaxboson.solver.basis import Basis
@@ -46,7 +46,7 @@ class _Lines(NamedTuple):
 
 
 @remembered
-def _lines(layout: Layout, basis: Basis) -> _Lines:
+def _lines(layout: Structure, basis: Basis) -> _Lines:
     constant = tables.constant_table(layout.constant, basis)
     units = np.concatenate([constant.diagonal_unit, tables.driven_table(layout.drives, basis).flux])
     signature = np.random.default_rng(0).random(len(units)) @ units
@@ -71,16 +71,16 @@ def _lines(layout: Layout, basis: Basis) -> _Lines:
 
 
 def pace(terms: Terms, timeline: Timeline, basis: Basis) -> Pace:
-    lines, length, drives = _lines(terms.layout, basis), timeline.lengths, len(terms.layout.drives)
+    lines, length, drives = _lines(terms.structure, basis), timeline.lengths, len(terms.structure.drives)
     low, high = _extremes(terms, timeline, lines)
     sizes = dot(abs(join([terms.constant, terms.drives, terms.jumps])), lines.peaks).reshape(-1, 2, len(lines.starts))
     xp = namespace(length, low, sizes, terms.rates, *(part for cue in timeline.cues for part in cue.signal.numbers))
     widest, strength = xp.maximum(high[..., 0], -low[..., 0]), 2 * math.pi * sizes[:, 0, :1]
-    if terms.layout.jumps:
+    if terms.structure.jumps:
         # LρL† turns only at the differences between one channel's lines.
         widest = xp.maximum(widest, (high - low)[..., 1 + drives :].max(2))
         exits = abs(terms.rates) * sizes[:, :, 1 + drives :].sum(1) ** 2
-        for channel, drive in terms.layout.varying:
+        for channel, drive in terms.structure.varying:
             cue = next(cue for cue in timeline.cues if cue.signal.drive == drive)
             strength = strength + exits[:, channel, None] * cue.entry(cue.signal.envelope.peak).sum(2)
             exits = exits * (np.arange(exits.shape[1]) != channel)
@@ -116,4 +116,4 @@ def _extremes(terms: Terms, timeline: Timeline, lines: _Lines) -> tuple[Array, A
 
 
 def _is_modulated_flux(terms: Terms, cue: Cue) -> bool:
-    return cue.signal.carrier is not None and not any(map(mono.shift, terms.layout.drives[cue.signal.drive]))
+    return cue.signal.carrier is not None and not any(map(mono.shift, terms.structure.drives[cue.signal.drive]))

@@ -3,19 +3,19 @@
 import numpy as np
 
 from jaxboson.algebra import monomial as mono
-from jaxboson.model.terms import Layout
+from jaxboson.model.terms import Structure
 from jaxboson.numerics import Array, namespace, pick
 from jaxboson.solver.timeline import Timeline
 from jaxboson.trees import remembered
 
 
 @remembered
-def conserves(layout: Layout) -> bool:
+def conserves(layout: Structure) -> bool:
     """Whether the equation without its drives looks the same in every frame that turns all modes alike."""
     return not any(map(mono.gain, layout.constant)) and all(len(set(map(mono.gain, jump))) < 2 for jump in layout.jumps)
 
 
-def carriers(layout: Layout, timeline: Timeline) -> Array:
+def carriers(layout: Structure, timeline: Timeline) -> Array:
     """[P, pieces]: the carrier of a drive that is on, or 0."""
     found = 0 * timeline.lengths
     for cue in timeline.cues if conserves(layout) else ():
@@ -26,7 +26,7 @@ def carriers(layout: Layout, timeline: Timeline) -> Array:
     return found
 
 
-def is_still(layout: Layout, timeline: Timeline, lasting: bool) -> Array:
+def is_still(layout: Structure, timeline: Timeline, lasting: bool) -> Array:
     """[P, pieces]. With `lasting` it must stay so when the numbers change a little, as a derivative needs."""
     frame, still, turning = carriers(layout, timeline), np.ones(timeline.lengths.shape, bool), 0
     for cue in timeline.cues:

@@ -11,7 +11,7 @@ from jaxboson.solver.residuals import first_order, full
 
 def error_budget(report: Report, fidelity: float, leakage: float) -> dict[str, float]:
     """Parts that add up to the infidelity, none of them negative."""
-    layout = report.trial.terms.layout
+    layout = report.trial.terms.structure
     labels = list(dict.fromkeys(layout.labels))
     if layout.varying:
         raise InputError("a budget needs constant rates; leave budget out")

@@ -28,11 +28,11 @@ class Coefficients:
         final = np.full((1, 1), duration)
         self.terms = terms = model_terms(model, dict.fromkeys(model.levels, 2), 0.0)
         self.timeline = cut(model_signals(model, final, 0.0), final[:, :0], final, early=False)
-        self.mixing = tables.mixing(terms.layout.drives)
-        parts = [Polynomial(dict(zip(terms.layout.constant, terms.constant[0].tolist(), strict=True)))]
+        self.mixing = tables.mixing(terms.structure.drives)
+        parts = [Polynomial(dict(zip(terms.structure.constant, terms.constant[0].tolist(), strict=True)))]
         parts += [Polynomial({monomial: 1.0}) for monomial in self.mixing.monomials]
         operators = [
-            Polynomial({m: terms.jumps[0, k].item() for k, m in jump}) for jump in numbered(terms.layout.jumps)
+            Polynomial({m: terms.jumps[0, k].item() for k, m in jump}) for jump in numbered(terms.structure.jumps)
         ]
         jumps = list(zip(terms.rates[0].tolist(), operators, strict=True))
         self.equation = heisenberg.generator(list(start.terms), parts, jumps, degree, r)

@@ -61,8 +61,8 @@ class Dressed(NamedTuple):
 def dress(terms: Terms, basis: Basis, bare: np.ndarray) -> Dressed:
     points, parts = len(terms.constant), []
     sectors, table = (
-        _sectors(basis, terms.layout.constant, tuple(bare.tolist())),
-        constant_table(terms.layout.constant, basis),
+        _sectors(basis, terms.structure.constant, tuple(bare.tolist())),
+        constant_table(terms.structure.constant, basis),
     )
     for states, places, entries, own, _ in sectors:
         entries = combine(entries, terms.constant)
@@ -180,7 +180,7 @@ def static_zz(model: Model, one: str, other: str) -> Any:
 def _idle(model: Model, excited: list[tuple[str, ...]]) -> Dressed:
     model, modes = on_host(model), tuple(model.levels)
     frame = common_frame(model)
-    mixes = any(map(mono.gain, model_terms(model, dict.fromkeys(modes, 2), frame).layout.constant))
+    mixes = any(map(mono.gain, model_terms(model, dict.fromkeys(modes, 2), frame).structure.constant))
 
     def capped(cap: int) -> Basis:
         tops = zip(model.levels.values(), ladder_tops(model), strict=True)

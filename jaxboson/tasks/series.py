@@ -101,7 +101,7 @@ class SeriesQuestion(Question):
 
 def detunings(terms: Terms, modes: Sequence[str]) -> Array:
     """[P, modes]: each mode's own frequency, less the solver's frame: the coefficient of its n."""
-    place = {monomial: k for k, monomial in enumerate(terms.layout.constant)}
+    place = {monomial: k for k, monomial in enumerate(terms.structure.constant)}
     index = np.array([place.get((Factor(mode, 1, 1),), len(place)) for mode in modes])
     return take(join([terms.constant.real, np.zeros((1, 1))]), index)
 
@@ -152,7 +152,9 @@ class ViewProbe(StateProbe):
                 found.above_first(basis.find(np.eye(len(basis.modes), dtype=int)).clip(0)),
             )
             reached = initial.needs(task.state, model, 1.0).excitations if not is_traced(task.state) else None
-            self.labels = take(found.weights, np.flatnonzero(excitations <= (reached or 0) + bool(terms.layout.drives)))
+            self.labels = take(
+                found.weights, np.flatnonzero(excitations <= (reached or 0) + bool(terms.structure.drives))
+            )
         self.frequencies = to_laboratory(terms, basis) if task.frame == "lab" else own
 
     def read_support(self, left: Array, right: Array, t: Array) -> Array:

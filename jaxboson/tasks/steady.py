@@ -53,8 +53,8 @@ class _Question(Question):
         for pulse in model.pulses:
             if pulse.kind != "drive" or pulse.shape != "square":
                 raise InputError(f"{pulse.name or 'a pulse'}: for a steady state, every pulse must be a square drive")
-        layout = model_terms(model, dict.fromkeys(model.levels, 2), 0.0).layout
-        gains = [(m, 0) for m in layout.constant] + [(m, 1) for drive in layout.drives for m in drive]
+        structure = model_terms(model, dict.fromkeys(model.levels, 2), 0.0).structure
+        gains = [(m, 0) for m in structure.constant] + [(m, 1) for drive in structure.drives for m in drive]
         kept = [(m, gain) for m, gain in gains if all(max(f.k, f.l) < (model.levels[f.mode] or np.inf) for f in m)]
         if model.pulses and any(mono.gain(m) != gain for m, gain in kept):
             raise InputError(
