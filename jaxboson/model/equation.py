@@ -13,10 +13,10 @@ from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
 from jaxboson.model.mode import Mode, channels, hamiltonian, is_even, ladder_top, lowering, unresolved
 from jaxboson.model.network import Coupling, Network
+from jaxboson.model.outline import MAX_JUMPS, function_envelope
 from jaxboson.model.pulse import Pulse, as_signal, likeness
 from jaxboson.model.sequences import starts
 from jaxboson.model.signals import Outline, Signal
-from jaxboson.model.survey import MAX_JUMPS, survey
 from jaxboson.model.system import Model, System, check_hermitian, has_units, operators, value_of
 from jaxboson.model.terms import Channel, Sum, Terms, gather_terms
 from jaxboson.numerics import Array, frozen, stack
@@ -80,7 +80,7 @@ def model_signals(
     if isinstance(model, System):
         start, half = np.zeros((1, 1)), np.full((1, 1), 0.5)
         driven = enumerate(functions_of(model))
-        return tuple(Signal(k, survey(f, duration, known.get(k)), start, half, None) for k, f in driven)
+        return tuple(Signal(k, function_envelope(f, duration, known.get(k)), start, half, None) for k, f in driven)
     drives, alike = {drive: k for k, drive in enumerate(_drives(model))}, defaultdict(list)
     for index, pulse in enumerate(timed(model)):
         alike[drives[pulse.kind, pulse.mode, pulse.counter_rotating], likeness(pulse, index)].append(pulse)

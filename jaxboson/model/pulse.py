@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.functions import as_function, sampler
-from jaxboson.model.shapes import SHAPES, built_in
+from jaxboson.model.outline import function_envelope
+from jaxboson.model.shapes import SHAPES, Numbers
 from jaxboson.model.signals import Outline, Signal, signal_at
-from jaxboson.model.survey import survey
 from jaxboson.numerics import Array, cis, stack
 from jaxboson.trees import Name, Number, assign, is_traced, on_host, pytree, static
 
@@ -205,9 +205,12 @@ def as_signal(
     first, amplitude, carrier = pulses[0], scale * column("amplitude"), None if carriers is None else stack(carriers)
     amplitude = amplitude * cis(column("phase") / (2 * math.pi))
     if isinstance(first.shape, Partial):
-        return Signal(drive, survey(first.shape, column("duration"), outline), column("start"), amplitude, carrier)
+        return Signal(
+            drive, function_envelope(first.shape, column("duration"), outline), column("start"), amplitude, carrier
+        )
     widths = [next((w for w in (p.rise, p.sigma) if w is not None), p.duration / 4) for p in pulses]
     samples = None if first.samples is None else column("samples", rank=1)
-    drag = None if first.drag is None else column("drag")
-    envelope = built_in(str(first.shape), column("duration"), stack(widths), samples, drag)
+    drag = np.zeros((1, 1)) if first.drag is None else column("drag")
+    numbers = Numbers(column("duration")[..., None], stack(widths)[..., None], drag[..., None], samples)
+    envelope = SHAPES[str(first.shape)](numbers)
     return Signal(drive, envelope, column("start"), amplitude, carrier)

@@ -1,106 +1,93 @@
-"""The built-in envelopes s(τ)."""
+"""The built-in envelopes s + i·drag·ds/dτ, as tables of weights that the device can evaluate.
+
+Each function takes [P, G, 1] arrays for G pulses, and [P, G, n] samples. `width` is a rise or a sigma.
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 
-from jaxboson.model.signals import Envelope
-from jaxboson.numerics import Array, join, namespace, pick
+from jaxboson.model.signals import TERMS, Envelope
+from jaxboson.numerics import Array, dot, join, namespace
 
-
-class Place(NamedTuple):
-    """A time within a pulse. `width` is a flattop's rise or a Gaussian's sigma."""
-
-    tau: Array
-    segment: Array
-    duration: Array
-    width: Array
-    segments: int
-    sample: Callable[[Array], Array]
+_CUBIC_B_SPLINE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+"""Row j holds the powers of x in the j-th of the four splines that overlap in a segment."""
 
 
-class Shape(NamedTuple):
-    value: Callable[[Place], Array]
-    slope: Callable[[Place], Array] | None
-    """ds/dτ, for DRAG."""
-    bandwidth: Callable[[Array, Array, int], Array]
-    """In GHz, of the duration, the width and the number of segments."""
+class Numbers(NamedTuple):
+    duration: Float[Array, "P G 1"]
+    width: Float[Array, "P G 1"]
+    drag: Float[Array, "P G 1"]
+    samples: Complex[Array, "P G n"]
 
 
-def _sine_squared(angle: Array) -> Array:
-    return namespace(angle).sin(angle) ** 2
+def _square(given: Numbers) -> Envelope:
+    return _samples(given._replace(samples=np.ones((1, 1, 1))))
 
 
-def _ramp_angle(at: Place) -> Array:
-    xp = namespace(at.tau, at.segment, at.duration, at.width)
-    from_edge = xp.where(at.segment == 0, at.tau, at.duration - at.tau)
-    return math.pi / 2 * xp.where(at.segment == 1, 1.0, from_edge / at.width)
+def _samples(given: Numbers) -> Envelope:
+    edges, peak = _even(given.duration, given.samples.shape[2]), abs(given.samples).max(2, keepdims=True)
+    return Envelope(edges, peak, np.zeros((1, 1, 1)), weights=given.samples[..., None])
 
 
-def _flattop_slope(at: Place) -> Array:
-    angle = _ramp_angle(at)
-    return (1 - at.segment) * math.pi / (2 * at.width) * namespace(angle).sin(2 * angle)
+def _cosine(given: Numbers) -> Envelope:
+    rate = 1 / given.duration
+    return Envelope(
+        _even(given.duration, 1), _peak(given, rate), rate, np.zeros((1, 1, 1)), rate, _sine_squared(given, rate)
+    )
 
 
-def _bell(at: Place, tau: Array) -> Array:
-    """g(τ) − 1, which keeps the digits of g(τ) − g(0) when sigma is long."""
-    exponent = -(((tau - at.duration / 2) / at.width) ** 2) / 2
-    return namespace(exponent).expm1(exponent)
+def _flattop(given: Numbers) -> Envelope:
+    length, rise, ramps = given.duration, given.width, np.array([[[1.0, 0, 1]]])
+    edges, rate = (
+        join([0 * rise, rise, namespace(length, rise).maximum(length - rise, rise), length], 2),
+        ramps / 2 / rise,
+    )
+    weights = ramps[..., None] * _sine_squared(given, rate) + (1 - ramps[..., None]) * _term("1", 3)
+    return Envelope(edges, _peak(given, rate), rate, length * np.array([[[0.0, 0, 1]]]), rate, weights)
 
 
-def _spline(at: Place) -> Array:
-    u = at.tau * at.segments / at.duration - at.segment
-    pieces = ((1 - u) ** 3, (3 * u - 6) * u * u + 4, ((3 - 3 * u) * u + 3) * u + 1, u**3)
-    return sum(at.sample(at.segment + j) * piece for j, piece in enumerate(pieces)) / 6
+def _gaussian(given: Numbers) -> Envelope:
+    length, sigma, xp = given.duration, given.width, namespace(given.duration, given.width)
+    at_edge, bandwidth = xp.expm1(-((length / sigma) ** 2) / 8)[..., None], 0.3 / xp.minimum(sigma, length)
+    slope = (given.drag / sigma)[..., None] * (_term("x") + _term("x*bell"))
+    weights = _term("1") + (1j * slope - _term("bell")) / at_edge
+    return Envelope(_even(length, 1), _peak(given, bandwidth), bandwidth, length / 2, 1 / sigma, weights)
+
+
+def _spline(given: Numbers) -> Envelope:
+    margin, segments = np.zeros((1, given.samples.shape[1], 3)), given.samples.shape[2] + 3
+    padded, edges = join([margin, given.samples, margin], 2), _even(given.duration, segments)
+    powers = np.array([_term(name, 6).ravel() for name in ("1", "x", "x^2", "x^3")])
+    weights = dot(join([padded[:, :, j : j + segments, None] for j in range(4)], 3), _CUBIC_B_SPLINE @ powers)
+    rate = segments / given.duration
+    return Envelope(edges, abs(given.samples).max(2, keepdims=True), 0.15 * rate, edges[..., :-1], rate, weights)
 
 
 SHAPES = {
-    "square": Shape(lambda at: 1 + 0 * at.tau, None, lambda duration, *_: 0 * duration),
-    "cosine": Shape(
-        lambda at: _sine_squared(math.pi * at.tau / at.duration),
-        lambda at: math.pi / at.duration * namespace(at.tau, at.duration).sin(2 * math.pi * at.tau / at.duration),
-        lambda duration, *_: 1 / duration,
-    ),
-    "flattop": Shape(
-        lambda at: _sine_squared(_ramp_angle(at)), _flattop_slope, lambda _, rise, __: np.array([0.5, 0, 0.5]) / rise
-    ),
-    "gaussian": Shape(
-        lambda at: 1 - _bell(at, at.tau) / _bell(at, 0.0),
-        lambda at: (at.tau - at.duration / 2) / at.width**2 * (1 + _bell(at, at.tau)) / _bell(at, 0.0),
-        lambda duration, sigma, _: 0.3 / namespace(duration, sigma).minimum(sigma, duration),
-    ),
-    "samples": Shape(lambda at: at.sample(at.segment) + 0 * at.tau, None, lambda duration, *_: 0 * duration),
-    "spline": Shape(_spline, None, lambda duration, _, segments: 0.15 * segments / duration),
+    "square": _square,
+    "cosine": _cosine,
+    "flattop": _flattop,
+    "gaussian": _gaussian,
+    "samples": _samples,
+    "spline": _spline,
 }
 
 
-def built_in(name: str, duration: Array, width: Array, samples: Array | None, drag: Array | None) -> Envelope:
-    """s + i·drag·ds/dτ for G pulses of one shape. Arrays are [P, G], and samples [P, G, n]."""
-    shape, length, rise = SHAPES[name], duration[..., None], width[..., None]
-    table, peak = np.ones((1, duration.shape[1], 1)), 1 + 0 * length
-    if samples is not None:
-        margin = np.zeros((1, duration.shape[1], 3 * (name == "spline")))
-        table, peak = join([margin, samples, margin], 2), abs(samples).max(2, keepdims=True)
-    segments = 3 if name == "flattop" else table.shape[2] - 3 * (name == "spline")
-    if name == "flattop":
-        edges = join([0 * rise, rise, namespace(length, rise).maximum(length - rise, rise), length], 2)
-    else:
-        edges = length * (np.arange(segments + 1) / segments)
-    bandwidth, flat = shape.bandwidth(length, rise, segments), table.reshape(len(table), -1)
+def _term(name: str, terms: int = len(TERMS)) -> Float[np.ndarray, "1 1 1 terms"]:
+    return np.eye(terms)[TERMS.index(name)][None, None, None]
 
-    def value(tau: Array, pulse: Array, segment: Array) -> Array:
-        def sample(index: Array) -> Array:
-            return pick(flat, pulse * table.shape[2] + index)
 
-        at = Place(tau, segment, pick(duration, pulse), pick(width, pulse), segments, sample)
-        return (
-            shape.value(at) + 1j * pick(drag, pulse) * shape.slope(at)
-            if shape.slope and drag is not None
-            else shape.value(at)
-        )
+def _sine_squared(given: Numbers, rate: Array) -> Array:
+    """sin²πx with its DRAG term."""
+    return (_term("1", 3) - _term("cos", 3)) / 2 + 1j * math.pi * (given.drag * rate)[..., None] * _term("sin", 3)
 
-    if drag is not None:
-        peak = peak * (1 + math.pi * abs(drag[..., None]) * bandwidth)
-    return Envelope(value, edges, peak, bandwidth, (width, table))
+
+def _even(duration: Array, segments: int) -> Array:
+    return duration * (np.arange(segments + 1) / segments)[None, None]
+
+
+def _peak(given: Numbers, bandwidth: Array) -> Array:
+    return 1 + math.pi * abs(given.drag) * bandwidth

@@ -1,11 +1,15 @@
 """The functions of time that multiply a model's drives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 
-from jaxboson.numerics import Array, cis, pick
+from jaxboson.numerics import Array, cis, namespace, pick
+
+TERMS = ("1", "cos", "sin", "x", "x^2", "x^3", "bell", "x*bell")
+"""Between two edges, every built-in shape is a weighted sum of these functions of x. See `series`."""
 
 
 class Outline(NamedTuple):
@@ -13,64 +17,69 @@ class Outline(NamedTuple):
 
     samples: int
     cuts: tuple[int, ...]
-    """The samples at which its pace changes."""
+    """The samples at which its bandwidth changes."""
     jumps: int
 
 
 class Envelope(NamedTuple):
-    """G functions s(τ) that are smooth between their E edges, and 0 outside them."""
+    """G functions s(τ), each smooth within its segments and 0 outside them. An axis of 1 serves all segments.
 
-    value: Callable[[Array, Array, Array], Array]
-    """s(τ) of the given members, each by the formula of the given segment."""
-    edges: Array
-    """[P, G, E], in ns."""
-    peak: Array
-    """[P, G, 1 or E − 1]: a bound on |s| in each segment."""
-    bandwidth: Array
-    """[P, G, 1 or E − 1]: how fast s changes there, in GHz. It is 0 only where s is constant."""
-    numbers: tuple[Array, ...] = ()
-    """Whatever else `value` depends on, with a leading axis of points."""
+    In a segment, s = series(weights, (τ − centre)·rate). A user's `function` multiplies that.
+    """
+
+    edges: Float[Array, "P G segments+1"]
+    peak: Float[Array, "P G segments"]
+    """A bound on |s|."""
+    bandwidth: Float[Array, "P G segments"]
+    """How fast s changes, in GHz. It is 0 only where s is constant."""
+    centre: Float[Array, "P G segments"] = np.zeros((1, 1, 1))
+    rate: Float[Array, "P G segments"] = np.zeros((1, 1, 1))
+    weights: Complex[Array, "P G segments terms"] = np.ones((1, 1, 1, 1))
+    function: Callable[[Array, Array], Array] | None = None
+    """Of τ and of the segment from inside which it is read."""
     outline: Outline | None = None
-    """Given for a user's function, which may hide kinks between its edges."""
 
 
 class Signal(NamedTuple):
-    """Σ amplitude · s(t − start) · exp(−2πi·carrier·t) over G pulses, in GHz. Arrays are [P, G]."""
+    """Σ amplitude · s(t − start) · exp(−2πi·carrier·t) over G pulses, in GHz."""
 
     drive: int
     """Which of the model's drives it multiplies."""
     envelope: Envelope
-    start: Array
-    amplitude: Array
-    carrier: Array | None
+    start: Float[Array, "P G"]
+    amplitude: Complex[Array, "P G"]
+    carrier: Float[Array, "P G"] | None
 
     @property
-    def edges(self) -> Array:
+    def edges(self) -> Float[Array, "P G segments+1"]:
         return self.start[..., None] + self.envelope.edges
 
-    @property
-    def numbers(self) -> list[Array]:
-        return [
-            self.start,
-            self.amplitude,
-            *self.envelope[1:4],
-            *self.envelope.numbers,
-            *[self.carrier] * (self.carrier is not None),
-        ]
 
-    @property
-    def points(self) -> int:
-        return max(map(len, self.numbers))
+def series(weights: Iterable[Array], x: Array, cis: Callable[[Array], Array] = cis) -> Array:
+    """The sum over as many of the `TERMS` as there are weights, with cos 2πx, sin 2πx and bell = exp(−x²/2) − 1."""
+    first, *others = weights
+    terms = [] if not others else [(turn := cis(x)).real, turn.imag]
+    if len(others) > 2:  # the bell is kept apart from its 1, which saves the digits of a Gaussian whose sigma is long
+        terms += [x, x * x, x * x * x, bell := namespace(x).expm1(-x * x / 2), x * bell]
+    return sum((weight * term.astype(weight.dtype) for weight, term in zip(others, terms, strict=False)), first)
 
-    def __call__(self, t: Array, pulse: Array, segment: Array) -> Array:
-        """These pulses' values at t, each read from inside the given segment."""
-        value = pick(self.amplitude, pulse) * self.envelope.value(t - pick(self.start, pulse), pulse, segment)
-        return value if self.carrier is None else value * cis(-pick(self.carrier, pulse) * t)
+
+def in_segment(table: Array, pulse: Array, segment: Array) -> Array:
+    """Each point's entries of a [P, G, segments, ...] table."""
+    pulses, segments = table.shape[1:3]
+    place = pulse * (segments if pulses > 1 else 0) + segment * int(segments > 1)
+    return pick(table.reshape(len(table), pulses * segments, *table.shape[3:]), place)
 
 
 def signal_at(signal: Signal, times: np.ndarray) -> np.ndarray:
     """The first point's whole signal at any times."""
-    edges, t = signal.edges[0], times[:, None]
-    segment = np.stack([np.searchsorted(row[1:-1], times, side="right") for row in edges], 1)
-    values = signal(t[None], np.arange(len(edges))[None, None], segment[None])[0]
-    return np.where((edges[:, 0] <= t) & (t <= edges[:, -1]), values, 0).sum(1)
+    envelope, edges, t = signal.envelope, signal.edges[0], times[None, :, None]
+    segment = np.stack([np.searchsorted(row[1:-1], times, side="right") for row in edges], 1)[None]
+    centre, rate, weights = (in_segment(table, np.arange(len(edges)), segment) for table in envelope[3:6])
+    tau = t - signal.start[:, None]
+    values = signal.amplitude[:, None] * series(np.moveaxis(weights, -1, 0), (tau - centre) * rate)
+    if envelope.function:
+        values = values * envelope.function(tau, segment)
+    if signal.carrier is not None:
+        values = values * cis(-signal.carrier[:, None] * t)
+    return np.where((edges[:, 0] <= t) & (t <= edges[:, -1]), values, 0)[0].sum(1)

@@ -16,7 +16,7 @@ from jaxboson.solver.engine import Engine
 from jaxboson.solver.flow import Flow
 from jaxboson.solver.grid import Nodes
 from jaxboson.solver.kernel import Sparse
-from jaxboson.solver.timeline import Timeline, drive_values
+from jaxboson.solver.timeline import Timeline, drive_values, numbers
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _FEW_SLOTS = 4
@@ -57,7 +57,10 @@ def bind(terms: Terms, timeline: Timeline, basis: Basis, counts: np.ndarray, eng
         Sparse(driven.source, driven.unit[None]),
     )
     points = max(
-        len(generator.diagonal), len(timeline.edges), len(terms.drives), *(c.signal.points for c in timeline.cues)
+        len(generator.diagonal),
+        len(timeline.edges),
+        len(terms.drives),
+        *(len(part) for c in timeline.cues for part in numbers(c.signal)),
     )
     controls = functools.partial(_controls, terms, timeline, _active(terms, timeline))
     charge = tables.excitations(basis) * stillness.conserves(terms.structure)

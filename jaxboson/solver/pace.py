@@ -11,7 +11,7 @@ from jaxboson.numerics import Array, dot, join, namespace, pick, segment_max, ta
 from jaxboson.solver import tables
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.equation import drive_coefficients
-from jaxboson.solver.timeline import Cue, Timeline
+from jaxboson.solver.timeline import Cue, Timeline, numbers
 from jaxboson.trees import remembered
 
 _LOOKS = 5
@@ -74,7 +74,7 @@ def pace(terms: Terms, timeline: Timeline, basis: Basis) -> Pace:
     lines, length, drives = _lines(terms.structure, basis), timeline.lengths, len(terms.structure.drives)
     low, high = _extremes(terms, timeline, lines)
     sizes = dot(abs(join([terms.constant, terms.drives, terms.jumps])), lines.peaks).reshape(-1, 2, len(lines.starts))
-    xp = namespace(length, low, sizes, terms.rates, *(part for cue in timeline.cues for part in cue.signal.numbers))
+    xp = namespace(length, low, sizes, terms.rates, *(part for cue in timeline.cues for part in numbers(cue.signal)))
     widest, strength = xp.maximum(high[..., 0], -low[..., 0]), 2 * math.pi * sizes[:, 0, :1]
     if terms.structure.jumps:
         # LρL† turns only at the differences between one channel's lines.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxboson.model.signals import Signal
-from jaxboson.numerics import Array, frozen, join, namespace, pick, running_max, search, take
+from jaxboson.model.signals import Signal, in_segment, series
+from jaxboson.numerics import Array, cis, frozen, join, namespace, pick, running_max, search, take
 
 _SLIVER = 1e-15
 
@@ -26,7 +26,7 @@ class Cue(NamedTuple):
 
     def entry(self, table: Array) -> Array:
         """A [P, G, 1 or segments] table's entry for each pulse that is on, and 0 for the rest."""
-        place = self.pulse * table.shape[2] + self.segment * (table.shape[2] > 1)
+        place = self.pulse * table.shape[2] * (table.shape[1] > 1) + self.segment * (table.shape[2] > 1)
         return namespace(self.on, table).where(self.on, pick(table.reshape(len(table), -1), place), 0)
 
 
@@ -119,7 +119,25 @@ def drive_values(cues: Sequence[Cue], drives: int, t: Array, piece: Array) -> Ar
     for cue in cues:
         on = take(cue.on, piece)[:, :, None]
         if namespace(on) is not np or on.any():
-            value = cue.signal(t[..., None], take(cue.pulse, piece)[:, :, None], take(cue.segment, piece)[:, :, None])
+            value = _value(
+                cue.signal, t[..., None], take(cue.pulse, piece)[:, :, None], take(cue.segment, piece)[:, :, None]
+            )
             value = namespace(on, value).where(on, value, 0).sum(3, keepdims=True)
             values[cue.signal.drive] = values[cue.signal.drive] + value
     return join(values, 3) if drives else np.zeros((1, *t.shape[1:], 0))
+
+
+def _value(signal: Signal, t: Array, pulse: Array, segment: Array) -> Array:
+    centre, rate, weights = (in_segment(table, pulse, segment) for table in signal.envelope[3:6])
+    tau = t - pick(signal.start, pulse)
+    value = series((weights[..., k] for k in range(weights.shape[-1])), (tau - centre) * rate)
+    value = (
+        pick(signal.amplitude, pulse)
+        * value
+        * (signal.envelope.function(tau, segment) if signal.envelope.function else 1)
+    )
+    return value if signal.carrier is None else value * cis(-pick(signal.carrier, pulse) * t)
+
+
+def numbers(signal: Signal) -> list[Array]:
+    return [signal.start, signal.amplitude, *signal.envelope[:6], *[signal.carrier] * (signal.carrier is not None)]

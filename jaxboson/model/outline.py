@@ -27,7 +27,7 @@ _GRADES = (3e-2, 1e-4, 1e-8, 1e-14)
 """Steepness, relative to the largest, at which a zone ends. Below the last the function counts as constant."""
 
 
-def survey(function: Partial, duration: Array, outline: Outline | None) -> Envelope:
+def function_envelope(function: Partial, duration: Array, outline: Outline | None) -> Envelope:
     """The envelope on 0 ≤ τ ≤ duration, which is [P, 1]. A plan gives the outline; otherwise it is found."""
     sample, length = sampler(function), frozen(duration)
     count = outline.samples if outline else _count(float(length.max()))
@@ -58,14 +58,16 @@ def survey(function: Partial, duration: Array, outline: Outline | None) -> Envel
     middles = frozen(edges[:, 1:] + edges[:, :-1]) / 2
     zone = (middles[..., None] >= (length * starts)[:, None]).sum(2) - 1
 
-    def value(tau: Array, pulse: Array, segment: Array) -> Array:
+    def value(tau: Array, segment: Array) -> Array:
         # At a jump the function has two values; read the one inside the segment.
-        low, high, margin = pick(edges, segment), pick(edges, segment + 1), inset * pick(length, pulse)
+        low, high, margin = pick(edges, segment), pick(edges, segment + 1), inset * length[..., None]
         xp = namespace(tau, low)
         return sample(tau + frozen(xp.minimum(xp.maximum(tau, low + margin), high - margin).clip(margin) - tau))
 
     found = Outline(count, cuts, jumps.shape[1])
-    return Envelope(value, edges[:, None], pick(peak, zone)[:, None], pick(bandwidth, zone)[:, None], (), found)
+    return Envelope(
+        edges[:, None], pick(peak, zone)[:, None], pick(bandwidth, zone)[:, None], function=value, outline=found
+    )
 
 
 def _jumps(sample: Callable[[Array], Array], taus: Array, gaps: Array, most: int | None) -> tuple[Array, Array]:
