@@ -8,16 +8,21 @@ from typing import Any
 import jax
 import numpy as np
 
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_ALWAYS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+"""XLA would hand each real sum to a library, whose overhead is many times a small sum's work."""
 
 
-def options(threaded: bool = False, optimised: bool = True) -> dict[str, Any]:
-    """For `jax.jit` on a CPU. A narrow loop that is shared among threads loses its vectorisation."""
+def options(threaded: bool = False, hasty: bool = False) -> dict[str, Any]:
+    """For `jax.jit` on a CPU.
+
+    A narrow loop that is shared among threads loses its vectorisation. A small loop that becomes one function saves
+    a few microseconds a turn, but doubles the time to compile, which a `hasty` program spares.
+    """
     if jax.default_backend() != "cpu":
         return {}
-    wanted = _WIDE_VECTORS | ({} if threaded else _ONE_THREAD) | ({} if optimised else _UNOPTIMISED)
+    skipped = ["cpu-parallel-task-assigner"] * (not threaded) + ["small-while-loop-hoisting"] * hasty
+    wanted = _ALWAYS | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+    wanted |= {} if threaded else {"xla_cpu_multi_thread_eigen": False}
     if _accepts(*wanted.items()):
         return wanted
     return dict(option for option in wanted.items() if _accepts(option))

@@ -11,7 +11,7 @@ from jaxboson import compiler
 QUARTER_TURN = """
 import sys
 from jaxboson import compiler
-compiler._WIDE_VECTORS["xla_an_option_that_was_dropped"] = True
+compiler._ALWAYS["xla_an_option_that_was_dropped"] = True
 import jaxboson as jb
 jb.Experiment
 sys.modules["jax.experimental.xla_metadata"] = None
@@ -28,5 +28,5 @@ def test_a_run_survives_a_refused_option_and_a_missing_module():
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are a CPU's")
 def test_only_the_refused_option_is_left_out(monkeypatch):
     taken = compiler.options()
-    monkeypatch.setitem(compiler._WIDE_VECTORS, "xla_an_option_that_was_dropped", True)
+    monkeypatch.setitem(compiler._ALWAYS, "xla_an_option_that_was_dropped", True)
     assert compiler.options() == taken

@@ -69,7 +69,7 @@ class Descent:
             (slope,) = pull_back(jnp.ones_like(value))
             return value, slope, *jax.vmap(update, (0, 0, 0, 0, None))(u, value, slope, state, fresh)
 
-        self.evaluate = jax.jit(evaluate, compiler_options=compiler.options(optimised=not hasty))
+        self.evaluate = jax.jit(evaluate, compiler_options=compiler.options(hasty=hasty))
 
     def blank(self, starts: int) -> list[np.ndarray]:
         return [np.zeros((starts, *leaf.shape), leaf.dtype) for leaf in jax.eval_shape(_plain, self.like)]
