@@ -6,9 +6,9 @@ import jaxboson as jb
 from benchmarks import models
 from benchmarks.timing import best, table
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.engine import Engine
-from jaxboson.solver.grid import Grid
-from jaxboson.solver.march import Watch, march
+from jaxboson.solver.former.engine import Engine
+from jaxboson.solver.former.grid import Grid
+from jaxboson.solver.former.march import Watch, march
 
 
 def measure(count, vectors, steps):

@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks import models
 from benchmarks.timing import FIGURES, isolated, seconds, table, timed
-from jaxboson.planning import cost
-from jaxboson.planning.trial import FULL, NONE
+from jaxboson.planning.former import cost
+from jaxboson.planning.former.trial import FULL, NONE
 from jaxboson.solver.basis import Basis
 
 CYCLES = (0.2, 1, 5)

@@ -9,11 +9,12 @@ from jaxboson.io import writer
 from jaxboson.model import checks
 from jaxboson.model.equation import check_numbers, own_ladders, pulse_ends
 from jaxboson.model.system import Model
-from jaxboson.planning import machine, refinement
-from jaxboson.planning.request import NotFinite, require_steps
+from jaxboson.planning import machine
+from jaxboson.planning.former import refinement
+from jaxboson.planning.former.request import NotFinite, require_steps
 from jaxboson.planning.settings import Settings
 from jaxboson.results.result import Result
-from jaxboson.solver.engine import Engine
+from jaxboson.solver.former.engine import Engine
 from jaxboson.tasks import observables
 from jaxboson.tasks.coefficients import Coefficients
 from jaxboson.tasks.dressed import with_dressed_carriers

@@ -13,10 +13,11 @@ import pytest
 from jax.sharding import AbstractMesh
 
 import jaxboson as jb
-from jaxboson.planning import cost, machine
-from jaxboson.planning.request import Request
-from jaxboson.planning.trial import Trial
-from jaxboson.solver import engine
+from jaxboson.planning import machine
+from jaxboson.planning.former import cost
+from jaxboson.planning.former.request import Request
+from jaxboson.planning.former.trial import Trial
+from jaxboson.solver.former import engine
 from tests import reference
 from tests.test_cases import CASES
 from tests.test_sweeps import EXPERIMENT

@@ -11,9 +11,9 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxboson as jb
-from jaxboson import files, progress
+from jaxboson import files
 from jaxboson.cli import app
-from jaxboson.solver import march
+from jaxboson.solver.former import march, progress
 from tests.test_cases import CASES
 
 DATA = Path(__file__).parent / "data"
@@ -42,7 +42,7 @@ def test_a_checkpoint_of_format_1_is_still_read(tmp_path):
 
 
 def test_a_stored_checkpoint_of_clusters_is_read_and_nothing_is_solved_again(tmp_path, monkeypatch):
-    monkeypatch.delattr("jaxboson.planning.trial.Trial.run")
+    monkeypatch.delattr("jaxboson.planning.former.trial.Trial.run")
     (tmp_path / "checkpoint").write_bytes((DATA / "format-1-layer.checkpoint").read_bytes())
     stored = jb.load_result(DATA / "format-2-layer.npz")
     (tmp_path / "layer.toml").write_text(stored.experiment)

@@ -11,12 +11,12 @@ import threadpoolctl
 
 import jaxboson as jb
 from jaxboson.planning import blas
+from jaxboson.planning.former.request import Request
+from jaxboson.planning.former.trial import Trial
 from jaxboson.planning.reach import Reach
-from jaxboson.planning.request import Request
-from jaxboson.planning.trial import Trial
-from jaxboson.solver import core, engine, kernel, matrices
-from jaxboson.solver.grid import Grid
-from jaxboson.solver.outcome import Route
+from jaxboson.solver.former import core, engine, kernel, matrices
+from jaxboson.solver.former.grid import Grid
+from jaxboson.solver.former.outcome import Route
 from tests import reference
 
 STATE = {"q0": "+", "q1": 1}

@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxboson as jb
-from jaxboson import a, adag, n, progress
-from jaxboson.planning import levels
-from jaxboson.solver import leaps
-from jaxboson.solver.residuals import steady
+from jaxboson import a, adag, n
+from jaxboson.planning.former import levels
+from jaxboson.solver.former import leaps, progress
+from jaxboson.solver.former.residuals import steady
 from tests import reference
 from tests.test_sweeps import torrey
 

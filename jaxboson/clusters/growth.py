@@ -13,8 +13,8 @@ from jaxboson.clusters.graph import Cluster, Graph, hopping, neighbours
 from jaxboson.clusters.parts import Chip, Part
 from jaxboson.clusters.values import Fineness, Values
 from jaxboson.errors import InputError
-from jaxboson.planning import refinement
-from jaxboson.planning.levels import SHARE
+from jaxboson.planning.former import refinement
+from jaxboson.planning.former.levels import SHARE
 from jaxboson.planning.settings import Settings
 from jaxboson.tasks.question import Problem
 

@@ -14,13 +14,13 @@ from jaxboson.clusters.values import ROUTES, additive
 from jaxboson.errors import InputError
 from jaxboson.model.equation import linear_defaults
 from jaxboson.numerics import Array, dot, namespace
-from jaxboson.planning import refinement
-from jaxboson.planning.execution import has_steps_for, lower
-from jaxboson.planning.plan import SLACK, Recipe
-from jaxboson.planning.trial import NONE
-from jaxboson.solver.engine import Engine
-from jaxboson.solver.probe import Outputs
-from jaxboson.solver.solve import solve
+from jaxboson.planning.former import refinement
+from jaxboson.planning.former.execution import has_steps_for, lower
+from jaxboson.planning.former.plan import SLACK, Recipe
+from jaxboson.planning.former.trial import NONE
+from jaxboson.solver.former.engine import Engine
+from jaxboson.solver.former.probe import Outputs
+from jaxboson.solver.former.solve import solve
 from jaxboson.tasks.question import Problem
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jaxboson.clusters.parts import Chip, Part, stacked
 from jaxboson.model.equation import ladder_tops, whole_ladders
 from jaxboson.numerics import Array, namespace
-from jaxboson.planning import refinement
+from jaxboson.planning.former import refinement
+from jaxboson.planning.former.request import NotFinite, Request
+from jaxboson.planning.former.trial import FULL, LOW_RANK, NONE, Trial
 from jaxboson.planning.reach import Reach
-from jaxboson.planning.request import NotFinite, Request
 from jaxboson.planning.settings import Settings
-from jaxboson.planning.trial import FULL, LOW_RANK, NONE, Trial
 from jaxboson.tasks.dressed import CLEAR_LABEL
 from jaxboson.tasks.gate import MAX_QUBITS, Gate
 from jaxboson.tasks.question import Problem

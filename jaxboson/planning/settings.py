@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.solver.outcome import TREATMENTS
+from jaxboson.solver.former.outcome import TREATMENTS
 from jaxboson.trees import assign
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxboson.errors import InputError
-from jaxboson.planning.report import Report
-from jaxboson.planning.trial import LOW_RANK
-from jaxboson.solver.equation import Equation
-from jaxboson.solver.residuals import first_order, full
+from jaxboson.planning.former.report import Report
+from jaxboson.planning.former.trial import LOW_RANK
+from jaxboson.solver.former.equation import Equation
+from jaxboson.solver.former.residuals import first_order, full
 
 
 def error_budget(report: Report, fidelity: float, leakage: float) -> dict[str, float]:

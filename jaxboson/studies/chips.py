@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxboson import files, progress
+from jaxboson import files
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.clusters.growth import Sum
 from jaxboson.clusters.parts import Part, local_terms
@@ -16,11 +16,12 @@ from jaxboson.model.equation import doubts
 from jaxboson.model.network import Network
 from jaxboson.model.states import Product
 from jaxboson.planning import blas
+from jaxboson.planning.former.request import Request
+from jaxboson.planning.former.trial import SURVEY, Trial
 from jaxboson.planning.reach import Reach
-from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
-from jaxboson.planning.trial import SURVEY, Trial
-from jaxboson.solver.probe import Outputs
+from jaxboson.solver.former import progress
+from jaxboson.solver.former.probe import Outputs
 from jaxboson.studies.checkpoint import Checkpoint
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.layer import Layer

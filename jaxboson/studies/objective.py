@@ -14,13 +14,13 @@ from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.network import Network
 from jaxboson.numerics import Array, squared, take
-from jaxboson.planning.execution import has_steps_for, lower
-from jaxboson.planning.plan import Recipe
-from jaxboson.solver.engine import Engine
-from jaxboson.solver.grid import Grid, Nodes
-from jaxboson.solver.march import Watch, march
-from jaxboson.solver.probe import Outputs
-from jaxboson.solver.solve import Lowered, solve
+from jaxboson.planning.former.execution import has_steps_for, lower
+from jaxboson.planning.former.plan import Recipe
+from jaxboson.solver.former.engine import Engine
+from jaxboson.solver.former.grid import Grid, Nodes
+from jaxboson.solver.former.march import Watch, march
+from jaxboson.solver.former.probe import Outputs
+from jaxboson.solver.former.solve import Lowered, solve
 from jaxboson.studies import paths
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.expect import Expect

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxboson import files, progress
+from jaxboson import files
 from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array
-from jaxboson.planning import machine, treatments
-from jaxboson.planning.plan import make_recipe
-from jaxboson.planning.report import settle
-from jaxboson.planning.request import NotFinite, Request
+from jaxboson.planning import machine
+from jaxboson.planning.former import treatments
+from jaxboson.planning.former.plan import make_recipe
+from jaxboson.planning.former.report import settle
+from jaxboson.planning.former.request import NotFinite, Request
 from jaxboson.planning.settings import Settings
-from jaxboson.solver.engine import Engine
+from jaxboson.solver.former import progress
+from jaxboson.solver.former.engine import Engine
 from jaxboson.studies import objective, parameters, paths
 from jaxboson.studies.checkpoint import Checkpoint
 from jaxboson.studies.chips import needs_clusters, summed

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxboson import files, progress
+from jaxboson import files
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.equation import functions_of
 from jaxboson.planning import machine
+from jaxboson.planning.former.report import settle
+from jaxboson.planning.former.request import NotFinite, Request, TooLong, TooWide
 from jaxboson.planning.reach import Reach
-from jaxboson.planning.report import settle
-from jaxboson.planning.request import NotFinite, Request, TooLong, TooWide
 from jaxboson.planning.settings import Settings
-from jaxboson.solver.outcome import TREATMENTS
-from jaxboson.solver.probe import Outputs
+from jaxboson.solver.former import progress
+from jaxboson.solver.former.outcome import TREATMENTS
+from jaxboson.solver.former.probe import Outputs
 from jaxboson.studies import paths
 from jaxboson.studies.checkpoint import Checkpoint
 from jaxboson.studies.chips import by_clusters, needs_clusters, prefers_clusters

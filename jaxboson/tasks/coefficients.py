@@ -10,15 +10,15 @@ from jaxboson.model.equation import model_signals, model_terms
 from jaxboson.model.system import Model
 from jaxboson.model.terms import numbered
 from jaxboson.solver import tables
-from jaxboson.solver.core import Controls, Generator
-from jaxboson.solver.engine import Engine
-from jaxboson.solver.equation import dither, drive_coefficients
-from jaxboson.solver.flow import Flow
-from jaxboson.solver.grid import Grid, Nodes
-from jaxboson.solver.kernel import Sparse, dealt, pack
-from jaxboson.solver.march import Watch, march
-from jaxboson.solver.pace import Pace
-from jaxboson.solver.timeline import cut
+from jaxboson.solver.former.core import Controls, Generator
+from jaxboson.solver.former.engine import Engine
+from jaxboson.solver.former.equation import dither, drive_coefficients
+from jaxboson.solver.former.flow import Flow
+from jaxboson.solver.former.grid import Grid, Nodes
+from jaxboson.solver.former.kernel import Sparse, dealt, pack
+from jaxboson.solver.former.march import Watch, march
+from jaxboson.solver.former.pace import Pace
+from jaxboson.solver.former.timeline import cut
 
 
 class Coefficients:

@@ -11,7 +11,7 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, combine, dagger, frozen, join, namespace, stack
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Scales
+from jaxboson.solver.former.probe import Outputs, Scales
 from jaxboson.tasks import initial, observables
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import ROUNDING, Meter, SeriesQuestion, StateProbe, normalise, to_laboratory

@@ -12,7 +12,7 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, dagger, dot, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe
+from jaxboson.solver.former.probe import Outputs, Probe
 from jaxboson.tasks import initial
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import SeriesQuestion, ViewProbe, normalise_view

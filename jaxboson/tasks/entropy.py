@@ -12,9 +12,9 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, dot, join, namespace, stack, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.channels import bind_channels
-from jaxboson.solver.matrices import jump_matrix
-from jaxboson.solver.probe import Outputs, Scales
+from jaxboson.solver.former.channels import bind_channels
+from jaxboson.solver.former.matrices import jump_matrix
+from jaxboson.solver.former.probe import Outputs, Scales
 from jaxboson.tasks import initial
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import SeriesQuestion, StateProbe, normalise

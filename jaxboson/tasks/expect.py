@@ -10,7 +10,7 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe, Scales
+from jaxboson.solver.former.probe import Outputs, Probe, Scales
 from jaxboson.tasks import initial, observables
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import (

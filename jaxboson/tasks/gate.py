@@ -15,7 +15,7 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, add, cis, dagger, dot, join, namespace, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe, Scales, Sources
+from jaxboson.solver.former.probe import Outputs, Probe, Scales, Sources
 from jaxboson.tasks import dressed, paulis, virtual_z
 from jaxboson.tasks.observables import unit_vectors
 from jaxboson.tasks.question import Needs, Question, Task, question

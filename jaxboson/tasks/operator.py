@@ -13,8 +13,8 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, combine, dagger, dot, put, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import Sparse, dealt, pack
-from jaxboson.solver.probe import Outputs, Probe, Scales, Sources
+from jaxboson.solver.former.kernel import Sparse, dealt, pack
+from jaxboson.solver.former.probe import Outputs, Probe, Scales, Sources
 from jaxboson.tasks import observables
 from jaxboson.tasks.evolved import EvolvedOperator, between, block_states
 from jaxboson.tasks.observables import Observable

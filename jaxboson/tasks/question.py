@@ -14,10 +14,10 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, stack
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.outcome import TREATMENTS
-from jaxboson.solver.probe import Outputs, Probe
-from jaxboson.solver.solve import Lowered
-from jaxboson.solver.timeline import cut
+from jaxboson.solver.former.outcome import TREATMENTS
+from jaxboson.solver.former.probe import Outputs, Probe
+from jaxboson.solver.former.solve import Lowered
+from jaxboson.solver.former.timeline import cut
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.trees import Number, changed
 

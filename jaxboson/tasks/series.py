@@ -15,7 +15,7 @@ from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, combine, dagger, dot, frozen, join, namespace, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Probe, Sources
+from jaxboson.solver.former.probe import Probe, Sources
 from jaxboson.tasks import dressed, initial
 from jaxboson.tasks.observables import Table, unit_vectors
 from jaxboson.tasks.question import Question

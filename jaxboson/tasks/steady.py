@@ -12,7 +12,7 @@ from jaxboson.model.system import Model, System
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, stack
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe, Scales
+from jaxboson.solver.former.probe import Outputs, Probe, Scales
 from jaxboson.tasks import observables
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.question import Needs, Question, Task, question

@@ -1,0 +1,1 @@
+"""The planning that is being replaced."""
