@@ -1,9 +1,13 @@
 """The one error and the one warning that users meet."""
 
+import contextlib
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+
+_silent = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
@@ -23,8 +27,18 @@ def warn(messages: Iterable[str]) -> None:
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxboson.", "contextlib", "dataclasses")):
         level, frame = level + 1, frame.f_back
-    for message in messages:
+    for message in () if _silent.get() else messages:
         warnings.warn(message, ToleranceWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """This thread's `warn` says nothing, and the process's warning filters stay as they are."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 def unknown(what: str, given: object, known: Iterable[str]) -> InputError:

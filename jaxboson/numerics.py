@@ -3,9 +3,10 @@
 Arrays of numbers have a leading axis P of points: a sweep's, or 1 where all points agree.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -27,6 +28,13 @@ def namespace(*arrays: Any) -> Any:
         if not isinstance(array, _PLAIN) and isinstance(array, jax.Array):
             return jnp
     return np
+
+
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """For lines that NumPy runs too. They broadcast and promote as it does, however strict JAX has been made."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def frozen(array: Array) -> Array:
@@ -167,9 +175,9 @@ def add(*trees: Any) -> Any:
     return jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), *trees)
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Array, staged: bool) -> tuple[Any, Any]:
-    """`lax.scan` in a staged program, and the same as a loop on the host."""
-    if staged and len(items) > 1:
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Array, traced: bool) -> tuple[Any, Any]:
+    """`lax.scan` in a traced program, and the same as a loop on the host."""
+    if traced and len(items) > 1:
         return lax.scan(step, carry, items)
     if not len(items):
         return carry, None
@@ -180,11 +188,11 @@ def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: Array, 
     return carry, jax.tree.map(lambda *leaves: np.stack(leaves) if len(leaves) > 1 else leaves[0][None], *outputs)
 
 
-def repeat(step: Callable[[Any, Any], Any], count: int, carry: Any, staged: bool) -> Any:
+def repeat(step: Callable[[Any, Any], Any], count: int, carry: Any, traced: bool) -> Any:
     """carry = step(k, carry) for each k below `count`."""
-    return scan(lambda carry, k: (step(k, carry), None), carry, np.arange(count), staged)[0]
+    return scan(lambda carry, k: (step(k, carry), None), carry, np.arange(count), traced)[0]
 
 
-def each(function: Callable[[Any], Any], items: Array, staged: bool) -> Any:
+def each(function: Callable[[Any], Any], items: Array, traced: bool) -> Any:
     """function(item) for one item after another, stacked along a new leading axis."""
-    return scan(lambda _, item: (None, function(item)), None, items, staged)[1]
+    return scan(lambda _, item: (None, function(item)), None, items, traced)[1]

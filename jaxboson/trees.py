@@ -3,8 +3,8 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, ParamSpec, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -83,6 +83,22 @@ def remembered(function: Callable[P, T]) -> Callable[P, T]:
         return cached(jax.config.read("jax_enable_x64") if traced else None, *arguments)
 
     return lookup  # type: ignore[return-value]
+
+
+class Remembering:
+    """A base for frozen dataclasses. What is derived from one is made once, and lives as long as it does."""
+
+    def once(self, key: Hashable, derive: Callable[[], T]) -> T:
+        """Under a transformation nothing is kept, since a traced value may not outlive its loop."""
+        if get_opaque_trace_state() != _UNTRACED:
+            return derive()
+        known = vars(self).setdefault("_derived", {})
+        if key not in known:
+            known[key] = derive()
+        return known[key]
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
 def on_host(tree: T) -> T:

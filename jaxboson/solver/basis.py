@@ -49,7 +49,11 @@ class Basis:
 
     def find(self, states: np.ndarray) -> np.ndarray:
         """The index of each of these [..., modes] states, or −1 where it is not kept."""
-        return self._lookup(np.asarray(states).astype(np.uint64) @ _salt(len(self.modes)))
+        return self._lookup(self.code(states))
+
+    def code(self, states: np.ndarray) -> np.ndarray:
+        """A number that tells each of these [..., modes] states, or changes of levels, from all others."""
+        return np.asarray(states).astype(np.uint64) @ _salt(len(self.modes))
 
     def shifted(self, shift: Mapping[str, int]) -> np.ndarray:
         """[D]: the index of each state after this change of levels, or −1."""
@@ -60,10 +64,10 @@ class Basis:
                 index += step * math.prod(self.levels[k + 1 :])
                 inside = inside & (self.states[:, k] >= -step) & (self.states[:, k] < self.levels[k] - step)
             return np.where(inside, index, np.int32(-1))
-        change = np.array([[shift.get(mode, 0) for mode in self.modes]]).astype(np.uint64)
+        change = np.array([[shift.get(mode, 0) for mode in self.modes]])
         _, codes, order = _listing(self)
         found = np.empty(len(codes), np.int32)
-        found[order] = self._lookup(codes + change @ _salt(len(self.modes)))  # sorted queries are faster
+        found[order] = self._lookup(codes + self.code(change))  # sorted queries are faster
         return found
 
     def act(self, monomial: Monomial) -> tuple[np.ndarray, np.ndarray]:
