@@ -1,0 +1,136 @@
+"""The jumps L_c on a basis. Rates stay apart from operators: √rate has no derivative at 0."""
+
+import functools
+import itertools
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+
+from jaxboson.algebra import monomial as mono
+from jaxboson.algebra.monomial import Monomial
+from jaxboson.model.terms import Terms, numbered
+from jaxboson.numerics import Array, dot, squared, take
+from jaxboson.solver.basis import Basis
+from jaxboson.solver.kernel import Sparse, beside, dealt, pack
+from jaxboson.solver.tables import rows_of
+from jaxboson.trees import remembered
+
+Operators = tuple[tuple[Monomial, ...], ...]
+
+
+class Jumps:
+    """The tables of all the jumps' monomials, which are called terms here. Each is built when first needed."""
+
+    def __init__(self, operators: Operators, basis: Basis) -> None:
+        self.basis, self.monomials = basis, [monomial for operator in operators for monomial in operator]
+        self.channel = np.repeat(np.arange(len(operators)), np.array(list(map(len, operators)), int))
+        self.terms = pack(self.channel, len(operators)).T
+        """[C, S]: each channel's terms, padded with −1."""
+        self.pairs = pairs(operators)
+        self.target, self.element = rows_of(list(map(mono.adjoint, self.monomials)), basis)
+        """[terms, D]: where each takes a state, and with what matrix element. These are the rows of L†."""
+
+    @functools.cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return rows_of(self.monomials, self.basis)
+
+    @functools.cached_property
+    def products(self) -> list[tuple[np.ndarray, ...]]:
+        """The terms s and t, columns and elements of each product s†·t in L†L: those on the diagonal, and the rest."""
+
+        def table(diagonal: bool) -> tuple[np.ndarray, ...]:
+            chosen = [
+                pair for shifts, group in self.pairs.items() if (shifts[0] == shifts[1]) == diagonal for pair in group
+            ]
+            s, t = np.array(chosen, int).reshape(-1, 2).T
+            if diagonal or not chosen:
+                return s, t, self.target[:0], self.element[s] * self.element[t]
+            source, unit = (part[t[:, None], self.target[s]] for part in self.rows)
+            return s, t, np.where(unit * self.element[s] != 0, source, -1), unit * self.element[s]
+
+        return [table(True), table(False)]
+
+    @functools.cached_property
+    def compressed(self) -> tuple[np.ndarray, ...]:
+        """The rows [C, E] in which each L is not 0, and their [C, S, E] columns and elements."""
+        source, unit = self.rows[0][self.terms], self.rows[1][self.terms] * (self.terms >= 0)[..., None]
+        used = unit.any(1)
+        rows = np.argsort(~used, axis=1, kind="stable")[:, : max(used.sum(1).max(), 1)]
+        return rows, *(np.take_along_axis(part, rows[:, None], 2) for part in (source.clip(0), unit))
+
+
+@functools.lru_cache(maxsize=64)
+def pairs(operators: Operators) -> dict[tuple, list[tuple[int, int]]]:
+    """The pairs of one channel's terms, by their two shifts. A mode's resolved jumps all move ρ alike."""
+    found = defaultdict(list)
+    for operator in numbered(operators):
+        for (s, left), (t, right) in itertools.product(operator, repeat=2):
+            found[mono.shift(left), mono.shift(right)].append((s, t))
+    return dict(found)
+
+
+jump_tables = remembered(Jumps)
+
+
+class Channels(NamedTuple):
+    table: Jumps
+    rates: Float[Array, "P C"]
+    coefficients: Inexact[Array, "P terms"]
+
+    def loss(self) -> tuple[Array, Sparse]:
+        """Σ rate·L†L: its [P, D] diagonal, and the rest."""
+        (s, t, _, diagonal), (u, v, source, unit) = self.table.products
+        return dot(self._strength(t, s).real, diagonal), Sparse(source, self._strength(v, u)[..., None] * unit)
+
+    def loss_matrix(self) -> Sparse:
+        diagonal, rest = self.loss()
+        return beside(Sparse(np.arange(diagonal.shape[1])[None], diagonal[:, None]), rest)
+
+    def strengths(self) -> Float[Array, "P terms"]:
+        """Each rate·L†L is at most the sum of its terms' squared elements times these. For one term it is equal."""
+        channel = self.table.channel
+        return take(self.rates, channel) * squared(self.coefficients) * np.bincount(channel)[channel]
+
+    def bounds(self) -> Float[Array, "P C D"]:
+        """That bound on each channel."""
+        terms = self.table.terms
+        return (
+            take(self.strengths(), terms.clip(0))[..., None] * self.table.element[terms] ** 2 * (terms >= 0)[..., None]
+        ).sum(2)
+
+    def compressed(self) -> tuple[Int[np.ndarray, "C E"], Sparse]:
+        """The rows in which each L is not 0, and all L in those rows, one below the other."""
+        rows, source, unit = self.table.compressed
+        weight = take(self.coefficients, self.table.terms.T.clip(0))[..., None] * unit.swapaxes(0, 1)
+        return rows, Sparse(source.swapaxes(0, 1).reshape(unit.shape[1], -1), weight.reshape(*weight.shape[:2], -1))
+
+    def none(self) -> "Channels":
+        return Channels(jump_tables((), self.table.basis), self.rates[:, :0], self.coefficients[:, :0])
+
+    def split(self, varying: tuple[tuple[int, int], ...]) -> tuple["Channels", tuple[tuple["Channels", int], ...]]:
+        """Those of constant rate, and each of these channels with the drive that multiplies its rate."""
+        number = np.arange(self.rates.shape[1])
+        parts = tuple((self._replace(rates=self.rates * (number == channel)), drive) for channel, drive in varying)
+        return self._replace(rates=self.rates * ~np.isin(number, [channel for channel, _ in varying])), parts
+
+    def sandwich(self, adjoint: bool) -> tuple[np.ndarray, np.ndarray, Array, Array]:
+        """Σ rate·LρL†, or L†ρL, as Σ_k (Σ_m left[k, m, i]·right[k, m, j])·ρ[rows[k, i], columns[k, j]].
+
+        Returns rows, columns, left (which leads with P) and right.
+        """
+        source, unit = (self.table.target, self.table.element) if adjoint else self.table.rows
+        groups = list(self.table.pairs.values())
+        member = pack(np.repeat(np.arange(len(groups)), np.array(list(map(len, groups)), int)), len(groups)).T
+        s, t = (dealt(side, member) for side in np.array([p for g in groups for p in g], int).reshape(-1, 2).T)
+        strength = (self._strength(t, s) if adjoint else self._strength(s, t)) * (member >= 0)
+        return source[s[:, :1].ravel()], source[t[:, :1].ravel()], strength[..., None] * unit[s], unit[t]
+
+    def _strength(self, s: np.ndarray, t: np.ndarray) -> Array:
+        """rate·c_s·c_t*"""
+        return take(self.rates, self.table.channel[s]) * take(self.coefficients, s) * take(self.coefficients, t).conj()
+
+
+def bind_channels(terms: Terms, basis: Basis) -> Channels:
+    return Channels(jump_tables(terms.structure.jumps, basis), terms.rates, terms.jumps)
