@@ -1,0 +1,30 @@
+"""The size of a problem, known before anything large exists."""
+
+from typing import NamedTuple
+
+from jaxboson.algebra import monomial as mono
+from jaxboson.model.terms import Structure
+from jaxboson.solver import channels, tables
+from jaxboson.solver.basis import Basis
+
+
+class Sizes(NamedTuple):
+    states: int
+    slots: int
+    """Off-diagonal entries in a row of H."""
+    channels: int
+    pairs: int
+    """Distinct ways in which the jumps move a matrix."""
+    tables: int
+    """Bytes."""
+
+    @classmethod
+    def of(cls, structure: Structure, basis: Basis) -> "Sizes":
+        couplings = sum(bool(mono.shift(m)) for m in structure.constant)
+        if basis.cap is not None:  # an excitation has few ways to hop
+            couplings = min(couplings, 6 * basis.cap)
+        slots, terms = couplings + len(tables.mixing(structure.drives).monomials), sum(map(len, structure.jumps))
+        # Listing a basis and lowering on it take some 80 numbers for each state, whatever the model.
+        columns = len(basis.modes) + len(structure.constant) + 5 * slots + 3 * terms + 80
+        pairs = len(channels.pairs(structure.jumps))
+        return cls(basis.size, slots, len(structure.labels), pairs, 8 * columns * basis.size)
