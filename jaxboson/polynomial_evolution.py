@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxboson import progress
 from jaxboson.algebra import ordering
 from jaxboson.algebra.polynomial import MAX_DEGREE, Polynomial
 from jaxboson.errors import InputError, missed, warn
@@ -9,12 +10,12 @@ from jaxboson.io import writer
 from jaxboson.model import checks
 from jaxboson.model.equation import check_numbers, own_ladders, pulse_ends
 from jaxboson.model.system import Model
-from jaxboson.planning import machine
-from jaxboson.planning.former import refinement
-from jaxboson.planning.former.request import NotFinite, require_steps
+from jaxboson.planning import machine, refinement
+from jaxboson.planning.request import Unsolvable, require_steps
 from jaxboson.planning.settings import Settings
 from jaxboson.results.result import Result
-from jaxboson.solver.former.engine import Engine
+from jaxboson.solver.grid import Grid
+from jaxboson.solver.layout import Backend
 from jaxboson.tasks import observables
 from jaxboson.tasks.coefficients import Coefficients
 from jaxboson.tasks.dressed import with_dressed_carriers
@@ -87,15 +88,16 @@ def evolve_polynomial(
 def _solve(equation: Coefficients, tolerance: float) -> tuple[Polynomial, float]:
     """The ordered polynomial and its step error, which may take half of the tolerance."""
 
-    def run(counts: np.ndarray) -> np.ndarray:
-        require_steps(counts)
-        final = equation.evolve(counts, Engine(double=machine.precision(None) == "double"))
+    def run(grid: Grid) -> np.ndarray:
+        require_steps(grid.steps)
+        with progress.job("coefficients", grid.steps, "steps", "lower degree, or shorten duration"):
+            final = equation.evolve(grid, Backend(double=machine.precision(None) == "double"))
         if not np.isfinite(final).all():
-            raise NotFinite("the coefficients overflow; change degree, shorten duration, or use Operator")
+            raise Unsolvable("the coefficients overflow; change degree, shorten duration, or use Operator")
         return final
 
-    counts = refinement.step_counts(equation.pace(), tolerance, equation.timeline.lasts)
-    fine = refinement.refine(run, _relative, counts, tolerance / 2, equation.timeline.smooth)[1]
+    grid = Grid.stepped(refinement.first_counts(equation.time_scales(), tolerance, equation.timeline.lasts))
+    fine = refinement.refine(run, _relative, grid, tolerance / 2, equation.timeline.smooth)[1]
     return Polynomial(dict(zip(equation.equation.monomials, fine.answer.tolist(), strict=True))), fine.error
 
 

@@ -1,4 +1,4 @@
-"""The equation for F as the core takes it: an operator's ordered coefficients, with no levels at all."""
+"""The equation for F as the stepper takes it: an operator's ordered coefficients, with no levels at all."""
 
 import math
 
@@ -10,15 +10,14 @@ from jaxboson.model.equation import model_signals, model_terms
 from jaxboson.model.system import Model
 from jaxboson.model.terms import numbered
 from jaxboson.solver import tables
-from jaxboson.solver.former.core import Controls, Generator
-from jaxboson.solver.former.engine import Engine
-from jaxboson.solver.former.equation import dither, drive_coefficients
-from jaxboson.solver.former.flow import Flow
-from jaxboson.solver.former.grid import Grid, Nodes
-from jaxboson.solver.former.kernel import Sparse, dealt, pack
-from jaxboson.solver.former.march import Watch, march
-from jaxboson.solver.former.pace import Pace
-from jaxboson.solver.former.timeline import cut
+from jaxboson.solver.equation import Equation, tone_coefficients
+from jaxboson.solver.evolution import Evolution
+from jaxboson.solver.grid import Grid
+from jaxboson.solver.kernel import Sparse, dealt, pack
+from jaxboson.solver.layout import Backend
+from jaxboson.solver.rk4 import Generator
+from jaxboson.solver.timeline import cut
+from jaxboson.solver.timescales import TimeScales
 
 
 class Coefficients:
@@ -42,7 +41,7 @@ class Coefficients:
         self.diagonal = np.zeros(len(monomials), complex)
         self.diagonal[row[self.exact]] = value[self.exact]
 
-    def evolve(self, counts: np.ndarray, engine: Engine) -> np.ndarray:
+    def evolve(self, grid: Grid, backend: Backend) -> np.ndarray:
         """Backward in time: the operator meets the last pulse first."""
         _, row, column, part, value, _ = self.equation
         # Drives feed only the few monomials of lower degree, so those rows go first and the rest hold no slot.
@@ -61,24 +60,19 @@ class Coefficients:
         def matrix(entry: np.ndarray) -> Sparse:
             return Sparse(dealt(column, entry, -1), -1j * dealt(value, entry)[None])
 
-        def controls(nodes: Nodes) -> Controls:
-            t = nodes.t[..., None] - nodes.h[..., None] * np.array([1, 0.5, 0])
-            drives = drive_coefficients(self.terms, self.timeline, t, nodes.piece)
-            return Controls(nodes.h, drives[..., monomial], drives[:, :, :2, :0].real, None, dither(nodes))
-
         diagonal = self.diagonal[None, order] / (2j * math.pi)
         generator = Generator(diagonal, diagonal[:0].real, matrix(fixed), matrix(np.concatenate(driven or [fixed[:0]])))
-        grid = Grid(self.timeline, counts, backward=True)
-        return march(Flow(generator, controls, 1, engine), grid, self.start[None, order, None], Watch()).final[
-            0, place, 0
-        ]
+        wiring, unknown = tone_coefficients(self.terms, self.timeline), np.full(len(self.timeline.signals), np.nan)
+        equation = Equation(generator, wiring[:, monomial], wiring[:, :0].real, self.timeline, 0 * order, unknown)
+        start = self.start[None, order, None]
+        return Evolution(equation, grid, backend, start.shape, backward=True)(start).final[0, place, 0]
 
-    def pace(self) -> Pace:
-        """One pace for all pieces, from the generator's own entries."""
+    def time_scales(self) -> TimeScales:
+        """The same for all pieces, from the generator's own entries."""
         _, row, column, part, value, _ = self.equation
         gaps, sizes, bandwidth = self.diagonal[row] - self.diagonal[column], np.zeros(1 + len(self.mixing.adjoint)), 0.0
         sizes[0], widest = 1, abs(gaps[part == 0]).max(initial=0)
-        for signal in (cue.signal for cue in self.timeline.cues):
+        for signal in self.timeline.distinct:
             carrier = np.zeros(1) if signal.carrier is None else signal.carrier[0]
             bandwidth = max(bandwidth, signal.envelope.bandwidth.max())
             peak = (abs(signal.amplitude) * signal.envelope.peak.max(2)).sum()
@@ -90,4 +84,6 @@ class Coefficients:
                     widest = max(widest, abs(turning).max(initial=0))
         strength = np.bincount(column, abs(value) * sizes[part] * ~self.exact).max(initial=0)
         fastest = widest + strength + 4 * math.pi * bandwidth
-        return Pace(*np.broadcast_arrays(self.timeline.lengths, fastest, (strength * fastest**4) ** 0.2, strength))
+        return TimeScales(
+            *np.broadcast_arrays(self.timeline.lengths, fastest, strength, (strength * fastest**4) ** 0.2)
+        )
