@@ -1,4 +1,4 @@
-"""The kernel inside the core, beside what the machine's arithmetic and memory allow."""
+"""The kernel inside the stepper, beside what the machine's arithmetic and memory allow."""
 
 import numpy as np
 
@@ -6,21 +6,20 @@ import jaxboson as jb
 from benchmarks import models
 from benchmarks.timing import best, table
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.engine import Engine
-from jaxboson.solver.former.grid import Grid
-from jaxboson.solver.former.march import Watch, march
+from jaxboson.solver.evolution import Evolution
+from jaxboson.solver.grid import Grid
+from jaxboson.solver.layout import Backend
 
 
 def measure(count, vectors, steps):
     """Nanoseconds per non-zero of H (its diagonal included) per vector per stage, RK4's own sums included."""
     network = models.chain(count)
     lowered = jb.Experiment(network, jb.Expect("n(q0)"))._problem.lower(Basis(tuple(network.levels), (3,) * count))
-    counts = steps * lowered.timeline.lasts[0]
-    flow, y = lowered.equation(counts, Engine()).damped(False), np.ones((1, 3**count, vectors), complex)
-    entries = 3**count + sum(np.count_nonzero(part.weight) for part in flow.generator[2:4])
+    grid, y = Grid.stepped(steps * lowered.timeline.lasts[0]), np.ones((1, 3**count, vectors), complex)
+    entries = 3**count + sum(np.count_nonzero(part.weight) for part in lowered.damped.generator[2:4])
 
     def call():
-        return march(flow, Grid(lowered.timeline, counts), y, Watch())
+        return Evolution(lowered.damped, grid, Backend(), y.shape)(y)
 
     call()
     return 3**count, vectors, f"{best(call) / (4 * steps * entries * vectors) * 1e9:.2f}"

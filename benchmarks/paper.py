@@ -7,9 +7,8 @@ import numpy as np
 
 from benchmarks import models
 from benchmarks.timing import FIGURES, isolated, seconds, table, timed
-from jaxboson.planning.former import cost
-from jaxboson.planning.former.trial import FULL, NONE
 from jaxboson.solver.basis import Basis
+from jaxboson.solver.sizes import Sizes
 
 CYCLES = (0.2, 1, 5)
 
@@ -22,9 +21,9 @@ def counts(experiment, levels):
     basis = Basis(tuple(levels), tuple(levels.values()))
     lowered = experiment._problem.lower(basis)
     size, vectors, matrices = (
-        cost.sizes(lowered.terms.structure, basis),
-        lowered.facing(NONE),
-        lowered.facing(FULL).matrices,
+        Sizes.of(lowered.terms.structure, basis),
+        lowered.probe.for_vectors(),
+        lowered.probe.for_matrices().matrices,
     )
     slots, stepped = basis.size * (size.slots + 1), vectors.kets(np.arange(vectors.count))
     per_matrix = basis.size * (slots + (size.pairs + 1) * basis.size)

@@ -20,16 +20,15 @@ from jaxboson.model.equation import check_numbers, functions_of, pulse_ends
 from jaxboson.model.functions import reads_tracers
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
-from jaxboson.planning.former import treatments
-from jaxboson.planning.former.execution import execute, follow
-from jaxboson.planning.former.plan import Plan, make_recipe, recipe_of
-from jaxboson.planning.former.report import settle
-from jaxboson.planning.former.request import Request
-from jaxboson.planning.former.rounding import with_rounding
+from jaxboson.planning.execution import execute, follow
+from jaxboson.planning.plan import Plan, make_recipe, recipe_of
+from jaxboson.planning.report import settle
+from jaxboson.planning.request import Request
+from jaxboson.planning.rounding import with_rounding
 from jaxboson.planning.settings import Settings
 from jaxboson.results import archive
 from jaxboson.results.result import Result
-from jaxboson.solver.former.probe import Outputs
+from jaxboson.solver.probe import Outputs
 from jaxboson.studies import objective, paths, sweep
 from jaxboson.studies.budget import error_budget
 from jaxboson.studies.chips import by_clusters, needs_clusters
@@ -134,7 +133,7 @@ class Experiment:
         if summed := by_clusters(problem, settings):
             warn(summed.warnings)
             return Plan(summed.treatment, summed.error, clusters.fix(summed.found, headroom))
-        report = settle(Request(problem, settings, lasting=True), treatments.for_plan)
+        report = settle(Request(problem, settings, purpose="plan"))
         report, recipe = with_rounding(report, make_recipe(report, headroom))
         warn(report.warnings)
         return Plan(report.treatment, report.error, recipe)
@@ -196,7 +195,7 @@ class Experiment:
             return _fields(problem, summed.outputs, summed) | {"budget": summed.budget}
         request = Request(problem, self._settings)
         report = settle(request)
-        fields = _fields(problem, report.answer.outputs, report)
+        fields = _fields(problem, report.outputs, report)
         if request.question.budget:
             fields["budget"] = error_budget(report, fields["fidelity"], fields["leakage"])
         return fields

@@ -131,7 +131,7 @@ def test_a_cluster_too_large_for_a_gate_is_priced_without_building_its_target():
     experiment = jb.Experiment(chip([5.0, 5.1] * 12), jb.Layer("SX"))
     found = Sum(experiment._problem, experiment._settings, print)
     whole, levels = Part(frozenset(range(24))), found.values.levels(found.grid)
-    assert found.values.seconds("lossless", whole, found.grid, levels) == np.inf
+    assert found.values.operations("lossless", whole, found.grid, levels) == np.inf
 
 
 def test_local_observables_with_loss_equal_the_whole_network():

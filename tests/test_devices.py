@@ -14,10 +14,9 @@ from jax.sharding import AbstractMesh
 
 import jaxboson as jb
 from jaxboson.planning import machine
-from jaxboson.planning.former import cost
-from jaxboson.planning.former.request import Request
-from jaxboson.planning.former.trial import Trial
-from jaxboson.solver.former import engine
+from jaxboson.planning.request import Request
+from jaxboson.planning.trial import Trial
+from jaxboson.solver import layout
 from tests import reference
 from tests.test_cases import CASES
 from tests.test_sweeps import EXPERIMENT
@@ -101,9 +100,11 @@ def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monk
     with jax.enable_x64(platform == "cuda"):
         experiment = jb.Experiment(model, jb.Gate("q", "X"), residual="first-order")
         plan = experiment.plan()
-        real = engine.mesh(1)
-        monkeypatch.setattr(engine, "mesh", lambda count: AbstractMesh((count,), real.axis_names, real.axis_types))
-        shared = dataclasses.replace(plan, _recipe=plan._recipe._replace(devices=4))
+        real = layout.mesh(1)
+        monkeypatch.setattr(layout, "mesh", lambda count: AbstractMesh((count,), real.axis_names, real.axis_types))
+        shared = dataclasses.replace(
+            plan, _recipe=plan._recipe._replace(backend=plan._recipe.backend._replace(devices=4))
+        )
 
         def fidelity(amplitude, plan=plan):
             return experiment.replace({"x.amplitude": amplitude}).solve(plan).fidelity
@@ -117,7 +118,7 @@ def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monk
             assert "stablehlo.while" in text and "callback" not in text.split("#loc")[0]
             assert "stablehlo.case" not in text and "stablehlo.if" not in text
             assert ("f64" in text) == (platform == "cuda")
-        assert '"batch"=4' in text and "manual_computation" in text
+        assert '"batch"=4' in text and "sharding_constraint" in text
 
 
 @pytest.mark.parametrize("residual", ["none", "diagonal", "first-order", "sampled", "full"])
@@ -129,9 +130,8 @@ def test_each_residuals_memory_estimate_covers_what_xla_needs(residual, double):
     experiment = jb.Experiment(model, task, residual=residual, tolerance=1e-3)
     plan = experiment.plan(headroom=3000)
     used = jax.jit(lambda traced: traced.solve(plan).values).lower(experiment).compile().memory_analysis()
-    trial, route = Trial(Request(experiment._problem, experiment._settings), plan._recipe.basis), plan._recipe.route
-    estimate = trial.sizes.tables + cost.memory(
-        trial.sizes, trial.lowered.facing(route), route, plan.steps, staged=True
+    estimate = Trial(Request(experiment._problem, experiment._settings), plan._recipe.basis).memory(
+        plan._recipe.treatment
     )
     assert plan.steps > 100_000 and 0.5 < estimate / used.temp_size_in_bytes < 5
 

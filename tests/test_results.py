@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,8 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxboson as jb
-from jaxboson import files
+from jaxboson import files, progress
 from jaxboson.cli import app
-from jaxboson.solver.former import march, progress
 from tests.test_cases import CASES
 
 DATA = Path(__file__).parent / "data"
@@ -42,7 +42,7 @@ def test_a_checkpoint_of_format_1_is_still_read(tmp_path):
 
 
 def test_a_stored_checkpoint_of_clusters_is_read_and_nothing_is_solved_again(tmp_path, monkeypatch):
-    monkeypatch.delattr("jaxboson.planning.former.trial.Trial.run")
+    monkeypatch.delattr("jaxboson.planning.trial.Trial.run")
     (tmp_path / "checkpoint").write_bytes((DATA / "format-1-layer.checkpoint").read_bytes())
     stored = jb.load_result(DATA / "format-2-layer.npz")
     (tmp_path / "layer.toml").write_text(stored.experiment)
@@ -111,19 +111,33 @@ def test_importing_loads_no_interface_library_and_changes_no_setting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_a_long_run_shows_progress_and_stops_between_blocks(monkeypatch):
-    monkeypatch.setattr(march, "BLOCK_ENTRIES", 256)
-    model = jb.Network([jb.Mode("q", 5.0, levels=2)], [], [jb.Pulse("q", "cosine", 1e4, 0.02)])
+def test_a_long_run_reports_its_steps_and_stops_between_calls(monkeypatch):
+    model = jb.Network([jb.Mode("q", 5.0, levels=2)], [], [jb.Pulse("q", "cosine", 1e6, 0.02)])
     seen = []
 
-    def listener(steps):
+    def report(steps):
         seen.append(steps)
         if len(seen) == 3:
             raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt), progress.listening(listener):
+    monkeypatch.setattr(progress, "report", report)
+    with pytest.raises(KeyboardInterrupt):
         jb.Experiment(model, jb.Expect("n(q)")).run()
-    assert seen == [128] * 3
+    assert 0 < min(seen) <= max(seen) < 1e5
+
+
+@pytest.mark.parametrize(("points", "told"), [(20, None), (4000, "sweep fewer points; or loosen tolerance")])
+def test_a_job_of_more_than_ten_minutes_says_so_once_within_seconds(points, told, monkeypatch, capsys):
+    now = [0.0]
+    monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    with progress.job("sweep", points, "points", "sweep fewer points") as sweep:
+        sweep.repeats = points / 10
+        with progress.job("none", 50, "steps", "loosen tolerance"):
+            for _ in range(50):
+                now[0] += 0.1
+                progress.report(1)
+    said = capsys.readouterr().err
+    assert said == "" if told is None else said.count("may take 33 minutes") == 1 and told in said
 
 
 @pytest.mark.parametrize("folder", ["own", "jax's", "a file"])

@@ -10,13 +10,19 @@ import qutip
 import threadpoolctl
 
 import jaxboson as jb
+from jaxboson import compiler
 from jaxboson.planning import blas
-from jaxboson.planning.former.request import Request
-from jaxboson.planning.former.trial import Trial
 from jaxboson.planning.reach import Reach
-from jaxboson.solver.former import core, engine, kernel, matrices
-from jaxboson.solver.former.grid import Grid
-from jaxboson.solver.former.outcome import Route
+from jaxboson.planning.request import Request
+from jaxboson.planning.trial import Trial
+from jaxboson.solver import evolution, kernel, layout
+from jaxboson.solver.controls import Pulses
+from jaxboson.solver.grid import Grid
+from jaxboson.solver.treatments import full
+from jaxboson.solver.treatments.first_order import FirstOrder, FirstOrderMatrices
+from jaxboson.solver.treatments.full import Full
+from jaxboson.solver.treatments.no_jump import NoJump
+from jaxboson.solver.treatments.trajectories import Trajectories
 from tests import reference
 
 STATE = {"q0": "+", "q1": 1}
@@ -46,60 +52,59 @@ def values(result):
     return np.array(list(result.values.values()))
 
 
-def on_grid(model, route, scale, samples=0, seed=0):
-    experiment = jb.Experiment(model, TASK, seed=seed)
+def on_grid(model, treatment, scale):
+    experiment = jb.Experiment(model, TASK)
     request = Request(experiment._problem, experiment._settings)
     trial = Trial(request, Reach(request.problem, 1e-4, None).first())
-    return trial.run(route, 2 * scale * np.ceil(trial.pace.length[0]).astype(int), samples)
+    return trial.run(treatment, Grid.stepped(2 * scale * np.ceil(trial.time_scales.length[0]).astype(int)))
 
 
 def test_convergence_is_of_fourth_order():
     truth = exact(network())
-    errors = [np.abs(on_grid(network(), Route("full"), scale).values[0] - truth).max() for scale in (2, 4, 8)]
+    errors = [np.abs(on_grid(network(), Full(), scale).values[0] - truth).max() for scale in (2, 4, 8)]
     np.testing.assert_allclose(np.log2(errors[:-1]) - np.log2(errors[1:]), 4, atol=0.25)
 
 
 def test_first_order_error_falls_as_the_square_of_the_loss():
-    route = Route("first-order", low_rank=True)
-    errors = [np.abs(on_grid(network(t1), route, 16).values[0] - exact(network(t1))).max() for t1 in (1e3, 1e4)]
+    errors = [np.abs(on_grid(network(t1), FirstOrder(), 16).values[0] - exact(network(t1))).max() for t1 in (1e3, 1e4)]
     assert errors[0] / errors[1] == pytest.approx(100, rel=0.1)
 
 
 def test_first_order_from_vectors_equals_that_from_a_matrix():
-    vectors, matrix = (on_grid(network(), Route("first-order", low_rank=low), 16) for low in (True, False))
+    vectors, matrix = (on_grid(network(), kind(), 16) for kind in (FirstOrder, FirstOrderMatrices))
     np.testing.assert_allclose(vectors.values, matrix.values, atol=1e-8)
 
 
 def test_sampled_has_no_bias_and_knows_its_variance():
-    model, route = network(t1=10.0), Route("sampled", chunk=32)
-    runs = [on_grid(model, route, 2, 64, seed) for seed in range(100)]
+    model = network(t1=10.0)
+    runs = [on_grid(model, Trajectories.of(64, seed), 2) for seed in range(100)]
     drawn = np.array([run.values[0] for run in runs])
     assert np.all(np.abs(drawn.mean(0) - exact(model)) < 3.5 * drawn.std(0) / 10)
-    np.testing.assert_allclose(np.mean([run.variance[0] for run in runs], 0), drawn.var(0), rtol=0.4)
-    np.testing.assert_array_equal(on_grid(model, route, 2, 64, seed=7).values[0], drawn[7])
+    np.testing.assert_allclose(np.mean([run.solution.correction[0] ** 2 for run in runs], 0), drawn.var(0), rtol=0.4)
+    np.testing.assert_array_equal(on_grid(model, Trajectories.of(64, 7), 2).values[0], drawn[7])
 
 
 def test_a_matrix_and_the_vector_of_its_entries_agree(monkeypatch):
-    flat = on_grid(network(), Route("full"), 2).values
-    monkeypatch.setattr(matrices, "FLAT_STATES", 0)
-    np.testing.assert_allclose(on_grid(network(), Route("full"), 2).values, flat, atol=1e-14)
+    flat = on_grid(network(), Full(), 2).values
+    monkeypatch.setattr(full, "FLAT_STATES", 0)
+    np.testing.assert_allclose(on_grid(network(), Full(), 2).values, flat, atol=1e-14)
 
 
-@pytest.mark.parametrize("treatment", ["none", "full"])
+@pytest.mark.parametrize("treatment", [NoJump(), Full()])
 def test_unrolled_stages_and_bands_change_nothing(treatment, monkeypatch):
     """The programs of large states, tried on a small one."""
-    expected, sources = on_grid(network(), Route(treatment), 2).values, []
+    expected, seen, compiled = on_grid(network(), treatment, 2).values, [], evolution.program.compiled
 
-    def steps(generator, y, controls):
-        sources.append(generator.fixed.source.ndim)
-        return core.steps(generator, y, controls, unrolled=True)
+    def unrolled(options, tables, *rest):
+        seen.append(tables.generator.fixed.source.ndim)
+        return compiled(False, True)(options._replace(unrolled=True), tables, *rest)
 
-    monkeypatch.setattr(matrices, "FLAT_STATES", 0)
-    monkeypatch.setattr(engine, "_SMALL", 0)
-    monkeypatch.setattr(engine, "_BANDED_SLOTS", range(1, 9))
-    monkeypatch.setattr(engine, "_program", lambda *_: jax.jit(steps))
-    np.testing.assert_allclose(on_grid(network(), Route(treatment), 2).values, expected, atol=1e-14)
-    assert sources == [1 if treatment == "none" else 2]
+    monkeypatch.setattr(full, "FLAT_STATES", 0)
+    monkeypatch.setattr(layout, "_SMALL", 0)
+    monkeypatch.setattr(kernel, "BANDED", range(1, 9))
+    monkeypatch.setattr(evolution.program, "compiled", lambda *_: unrolled)
+    np.testing.assert_allclose(on_grid(network(), treatment, 2).values, expected, atol=1e-14)
+    assert set(seen) == {1 if treatment == NoJump() else 2}
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -119,7 +124,9 @@ def test_bands_multiply_as_the_dense_matrix_does(seed):
 
 
 def test_all_gates_of_one_qubit_share_a_program(compilations):
+    compiler.options(hasty=True)  # which asks the compiler what it takes
     jax.clear_caches()
+    compilations.clear()
     for t1, levels in (None, 3), (2e4, 3), (2e4, 4):
         model = jb.Network([jb.Mode("q", 5.0, -0.3, levels=levels, t1=t1)], [], [jb.Pulse("q", "cosine", 30, 1 / 30)])
         jb.Experiment(model, jb.Gate("q", "X", budget=True), tolerance=1e-3).run()
@@ -130,7 +137,9 @@ def test_new_numbers_times_observables_shapes_and_pulses_compile_nothing(compila
     def run(pulses, task, t1=2e4, **settings):
         return jb.Experiment(jb.Network([jb.Mode("q", 5.0, -0.3, levels=4, t1=t1)], [], pulses), task, **settings).run()
 
+    compiler.options(hasty=True)  # which asks the compiler what it takes
     jax.clear_caches()
+    compilations.clear()
     first = jb.Pulse("q", "cosine", 30, 0.03)
     run([first], jb.Expect("n(q)"))
     assert len(compilations) == 1
@@ -152,10 +161,8 @@ def test_drives_that_are_off_are_left_out_of_a_step():
     experiment = jb.Experiment(jb.Network(modes, [], pulses), jb.Expect([f"n(q{k})" for k in range(4)]), tolerance=1e-7)
     request = Request(experiment._problem, experiment._settings)
     lowered = Trial(request, Reach(request.problem, 1e-4, None).first()).lowered
-    counts = np.ones(lowered.timeline.lengths.shape[1], int)
-    flow = lowered.equation(counts, request.engine).lossless
-    controls = flow.controls(Grid(lowered.timeline, counts).nodes(np.arange(5)))
-    assert (len(flow.generator.driven.source), controls.drives.shape[-1]) == (8, 2)
+    tables = Pulses.of(lowered.lossless, layout.Layout.exact(request.backend, (1, 16, 1)))
+    assert (len(tables.drives), tables.active.shape[1]) == (8, 2)
     for count in (3, 4):  # as a vector of entries, and as a matrix
         model = jb.Network(modes[:count], [], pulses[:count])
         found = jb.Experiment(model, jb.Expect([f"n(q{k})" for k in range(count)]), tolerance=1e-7).run()
@@ -186,7 +193,7 @@ def test_the_order_of_pulses_and_couplings_does_not_matter(double):
         network(), couplings=[jb.Coupling(("q0", "q1"), 0.005), jb.Coupling(("q1", "q0"), 0.003)]
     )
     turned = dataclasses.replace(model, couplings=model.couplings[::-1], pulses=model.pulses[::-1])
-    found = [on_grid(m, Route("full"), 2).values for m in (network(), model, turned)]
+    found = [on_grid(m, Full(), 2).values for m in (network(), model, turned)]
     np.testing.assert_allclose(found[1:], found[:1] * 2, atol=1e-13)
 
 

@@ -1,6 +1,7 @@
 """Exact waits, shared pulses and steady states, against closed forms and QuTiP."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxboson as jb
-from jaxboson import a, adag, n
-from jaxboson.planning.former import levels
-from jaxboson.solver.former import leaps, progress
-from jaxboson.solver.former.residuals import steady
+from jaxboson import a, adag, n, progress
+from jaxboson.planning import coarse
+from jaxboson.solver import propagators
+from jaxboson.solver.grid import Grid
+from jaxboson.solver.treatments import steady
 from tests import reference
 from tests.test_sweeps import torrey
 
@@ -25,7 +27,7 @@ TAU = 2 * np.pi
 def counted(experiment):
     """The result, and how many nodes its runs passed."""
     seen = []
-    with progress.listening(seen.append):
+    with mock.patch.object(progress, "report", seen.append):
         return experiment.run(), sum(seen)
 
 
@@ -40,7 +42,9 @@ def test_the_exponential_equals_scipys(seed, decades):
     random = np.random.default_rng(seed)
     hermitian, loss = qutip.rand_herm(5, seed=seed).full(), np.triu(random.random((5, 5)))
     matrix = -1j * 10**decades * hermitian - loss @ loss.T
-    np.testing.assert_allclose(leaps.exponential(matrix[None])[0], scipy.linalg.expm(matrix), atol=1e-10)
+    with jax.enable_x64():
+        found = jax.jit(propagators.exponential)(matrix[..., None])[..., 0]
+    np.testing.assert_allclose(found, scipy.linalg.expm(matrix), atol=1e-10)
 
 
 ECHO = (
@@ -65,7 +69,7 @@ ECHO = (
 def test_waits_idle_and_driven_change_no_task(task, t1, monkeypatch):
     experiment = jb.Experiment(pair(*ECHO, t1=t1, levels=2), task, duration=600, tolerance=1e-7)
     leapt, few = counted(experiment)
-    monkeypatch.setattr(levels, "with_waits", lambda trial, pace, counts: counts)
+    monkeypatch.setattr(coarse, "with_waits", lambda trial, counts: Grid.stepped(counts))
     stepped, many = counted(experiment)
     assert few < many / 3
     found = [np.array(jax.tree.leaves((r.values, r.fidelity, r.leakage))) for r in (leapt, stepped)]

@@ -4,13 +4,18 @@ Two states may collide only while several neighbours are excited, and then no sm
 """
 
 import functools
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxboson.clusters.graph import Cluster, Graph
 from jaxboson.model.network import Network
+from jaxboson.numerics import Array, dot
 from jaxboson.solver.basis import Basis
 
 _MOST_MODES, _MOST_LEVELS = 6, 3
@@ -28,7 +33,7 @@ class _Sector(NamedTuple):
     elements: np.ndarray
 
 
-def likely_weights(network: Network, graph: Graph, levels: Mapping[int, int]) -> dict[Cluster, float]:
+def likely_weights(network: Network, graph: Graph, levels: Mapping[int, int], double: bool) -> dict[Cluster, float]:
     """For as many whole shells of clusters as are quick to diagonalise."""
     place, few = {mode.name: k for k, mode in enumerate(network.modes)}, np.minimum(list(levels.values()), _MOST_LEVELS)
     strength = np.zeros((len(place), len(place)))
@@ -38,11 +43,6 @@ def likely_weights(network: Network, graph: Graph, levels: Mapping[int, int]) ->
     ladders = np.array([[0, mode.frequency, 2 * mode.frequency + (mode.anharmonicity or 0)] for mode in network.modes])
     shortest = min((float(pulse.duration) for pulse in network.pulses), default=np.inf)
 
-    def mixing(cluster: Cluster) -> float:
-        modes = sorted(cluster)
-        sectors, inner = _sectors(tuple(few[modes])), strength[np.ix_(modes, modes)]
-        return sum(_mixing(sector, ladders[modes], inner, shortest) for sector in sectors) / 2 ** len(modes)
-
     shell, clusters = set(graph.sites), set[Cluster]()
     left = (_EFFORT + _EFFORT_PER_MODE * len(place)) * (shortest < np.inf)
     while shell := {cluster for cluster in shell if len(cluster) <= _MOST_MODES}:
@@ -50,17 +50,39 @@ def likely_weights(network: Network, graph: Graph, levels: Mapping[int, int]) ->
             break
         clusters |= shell
         shell = {larger for cluster in shell for larger in graph.larger(cluster)}
-    return {c: _SAFETY * abs(float(w)) for c, w in graph.weights(mixing, clusters).items()}
+    alike, mixing = defaultdict(list), dict[Cluster, float]()
+    for cluster in sorted(clusters, key=sorted):
+        alike[tuple(few[sorted(cluster)])].append(cluster)
+    for own, group in alike.items():
+        modes = np.array([sorted(cluster) for cluster in group])
+        tables = ladders[modes], strength[modes[..., None], modes[:, None]], shortest, double
+        mixing |= zip(group, sum(_mixing(sector, *tables) for sector in _sectors(own)) / 2 ** len(own), strict=True)
+    return {c: _SAFETY * abs(float(w)) for c, w in graph.weights(mixing.__getitem__, clusters).items()}
 
 
-def _mixing(sector: _Sector, ladders: np.ndarray, strength: np.ndarray, shortest: float) -> float:
+def _mixing(sector: _Sector, ladders: np.ndarray, strength: np.ndarray, shortest: float, double: bool) -> np.ndarray:
+    """For a batch of clusters. Their Hamiltonians are padded to a few sizes, with far levels that nothing reaches."""
+    count, size = len(sector.states), next(size for size in (16, 32, 64, 96, 144) if size >= len(sector.states))
+    batch, diagonal, found = min(2**19 // size**2, 128), np.arange(size), []
+    computational = np.pad(sector.states.max(1) < 2, (0, size - count))
+    for first in range(0, len(ladders), batch):
+        some, matrices = slice(first, first + batch), np.zeros((batch, size, size), float if double else np.float32)
+        energies = ladders[some][:, np.arange(ladders.shape[1]), sector.states].sum(2)
+        matrices[:, diagonal, diagonal] = 100 + diagonal
+        matrices[: len(energies), diagonal[:count], diagonal[:count]] = energies - energies.mean(1, keepdims=True)
+        matrices[: len(energies), *sector.entries] = strength[some, *sector.modes] * sector.elements
+        with jax.enable_x64(double):
+            found.append(np.asarray(mixing_costs(matrices, computational, shortest))[: len(energies)])
+    return np.concatenate(found)
+
+
+@jax.jit
+def mixing_costs(hamiltonians: Float[Array, "batch S S"], computational: Bool[Array, " S"], shortest: float) -> Array:
     """Pulses act on bare states. They cost twice the share that each has in other eigenstates, unless they are slow."""
-    matrix = np.diag(ladders[np.arange(len(ladders)), sector.states].sum(1))
-    matrix[sector.entries] = strength[sector.modes] * sector.elements
-    energies, vectors = np.linalg.eigh(matrix)
-    shares = vectors[sector.states.max(1) < 2] ** 2
-    sudden = 1 / (1 + ((energies[:, None] - energies) * shortest) ** 4) - np.eye(len(energies))
-    return -np.log1p(-(shares @ sudden * shares).sum(1)).sum()
+    energies, vectors = jnp.linalg.eigh(hamiltonians, symmetrize_input=False)
+    gaps, shares = (energies[:, :, None] - energies[:, None]) * shortest, vectors**2
+    sudden = 1 / (1 + gaps**4) - jnp.eye(gaps.shape[1], dtype=gaps.dtype)[None]
+    return -jnp.where(computational[None], jnp.log1p(-(dot(shares, sudden) * shares).sum(2)), 0).sum(1)
 
 
 @functools.cache

@@ -13,10 +13,10 @@ _LEAST_FALL, _UNSEEN_FALL = 0.02, 0.3
 
 
 class Expansion:
-    """The clusters of one graph in one tier. They include every cluster inside any of them."""
+    """The clusters of one graph in one order. They include every cluster inside any of them."""
 
-    def __init__(self, graph: Graph, tier: str, term: int, mixing: np.ndarray) -> None:
-        self.graph, self.tier, self.term, self.mixing = graph, tier, term, mixing
+    def __init__(self, graph: Graph, order: str, term: int, mixing: np.ndarray) -> None:
+        self.graph, self.order, self.term, self.mixing = graph, order, term, mixing
         self.clusters: set[Cluster] = set()
         self.shells = 1
         """Up to this many sites every cluster was taken, so their weights say nothing of how the rest fall."""

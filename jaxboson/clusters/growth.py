@@ -11,18 +11,17 @@ from jaxboson.clusters import collisions
 from jaxboson.clusters.expansion import Expansion
 from jaxboson.clusters.graph import Cluster, Graph, hopping, neighbours
 from jaxboson.clusters.parts import Chip, Part
-from jaxboson.clusters.values import Fineness, Values
+from jaxboson.clusters.values import Discretisation, Values
 from jaxboson.errors import InputError
-from jaxboson.planning.former import refinement
-from jaxboson.planning.former.levels import SHARE
+from jaxboson.planning import refinement
+from jaxboson.planning.levels import SHARE
+from jaxboson.planning.request import AFFORDABLE, Request
 from jaxboson.planning.settings import Settings
 from jaxboson.tasks.question import Problem
 
 _CLUSTER_SHARE, _STEP_SHARE = 0.7, 0.25
 _SEEDS = {"lossless": (2, 3), "first-order": (2, 2), "full": (1, 1)}
-"""The sites, or else the modes, up to which a tier takes every cluster."""
-_CLUSTER_SECONDS, _TOTAL_SECONDS, _SECONDS_PER_MODE = 20.0, 120.0, 0.5
-"""What the solver spends on one cluster, and on all, before it gives up and warns."""
+"""The sites, or else the modes, up to which a order takes every cluster."""
 _ROUND_SHARE = 0.6
 """Of what may still be gained. Each round shows better what the next one needs."""
 _MOST_HALVINGS, _MOST_EXTRA = 6, 6
@@ -40,7 +39,7 @@ class Sum:
             network, float(self.chip.duration), getattr(self.chip.task, "basis", None) != "bare"
         )
         place, lossy = self.chip.place, any(mode.t1 is not None or mode.t2 is not None for mode in network.modes)
-        self.tiers = ["lossless", *["first-order"] * (lossy and bool(self.chip.gates)), *["full"] * lossy]
+        self.orders = ["lossless", *["first-order"] * (lossy and bool(self.chip.gates)), *["full"] * lossy]
         sites = dict.fromkeys(frozenset(map(place.__getitem__, gate.qubits)) for gate in self.chip.gates.values())
         roots = [frozenset(map(place.__getitem__, term.modes)) for _, term in self.chip.terms]
         graphs = (
@@ -50,17 +49,17 @@ class Sum:
         )
         if (largest := max(map(len, [*sites, *roots]))) > self.most:
             raise InputError(f"cluster is {self.most}, but a gate or an observable has {largest} modes; raise it")
-        self.expansions = [Expansion(graph, tier, k, mixing) for k, graph in graphs.items() for tier in self.tiers]
+        self.expansions = [Expansion(graph, order, k, mixing) for k, graph in graphs.items() for order in self.orders]
         for expansion in self.expansions:
-            count, modes = _SEEDS[expansion.tier] if sites else (3 if expansion.tier == "lossless" else 2, 0)
+            count, modes = _SEEDS[expansion.order] if sites else (3 if expansion.order == "lossless" else 2, 0)
             expansion.seed(count, modes, self.most)
-        self.grid, self.spent, self.truncation = Fineness(1.0, 1, 0), 0.0, 0.0
+        self.grid, self.spent, self.truncation = Discretisation(1.0, 1, 0), 0.0, 0.0
         self.left: list[tuple[float, Expansion, Cluster]] = []
         """The clusters beyond the sum, with their likely weights."""
 
     def grow(self) -> None:
         self._choose_levels()
-        seeds = [Part(c, e.term) for e in self.expansions if e.tier == "lossless" for c in _sorted(e.clusters)]
+        seeds = [Part(c, e.term) for e in self.expansions if e.order == "lossless" for c in _sorted(e.clusters)]
         step = self.values.longest_step(seeds, self.values.levels(self.grid), self.settings.tolerance)
         self.grid = self.grid._replace(step=step)
         rounds = []
@@ -83,12 +82,12 @@ class Sum:
 
     def _solve(self) -> None:
         grids = [self.grid._replace(halvings=self.grid.halvings - 1), self.grid]
-        for k, tier in enumerate(self.tiers):
+        for k, order in enumerate(self.orders):
             wanted = (
-                e for e in self.expansions if e.tier in self.tiers[k : k + 2]
-            )  # the next tier is a difference from this
+                e for e in self.expansions if e.order in self.orders[k : k + 2]
+            )  # the next order is a difference from this
             self.values.solve(
-                tier, list(dict.fromkeys(Part(c, e.term) for e in wanted for c in _sorted(e.clusters))), grids
+                order, list(dict.fromkeys(Part(c, e.term) for e in wanted for c in _sorted(e.clusters))), grids
             )
         self.fine, coarse = (
             {e: e.graph.weights(functools.partial(self.value, e, grid), e.clusters) for e in self.expansions}
@@ -96,11 +95,11 @@ class Sum:
         )
         self.gaps = {e: {c: (w - coarse[e][c]) / 15 for c, w in found.items()} for e, found in self.fine.items()}
 
-    def value(self, expansion: Expansion, grid: Fineness, cluster: Cluster) -> np.ndarray:
-        """What the expansion's tier adds to the one before it."""
-        part, k = Part(cluster, expansion.term), self.tiers.index(expansion.tier)
-        return self.values.known[expansion.tier, part, grid] - (
-            self.values.known[self.tiers[k - 1], part, grid] if k else 0
+    def value(self, expansion: Expansion, grid: Discretisation, cluster: Cluster) -> np.ndarray:
+        """What the expansion's order adds to the one before it."""
+        part, k = Part(cluster, expansion.term), self.orders.index(expansion.order)
+        return self.values.known[expansion.order, part, grid] - (
+            self.values.known[self.orders[k - 1], part, grid] if k else 0
         )
 
     def weights(self, expansion: Expansion) -> dict[Cluster, np.ndarray]:
@@ -147,19 +146,19 @@ class Sum:
         """What the clusters beyond the sum may add, without loss or through it."""
         errors: dict[Expansion, float] = defaultdict(float)
         for likely, expansion, _ in self.left:
-            errors[expansion] += likely * ((expansion.tier == "lossless") == lossless)
+            errors[expansion] += likely * ((expansion.order == "lossless") == lossless)
         return self.worst(errors)
 
     def _take_more(self) -> bool:
         """Adds the clusters that promise most for their cost. Returns whether there were any to add."""
         self.left, excess = [], defaultdict(float)  # type: ignore[var-annotated]
         sizes = {
-            (e.term, e.tier): {c: float(abs(w).max()) for c, w in self.weights(e).items()} for e in self.expansions
+            (e.term, e.order): {c: float(abs(w).max()) for c, w in self.weights(e).items()} for e in self.expansions
         }
         for expansion in self.expansions:
             # The second order in the loss falls from cluster to cluster as the first does.
-            guide = sizes.get((expansion.term, "first-order"), {}) if expansion.tier == "full" else {}
-            likely = expansion.frontier(sizes[expansion.term, expansion.tier], guide)
+            guide = sizes.get((expansion.term, "first-order"), {}) if expansion.order == "full" else {}
+            likely = expansion.frontier(sizes[expansion.term, expansion.order], guide)
             for cluster, size in [*self._unreached(expansion).items(), *self._colliding(expansion).items()]:
                 likely[cluster] = max(likely[cluster], size)
             self.left += [(size, expansion, cluster) for cluster, size in likely.items()]
@@ -172,23 +171,24 @@ class Sum:
         }
 
         def cost(expansion: Expansion, cluster: Cluster) -> float:
-            key = expansion.tier, tuple(sorted(levels[mode] for mode in cluster)), expansion.term
+            key = expansion.order, tuple(sorted(levels[mode] for mode in cluster)), expansion.term
             if key not in costs:
                 part = Part(cluster, expansion.term)
                 costs[key] = (
-                    1.5 * self.values.seconds(expansion.tier, part, self.grid, levels)
+                    1.5 * self.values.operations(expansion.order, part, self.grid, levels)
                     if len(cluster) <= self.most
                     else np.inf
                 )
             return costs[key]
 
-        budget, taken = _TOTAL_SECONDS + _SECONDS_PER_MODE * len(levels), False
+        # Past this the solver gives up, and warns.
+        budget, taken = AFFORDABLE * (2 + len(levels) / 125), False
         hopeful = [entry for entry in self.left if self._answer(entry[1]) in wanted and entry[0] > 0]
         for size, expansion, cluster in sorted(
             hopeful, key=lambda entry: (-entry[0] / cost(*entry[1:]), sorted(entry[2]))
         ):
             if wanted[self._answer(expansion)] > 0 and cost(expansion, cluster) < min(
-                _CLUSTER_SECONDS, budget - self.spent
+                AFFORDABLE / 3, budget - self.spent
             ):
                 self.spent += sum(cost(expansion, new) for new in expansion.take(cluster))
                 wanted[self._answer(expansion)] -= size
@@ -196,18 +196,19 @@ class Sum:
         return taken
 
     def _colliding(self, expansion: Expansion) -> dict[Cluster, float]:
-        if expansion.tier != "lossless" or not self.chip.gates:
+        if expansion.order != "lossless" or not self.chip.gates:
             return {}
         return {cluster: size for cluster, size in self._collisions.items() if cluster not in expansion.clusters}
 
     @functools.cached_property
     def _collisions(self) -> dict[Cluster, float]:
-        return collisions.likely_weights(self.chip.network, self.expansions[0].graph, self.values.levels(self.grid))
+        levels, double = self.values.levels(self.grid), Request(self.chip.problem, self.settings).backend.double
+        return collisions.likely_weights(self.chip.network, self.expansions[0].graph, levels, double)
 
     def _unreached(self, expansion: Expansion) -> dict[Cluster, float]:
         """Paths that one excitation travels but no cluster covers. Small shells prove nothing until they are."""
         graph, found = expansion.graph, {}
-        if expansion.tier != "lossless":
+        if expansion.order != "lossless":
             return {}
         together: dict[int, set[int]] = defaultdict(set)
         for cluster in expansion.clusters:
@@ -225,13 +226,15 @@ class Sum:
         """By what one more level does to the weights of single sites and pairs."""
         free = None in self.chip.network.levels.values()
         small = {
-            e: [c for c in _sorted(e.clusters) if e.graph.size(c) <= 2] for e in self.expansions if e.tier == "lossless"
+            e: [c for c in _sorted(e.clusters) if e.graph.size(c) <= 2]
+            for e in self.expansions
+            if e.order == "lossless"
         }
         warm = any(mode.temperature is not None and mode.t1 is not None for mode in self.chip.network.modes)
         small |= {
             e: [c for c in _sorted(e.clusters) if e.graph.size(c) == 1]
             for e in self.expansions
-            if warm and e.tier == "full"
+            if warm and e.order == "full"
         }
         while True:
             grids = [self.grid, self.grid._replace(beyond=1)]
@@ -242,12 +245,12 @@ class Sum:
             grids = [grid._replace(step=step) for grid in grids]
             errors: dict[Expansion, float] = {}
             for grid in grids:
-                for tier in {e.tier for e in small}:
+                for order in {e.order for e in small}:
                     self.values.solve(
-                        tier, [Part(c, e.term) for e, some in small.items() if e.tier == tier for c in some], [grid]
+                        order, [Part(c, e.term) for e, some in small.items() if e.order == order for c in some], [grid]
                     )
             for e, some in small.items():
-                narrow, wide = ({c: self.values.known[e.tier, Part(c, e.term), grid] for c in some} for grid in grids)
+                narrow, wide = ({c: self.values.known[e.order, Part(c, e.term), grid] for c in some} for grid in grids)
                 gaps = {c: wide[c] - narrow[c] for c in some}
                 errors[e] = sum(abs(w).max() for w in e.graph.weights(gaps.__getitem__, some).values())
             self.truncation = refinement.SAFETY * self.worst(errors)

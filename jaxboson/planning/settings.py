@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.solver.former.outcome import TREATMENTS
+from jaxboson.solver.treatments import NAMES
 from jaxboson.trees import assign
 
 
@@ -23,7 +23,7 @@ class Settings:
         assign(
             self,
             tolerance=checks.real(self.tolerance, "tolerance", positive=True),
-            residual=checks.choice(self.residual, "residual", ("auto", *TREATMENTS)),
+            residual=checks.choice(self.residual, "residual", ("auto", *NAMES)),
             seed=checks.whole(self.seed, "seed", 0, 2**31 - 1),
         )
         if self.tolerance >= 1:

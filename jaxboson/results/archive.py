@@ -10,7 +10,7 @@ from jaxboson.algebra.monomial import Factor
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.results.fields import Fields
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.kernel import Sparse
+from jaxboson.solver.kernel import Sparse
 from jaxboson.tasks.evolved import EvolvedOperator
 
 FORMAT = 2

@@ -8,7 +8,7 @@ import numpy as np
 from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.kernel import dealt, pack
+from jaxboson.solver.kernel import dealt, pack
 from jaxboson.trees import remembered
 
 

@@ -3,22 +3,22 @@
 import numpy as np
 
 from jaxboson.errors import InputError
-from jaxboson.planning.former.report import Report
-from jaxboson.planning.former.trial import LOW_RANK
-from jaxboson.solver.former.equation import Equation
-from jaxboson.solver.former.residuals import first_order, full
+from jaxboson.planning.report import Report
+from jaxboson.solver.layout import COMPILING
+from jaxboson.solver.treatments.base import solve
+from jaxboson.solver.treatments.first_order import FirstOrder, by_cause
 
 
 def error_budget(report: Report, fidelity: float, leakage: float) -> dict[str, float]:
     """Parts that add up to the infidelity, none of them negative."""
-    layout = report.trial.terms.structure
-    labels = list(dict.fromkeys(layout.labels))
-    if layout.varying:
+    structure = report.trial.terms.structure
+    labels = list(dict.fromkeys(structure.labels))
+    if structure.varying:
         raise InputError("a budget needs constant rates; leave budget out")
     if not labels:
         leakage = min(leakage, 1 - fidelity)
         return {"coherent": 1 - fidelity - leakage, "leakage": leakage}
-    masks = np.array([[label == only for label in layout.labels] for only in (None, *labels)])
+    masks = np.array([[label == only for label in structure.labels] for only in (None, *labels)])
     (lossless, leaked), *each = _with_only(report, masks)[:, :2]
     unitary, lossy = np.array([1 - lossless - leaked, leaked]).clip(0), (lossless - np.array(each)[:, 0]).clip(0)
     # The causes overstate the loss by about its square. Any further excess is the steps' error, or loss that helps.
@@ -33,15 +33,12 @@ def error_budget(report: Report, fidelity: float, leakage: float) -> dict[str, f
 
 def _with_only(report: Report, masks: np.ndarray) -> np.ndarray:
     """The gate's values with each row's channels, and no others."""
-    trial, probe = report.trial, report.trial.lowered.probe
-    equation = trial.lowered.equation(report.counts + report.counts % 2, trial.request.engine)
-
-    def keeping(rows: np.ndarray) -> Equation:
-        return equation._replace(channels=equation.channels._replace(rates=equation.channels.rates * rows))
-
-    if (report.counts == 0)[equation.timeline.lasts[0]].any():  # the first-order integral cannot see inside a wait
-        route = report.answer.route._replace(survey=False)
-        return np.concatenate([probe.finish(full.evolve(keeping(row), probe, route).reading).values for row in masks])
-    # The vectors do not depend on the rates, so each cause is one more point of the same march.
-    trial.require(LOW_RANK)
-    return probe.finish(first_order.evolve(keeping(masks), probe, LOW_RANK).reading).values
+    (treatment, grid, *_), trial = report.solved, report.trial
+    lowered, backend = trial.lowered, trial.request.backend
+    cheap = treatment.name == "full" and len(masks) * trial.operations(treatment, grid.steps) < COMPILING / 4
+    if cheap or grid.waits.any():  # the first-order integral has to be compiled, and cannot see inside a wait
+        alone = (lowered.replace(terms=lowered.terms._replace(rates=lowered.terms.rates * row)) for row in masks)
+        return np.concatenate([solve(one, trial.chunked(treatment)[0], grid, backend).outputs.values for one in alone])
+    trial.require(FirstOrder())
+    lossless, changes, _ = by_cause(lowered, grid.even(), backend, 1.0 * masks)
+    return lowered.probe.finish(lowered.probe.collect((lossless + changes)[:, 0])).values

@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxboson import files
+from jaxboson import files, progress
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.clusters.growth import Sum
 from jaxboson.clusters.parts import Part, local_terms
-from jaxboson.clusters.values import Fineness
+from jaxboson.clusters.values import Discretisation
 from jaxboson.errors import InputError, missed
 from jaxboson.model.equation import doubts
 from jaxboson.model.network import Network
 from jaxboson.model.states import Product
 from jaxboson.planning import blas
-from jaxboson.planning.former.request import Request
-from jaxboson.planning.former.trial import SURVEY, Trial
 from jaxboson.planning.reach import Reach
+from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
-from jaxboson.solver.former import progress
-from jaxboson.solver.former.probe import Outputs
+from jaxboson.planning.trial import Trial
+from jaxboson.solver.probe import Outputs
+from jaxboson.solver.treatments.no_jump import NoJump
 from jaxboson.studies.checkpoint import Checkpoint
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.layer import Layer
@@ -82,7 +82,7 @@ def by_clusters(problem: Problem, settings: Settings, path: files.PathLike | Non
         return summed(problem, settings, path)
     if not prefers_clusters(problem, settings):
         return None
-    fits = Trial(Request(problem, settings), Reach(problem, settings.tolerance, None).first()).fits(SURVEY)
+    fits = Trial(Request(problem, settings), Reach(problem, settings.tolerance, None).first()).fits(NoJump())
     try:
         found = summed(problem, settings, path)
     except InputError:
@@ -97,21 +97,21 @@ def summed(problem: Problem, settings: Settings, path: files.PathLike | None = N
 
     def snapshot() -> dict[str, Any]:
         known = found.values.known
-        keys = [[tier, sorted(part.cluster), part.term, *grid] for tier, part, grid in known]
+        keys = [[order, sorted(part.cluster), part.term, *grid] for order, part, grid in known]
         return {"keys": np.frombuffer(json.dumps(keys).encode(), np.uint8), "values": np.array(list(known.values()))}
 
     def done(count: int) -> None:
-        bar.update(count)
+        job.update(count)
         checkpoint.save(snapshot)
 
     found = Sum(problem, settings, done)
     if saved := checkpoint.load():
         keys = (
-            (tier, Part(frozenset(modes), term), Fineness(*grid))
-            for tier, modes, term, *grid in json.loads(saved["keys"].tobytes())
+            (order, Part(frozenset(modes), term), Discretisation(*grid))
+            for order, modes, term, *grid in json.loads(saved["keys"].tobytes())
         )
         found.values.known |= zip(keys, saved["values"], strict=True)
-    with progress.bar("clusters", None, "clusters") as bar, progress.listening(lambda _: bar.update(0)):
+    with progress.job("clusters", None, "clusters", "set a smaller cluster") as job:
         try:
             with blas.one_thread():
                 found.grow()
@@ -152,7 +152,7 @@ def _report(found: Sum) -> Summed:
         return Summed(
             found,
             Outputs(total[None], times),
-            found.tiers[-1].replace("lossless", "none"),
+            found.orders[-1].replace("lossless", "none"),
             error,
             warnings,
             levels,
@@ -165,5 +165,5 @@ def _report(found: Sum) -> Summed:
     budget = dict(sorted(budget.items(), key=lambda item: -item[1]))
     outputs = Outputs(np.exp(total.clip(max=0))[None])
     return Summed(
-        found, outputs, found.tiers[-1].replace("lossless", "none"), error, warnings, levels, budget, converged
+        found, outputs, found.orders[-1].replace("lossless", "none"), error, warnings, levels, budget, converged
     )

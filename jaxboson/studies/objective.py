@@ -4,23 +4,26 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.network import Network
 from jaxboson.numerics import Array, squared, take
-from jaxboson.planning.former.execution import has_steps_for, lower
-from jaxboson.planning.former.plan import Recipe
-from jaxboson.solver.former.engine import Engine
-from jaxboson.solver.former.grid import Grid, Nodes
-from jaxboson.solver.former.march import Watch, march
-from jaxboson.solver.former.probe import Outputs
-from jaxboson.solver.former.solve import Lowered, solve
+from jaxboson.planning.execution import has_steps_for, lower
+from jaxboson.planning.plan import Recipe
+from jaxboson.solver.evolution import Evolution
+from jaxboson.solver.forms import overlaps
+from jaxboson.solver.grid import Grid
+from jaxboson.solver.layout import Backend, Layout
+from jaxboson.solver.probe import Outputs
+from jaxboson.solver.program import Node
+from jaxboson.solver.treatments.base import Lowered, solve
 from jaxboson.studies import paths
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.expect import Expect
@@ -107,17 +110,17 @@ def check(optimize: Optimize, problem: Problem) -> None:
             paths.with_values(problem, {path: paths.value_at(problem, path) + shift})
 
 
-def loss(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array], engine: Engine) -> Array:
+def loss(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array], backend: Backend) -> Array:
     """[starts]: the objective at these values, each with a leading axis of starts."""
     weights, points, starts = (
         optimize.penalties,
         _points(optimize, recipe, problem, values),
         len(next(iter(values.values()))),
     )
-    lowered, counts = lower(recipe, points), np.array(recipe.counts)
-    total = task_loss(optimize, points, solve(lowered, recipe.route, counts, engine)[0])
+    lowered = lower(recipe, points)
+    total = task_loss(optimize, points, solve(lowered, recipe.treatment, recipe.grid, backend).outputs)
     if "leakage" in weights:
-        total = total + weights["leakage"] * _mean_leakage(lowered, counts, engine)
+        total = total + weights["leakage"] * _mean_leakage(lowered, recipe.grid, backend)
     total = jnp.broadcast_to(total, starts * len(_shifts(optimize))).reshape(starts, -1).mean(1)
     return total + penalties(optimize, values)
 
@@ -188,14 +191,24 @@ def _own_loss(objective: Callable[..., Any], points: Problem, outputs: Outputs) 
     return one(jnp.zeros((), int))[None] if count == 1 else jax.vmap(one)(jnp.arange(count))
 
 
-def _mean_leakage(lowered: Lowered, counts: np.ndarray, engine: Engine) -> Array:
-    probe: Any = lowered.probe
+class _Inside(NamedTuple):
+    """The integrand of the kets' population in some states."""
 
-    def outside(kets: Array, nodes: Nodes) -> Array:
-        return (nodes.weight * (1 - squared(probe.overlaps(kets)).sum((2, 3)) / probe.count)).sum(1)
+    states: Complex[Array, "P D d"]
 
-    flow, kets = lowered.equation(counts, engine).lossless, probe.kets(np.arange(probe.count))
-    return (
-        march(flow, Grid(lowered.timeline, counts), kets, Watch(integrand=outside)).integral
-        / lowered.timeline.duration[:, 0]
+    def on_device(self, layout: Layout) -> "_Inside":
+        return _Inside(layout.fit(self.states, "P D 0"))
+
+    def totals(self, y: Array) -> Float[Array, " P"]:
+        return np.zeros(y.shape[-1], y.real.dtype)
+
+    def __call__(self, y: Array, totals: Array, node: Node) -> tuple[Array, Array]:
+        return y, totals + node.weight * squared(overlaps(self.states, y)).sum((0, 1))
+
+
+def _mean_leakage(lowered: Lowered, grid: Grid, backend: Backend) -> Array:
+    probe, kets = lowered.probe, lowered.probe.kets(np.arange(lowered.probe.count))
+    inside = Evolution(lowered.lossless, grid, backend, kets.shape, integrand=_Inside(probe.bras), nodes="quadrature")(
+        kets
     )
+    return 1 - inside.totals / probe.count / lowered.timeline.duration[:, 0]

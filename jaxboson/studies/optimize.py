@@ -8,18 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxboson import files
+from jaxboson import files, progress
 from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array
 from jaxboson.planning import machine
-from jaxboson.planning.former import treatments
-from jaxboson.planning.former.plan import make_recipe
-from jaxboson.planning.former.report import settle
-from jaxboson.planning.former.request import NotFinite, Request
+from jaxboson.planning.plan import make_recipe
+from jaxboson.planning.report import settle
+from jaxboson.planning.request import Request, Unsolvable
 from jaxboson.planning.settings import Settings
-from jaxboson.solver.former import progress
-from jaxboson.solver.former.engine import Engine
+from jaxboson.solver.layout import COMPILING
 from jaxboson.studies import objective, parameters, paths
 from jaxboson.studies.checkpoint import Checkpoint
 from jaxboson.studies.chips import needs_clusters, summed
@@ -30,8 +28,8 @@ from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 
 _HEADROOMS = 1.15 * 1.3 ** np.arange(20)
-_QUICK_SECONDS = 4e-3
-"""A shorter solve takes less time over a whole run than compiling does, and gets more headroom to compile once."""
+_QUICK = COMPILING / 60
+"""A solve of fewer operations takes less over a whole run than compiling does, and gets the headroom to compile once."""
 _FINER = 1.05
 """A tuned pulse that needs this many times the steps it was tuned on is tuned again."""
 _PATIENCE = {True: 40, False: 200}
@@ -74,27 +72,27 @@ class _Tuner:
         if saved := self.checkpoint.load():
             self._resume(saved)
         try:
-            with progress.bar("optimising", self.optimize.steps, "steps") as bar:
-                bar.update(len(self.history))
-                stop = self._descend(bar)
+            remedy = "lower the optimiser's steps or starts, or loosen tolerance"
+            with progress.job("optimising", self.optimize.steps, "iterations", remedy, len(self.history)) as job:
+                stop = self._descend(job)
         except KeyboardInterrupt:
             stop = "interrupted"
         values = self._values(self.best)
         fields = {"parameters": values, "history": np.array(self.history), "stop": stop}
         return Tuned(paths.with_values(self.problem, values), fields)
 
-    def _descend(self, bar: Any) -> str:
+    def _descend(self, job: progress.Job) -> str:
         recipe, stop = self._recipe()[0], "steps"
         while len(self.history) < self.optimize.steps:
-            stop = self._descend_on(recipe, bar)
+            stop = self._descend_on(recipe, job)
             # RK4 is not unitary, and an optimiser will exploit a grid that has become too coarse.
             (finer, needed), self.state = self._recipe(), None
-            if stop != "outgrown" and needed <= _FINER * sum(recipe.counts) and finer.levels == recipe.levels:
+            if stop != "outgrown" and needed <= _FINER * recipe.steps and finer.levels == recipe.levels:
                 break
             recipe = finer
         return "steps" if stop == "outgrown" else stop
 
-    def _descend_on(self, recipe: Any, bar: Any) -> str:
+    def _descend_on(self, recipe: Any, job: progress.Job) -> str:
         descent, since, stop = self.descent, len(self.history), "steps"
         descent.compile(functools.partial(self._loss, recipe), self.hasty)
         self.best_value = np.inf  # values from another recipe no longer count
@@ -111,8 +109,7 @@ class _Tuner:
             if descent.decisive:
                 self._note(ahead.u, ahead.value)
             self.history.append(self.best_value)
-            bar.set_postfix_str(f"loss {self.best_value:.3e}", refresh=False)
-            bar.update()
+            job.update(1, f"loss {self.best_value:.3e}")
             stop, here = self._verdict(since, moved=not np.array_equal(here.u, ahead.u)), ahead
             self.checkpoint.save(self._snapshot)
         self.checkpoint.save(self._snapshot, final=True)
@@ -131,7 +128,7 @@ class _Tuner:
 
     def _note(self, u: np.ndarray, values: np.ndarray) -> None:
         if not np.isfinite(values).any() and not self.history:
-            raise NotFinite("the objective is NaN or infinite at the start; check the objective and the pulses")
+            raise Unsolvable("the objective is NaN or infinite at the start; check the objective and the pulses")
         if np.nanmin(values, initial=np.inf) < self.best_value:
             self.best, self.best_value = u[np.nanargmin(values)], float(np.nanmin(values))
 
@@ -139,26 +136,27 @@ class _Tuner:
         """For the best point, with the headroom to cover every start and offset. Also the steps that it needs."""
         self.u = np.where(np.isfinite(self.u).all(1, keepdims=True), self.u, self.best)
         tuned = paths.with_values(self.problem, self._values(self.u[0] if len(self.u) == 1 else self.best))
-        request = Request(tuned, self.settings, lasting=True, waits="leakage" not in self.optimize.penalties)
+        request = Request(tuned, self.settings, purpose="tuning", waits="leakage" not in self.optimize.penalties)
         points = len(self.u) * math.prod(map(len, self.optimize.offsets.values()))
-        report = settle(request, functools.partial(treatments.for_tuning, points=points))
-        if report.answer.route.treatment == "sampled":
+        report = settle(request)
+        treatment, grid, *_ = report.solved
+        if treatment.name == "sampled":
             raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
-        quick = report.trial.seconds(report.answer.route, report.counts) * points < _QUICK_SECONDS
-        self.hasty = quick and report.answer.route.treatment != "full"  # whose arithmetic needs the optimiser
+        quick = report.trial.operations(treatment, grid.steps) * points < _QUICK
+        self.hasty = quick and treatment.name != "full"  # whose arithmetic needs the optimiser
         for headroom in _HEADROOMS[quick:]:
-            recipe = make_recipe(report, headroom, guarded=False)
+            recipe = make_recipe(report, headroom)
             recipe = (
-                recipe._replace(crowds=()) if len(self.u) > 1 or self.history else recipe
+                recipe._replace(overlaps=()) if len(self.u) > 1 or self.history else recipe
             )  # pulses may have piled up
             if self._covered(recipe, self.u):
-                return recipe, int(report.counts.sum())
+                return recipe, grid.steps
         raise InputError("the tuned numbers have run away; give them bounds")
 
     def _loss(self, recipe: Any, u: Array) -> Array:
-        engine = Engine(True, recipe.double, recipe.devices)
+        backend = recipe.backend._replace(traced=True)
         return objective.loss(
-            self.optimize, recipe, self.problem, parameters.physical(self.free, u, self.problem), engine
+            self.optimize, recipe, self.problem, parameters.physical(self.free, u, self.problem), backend
         )
 
     def _covered(self, recipe: Any, u: np.ndarray) -> bool:
@@ -202,14 +200,14 @@ class _ChipTuner(_Tuner):
         for headroom in _HEADROOMS:
             recipe = clusters.fix(found, headroom, _LIGHT * found.allowed(), halvings)
             if self._covered(recipe, self.u):
-                return recipe, int(sum(recipe.counts) / headroom)
+                return recipe, int(recipe.steps / headroom)
         raise InputError("the tuned numbers have run away; give them bounds")
 
     def _loss(self, recipe: Any, u: Array) -> Array:
         def one(u: Array) -> Array:
             values = parameters.physical(self.free, u, self.problem)
             tuned = paths.with_values(self.problem, values)
-            outputs = clusters.follow(recipe, tuned, Engine(True, recipe.double, recipe.devices))[0]
+            outputs = clusters.follow(recipe, tuned, recipe.backend._replace(traced=True))[0]
             batch = {path: value[None] for path, value in values.items()}
             return (objective.task_loss(self.optimize, tuned, outputs) + objective.penalties(self.optimize, batch))[0]
 

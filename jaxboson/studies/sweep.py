@@ -1,4 +1,4 @@
-"""Sweeps: points side by side in the core, a chunk at a time, each chunk planned to the tolerance."""
+"""Sweeps: points side by side in the solver, a chunk at a time, each chunk planned to the tolerance."""
 
 import math
 from collections.abc import Mapping
@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxboson import files
+from jaxboson import files, progress
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.equation import functions_of
 from jaxboson.planning import machine
-from jaxboson.planning.former.report import settle
-from jaxboson.planning.former.request import NotFinite, Request, TooLong, TooWide
 from jaxboson.planning.reach import Reach
+from jaxboson.planning.report import Report, settle
+from jaxboson.planning.request import Request, TooWide, Unsolvable
 from jaxboson.planning.settings import Settings
-from jaxboson.solver.former import progress
-from jaxboson.solver.former.outcome import TREATMENTS
-from jaxboson.solver.former.probe import Outputs
+from jaxboson.solver.probe import Outputs
+from jaxboson.solver.treatments import NAMES
 from jaxboson.studies import paths
 from jaxboson.studies.checkpoint import Checkpoint
 from jaxboson.studies.chips import by_clusters, needs_clusters, prefers_clusters
@@ -26,10 +25,10 @@ from jaxboson.tasks.question import Problem
 from jaxboson.trees import assign
 
 MAX_POINTS = 10_000_000
-_MAX_CHUNK = 512
+_MAX_CHUNK = 4096
 _FUNCTION_CHUNK = 32
 """A function of time may have to be surveyed for each point."""
-_CHUNK_STATES = 2**13
+_CHUNK_STATES = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,28 +98,25 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
         first, settings
     )  # then each point is a batch itself
     size = 1 if clustered else _chunk_size(first, settings, total)
-    with progress.bar("sweep", total, "points") as bar, progress.listening(lambda _: bar.update(0)):
-        bar.update(state["done"])
+    with progress.job("sweep", total, "points", "sweep fewer points", state["done"]) as job:
         while state["done"] < total:
             # The last chunk repeats its last point, to keep the compiled shape.
-            done = min(state["done"] + size, total)
+            done, job.repeats = min(state["done"] + size, total), -(-(total - state["done"]) // size)
             index = order[np.minimum(state["done"] + np.arange(size), total - 1)]
             try:
                 if clustered and (summed := by_clusters(paths.with_values(problem, sweep._at(index[0])), settings)):
-                    _gather(state, summed.outputs, summed, np.ones(1, bool), index, total)
+                    _gather(state, summed, index, total)
                     for cluster, share in (summed.budget or {}).items():
                         state.setdefault("budget", {}).setdefault(cluster, np.zeros(total))[index] = share
                 else:
-                    request = Request(paths.with_values(problem, sweep._at(index)), settings, size)
-                    report = settle(request)
-                    _gather(state, report.answer.outputs, report, request.alive, index, total)
+                    _gather(state, *_solvable(sweep, problem, settings, index), total)
             except TooWide:
                 size = -(-size // 2)
                 continue
-            except (NotFinite, TooLong):
+            except Unsolvable:
                 if done == total and not state["arrays"]:
                     raise
-            bar.update(done - state["done"])
+            job.update(done - state["done"])
             state["done"] = done
             checkpoint.save(lambda: state, final=state["done"] == total)
 
@@ -155,21 +151,30 @@ def _chunk_size(first: Problem, settings: Settings, total: int) -> int:
     return -(-total // -(-total // most))
 
 
-def _gather(
-    state: dict[str, Any], outputs: Outputs, report: Any, alive: np.ndarray, index: np.ndarray, total: int
-) -> None:
+def _solvable(sweep: Sweep, problem: Problem, settings: Settings, index: np.ndarray) -> tuple[Report, np.ndarray]:
+    """The report on these points, in which one that has an answer stands in for each that has none."""
+    while True:
+        try:
+            return settle(Request(paths.with_values(problem, sweep._at(index)), settings, len(index))), index
+        except Unsolvable as error:
+            if np.all(error.points):
+                raise
+            index = np.where(error.points, index[np.argmin(error.points)], index)
+
+
+def _gather(state: dict[str, Any], report: Any, index: np.ndarray, total: int) -> None:
     arrays = state["arrays"]
-    arrays.setdefault("finite", np.zeros(total, bool))[index] = alive
-    for key, found in outputs._asdict().items():
+    arrays.setdefault("finite", np.zeros(total, bool))[index] = True
+    for key, found in report.outputs._asdict().items():
         if found is None:
             continue
         if key not in arrays:
             arrays[key] = np.full((total, *found.shape[1:]), np.nan, found.dtype)
-        arrays[key][index[alive]] = found[alive]
+        arrays[key][index] = found
     worse = [key for key, error in report.error.items() if error >= state["error"].get(key, 0)]
     state["error"] |= {key: report.error[key] for key in worse}
     state["levels"] = {m: max(count, state["levels"].get(m, 0)) for m, count in report.levels.items()}
-    state["residual"] = max(state["residual"], report.treatment, key=TREATMENTS.index)
+    state["residual"] = max(state["residual"], report.treatment, key=NAMES.index)
     for message in report.warnings:  # one of each kind, from the worst chunk
         kind = " ".join(message.split()[:3])
         if kind not in state["warnings"] or any(key in kind for key in worse):

@@ -11,10 +11,11 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, combine, dagger, frozen, join, namespace, stack
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.probe import Outputs, Scales
+from jaxboson.solver.forms import SparseForm
+from jaxboson.solver.probe import Outputs, Scales, Sources
 from jaxboson.tasks import initial, observables
 from jaxboson.tasks.question import Needs, Task, question
-from jaxboson.tasks.series import ROUNDING, Meter, SeriesQuestion, StateProbe, normalise, to_laboratory
+from jaxboson.tasks.series import ROUNDING, SeriesQuestion, StateProbe, means, normalise, to_laboratory
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 
@@ -94,36 +95,38 @@ class _Question(SeriesQuestion):
 
 
 class _Probe(StateProbe):
-    """Each ket ψ travels with a copy that becomes Bψ at t₀, and for a response one that becomes B†ψ."""
+    """Each ket ψ travels as a pair, which becomes ψ and Bψ at t₀. For a response a second pair becomes B†ψ and −ψ."""
 
     kicks = True
-    matrices = 2
+    members = 2
 
     def __init__(self, task: Correlate, model: Model, terms: Terms, duration: Array, basis: Basis) -> None:
-        self.response, self.bundle, given = task.response, 2 + task.response, stack([task.start])
+        self.response, self.copies, given = task.response, 2 + 2 * task.response, stack([task.start])
         self.in_order = ((given >= 0) & (given <= duration * (1 + ROUNDING))).all()
         start = given - frozen((given - duration).clip(0))
         super().__init__(task, model, basis, start, duration)
         self.glance = glance(frozen(self.times))
         later = self.times + frozen(namespace(self.times).minimum(duration - self.times, self.glance))
         self.marks = join([start, self.times, later])
-        self.meter = Meter(observables.table((task.later,), basis), to_laboratory(terms, basis))
-        self.earlier, self.norm = (
-            observables.matrix(task.earlier, basis),
-            observables.table((task.earlier,), basis).norm,
-        )
+        self.count, self.weights = self.count * self.copies, self.weights.repeat(self.copies // 2, 1)
+        self.table, self.frequencies = observables.table((task.later,), basis), to_laboratory(terms, basis)
+        self.support, self.sums, (left, right, weight) = self.table.support, self.table.sums, self.table.form
+        self.form, self.earlier = SparseForm(2 * left, 2 * right + 1, weight), observables.matrix(task.earlier, basis)
         self.phases = cis(-(terms.frame * start % 1) * basis.states.sum(1))[..., None]
 
-    def kick(self, kets: Array) -> Array:
-        psi = kets[..., :: self.bundle]
-        copies = [self._hit(psi, adjoint) for adjoint in (False, True)[: self.bundle - 1]]
-        bundles = join([part[..., None] for part in (psi, *copies)], 3)
-        return bundles.reshape(len(bundles), *kets.shape[1:])
+    def kets(self, columns: Array) -> Array:
+        return super().kets(columns // self.copies)
 
-    def read(self, kets: Array, t: Array, columns: Array) -> Array:
-        psi, *copies = (kets[..., k :: self.bundle] for k in range(self.bundle))
-        value = self.meter.between(psi * self.weights(columns), copies[0], t)
-        return -1j * (value - self.meter.between(copies[1], psi * self.weights(columns), t)) if self.response else value
+    def sources(self) -> Sources:
+        """Until the kick, ρ is all that there is."""
+        columns = np.tile(np.arange(0, self.count, self.copies), (2, 1))
+        return Sources(columns, columns, self.initial.weights[:, None] * np.array([[0.5], [0]]))
+
+    def kick(self, kets: Array) -> Array:
+        psi = kets[..., :: self.copies]
+        copies = [psi, self._hit(psi, False)]
+        copies = [psi, -1j * copies[1], self._hit(psi, True), 1j * psi] if self.response else copies
+        return join([copy[..., None] for copy in copies], 3).reshape(-1, *kets.shape[1:])
 
     def kick_matrices(self, matrices: Array) -> Array:
         kicked = self._hit(matrices[..., 0], False)
@@ -131,17 +134,20 @@ class _Probe(StateProbe):
             kicked = -1j * (kicked - dagger(self._hit(matrices[..., 0], True)))
         return namespace(kicked).stack([kicked + dagger(kicked), -1j * (kicked - dagger(kicked))], 3) / 2
 
-    def read_matrices(self, matrices: Array, t: Array) -> Array:
-        return self.meter.traces(matrices[..., 0] + 1j * matrices[..., 1], t)
+    def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Array:
+        """[..., P, 2·times]: the values, and then their slopes."""
+        found = means(self.table, super().collect(of_kets, of_matrices), self.frequencies, self.marks)
+        values, later = namespace(found).split(found[..., 1:, 0], 2, -1)
+        return namespace(found).concatenate([values, (later - values) / self.glance], -1)
 
     def finish(self, reading: Array) -> Outputs:
-        values, later = namespace(reading).split(reading[:, 1:, 0], 2, 1)
-        return Outputs(values, self.times, self.marks[:, 0], slopes=(later - values) / self.glance)
+        values, slopes = namespace(reading).split(reading, 2, 1)
+        return Outputs(values, self.times, self.marks[:, 0], slopes=slopes)
 
     def scales(self, values: Array) -> Scales:
-        # The kicked copies weigh ‖B‖² in the survey's chance of a jump, the first as little as 1/bundle.
-        norm = self.norm * self.meter.table.norm
-        bound = self.bundle * (self.bundle - 1) * max(norm, 1)
+        # The kicked copies weigh ‖B‖² in the probability of a jump, and the others as little as 1/copies.
+        norm = observables.norm_of(self.earlier) * self.table.norm
+        bound = (6 if self.response else 2) * max(norm, 1)
         return Scales(1.0, bound, np.minimum(bound, 2 * np.maximum(norm**0.5, 2 * abs(values).max(1))))
 
     def _hit(self, vectors: Array, adjoint: bool) -> Array:

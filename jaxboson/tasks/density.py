@@ -10,9 +10,10 @@ from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, dagger, dot, take
+from jaxboson.numerics import Array, cis, dot, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.probe import Outputs, Probe
+from jaxboson.solver.forms import SparseForm, sparse_form
+from jaxboson.solver.probe import Outputs, Probe
 from jaxboson.tasks import initial
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import SeriesQuestion, ViewProbe, normalise_view
@@ -83,45 +84,32 @@ class _Question(SeriesQuestion):
 
 
 @remembered
-def _split(basis: Basis, modes: tuple[str, ...], levels: int) -> tuple[np.ndarray, np.ndarray]:
-    """The states that are read, and [M, the rest's states]: the place of each among them, or −1."""
-    own = [basis.modes.index(mode) for mode in modes]
+def _partial_trace(basis: Basis, modes: tuple[str, ...], levels: int) -> tuple[np.ndarray, SparseForm, Any]:
+    """The states that are read, and the form with its sums."""
+    own, size = [basis.modes.index(mode) for mode in modes], levels ** len(modes)
     (support,) = np.nonzero((basis.states[:, own] < levels).all(1))
     states = basis.states[support]
     rest = states.copy()
     rest[:, own] = 0
-    others, column = np.unique(basis.find(rest), return_inverse=True)
-    place = np.full((levels ** len(modes), len(others)), -1)
+    others, column = np.unique(basis.code(rest), return_inverse=True)
+    place = np.full((size, len(others)), -1)
     place[np.ravel_multi_index(tuple(states[:, own].T), (levels,) * len(modes)), column] = np.arange(len(support))
-    return support, place
+    i, j, k = np.nonzero((place[:, None] >= 0) & (place >= 0))
+    return support, *sparse_form(i * size + j, place[j, k], place[i, k], np.ones(len(k)), size**2)
 
 
 class _Probe(ViewProbe):
     def __init__(self, task: Density, model: Model, terms: Terms, duration: Array, basis: Basis) -> None:
-        support, self.place = _split(basis, tuple(task.modes), task.levels)
+        support, self.form, self.sums = _partial_trace(basis, tuple(task.modes), task.levels)
         super().__init__(task, model, terms, duration, basis, support)
         occupations = np.indices((task.levels,) * len(task.modes)).reshape(len(task.modes), -1)
         self.turning = dot(
             take(self.frequencies, np.array([basis.modes.index(mode) for mode in task.modes])), occupations
         )
-        self.readings = len(self.place) ** 2
 
-    def read_support(self, left: Array, right: Array, t: Array) -> Array:
-        left, right = (
-            (take(side, self.place.clip(0), 2) * (self.place >= 0)[..., None]).reshape(
-                *side.shape[:2], len(self.place), -1
-            )
-            for side in (left, right)
-        )
-        return self._turned(dot(right, dagger(left)), t)
-
-    def read_entries(self, entries: Any, t: Array) -> Array:
-        one, other = self.place[:, None], self.place[None]
-        found = entries(self.support[one], self.support[other]) * ((one >= 0) & (other >= 0))
-        return self._turned(found.sum(4), t)
-
-    def _turned(self, rho: Array, t: Array) -> Array:
-        phases = cis(t[..., None] * self.turning[:, None])
+    def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Array:
+        entries, phases = super().collect(of_kets, of_matrices), cis(self.times[..., None] * self.turning[:, None])
+        rho = entries.reshape(*entries.shape[:-1], phases.shape[2], -1)
         return phases[..., None] * rho * phases[:, :, None].conj()
 
     def finish(self, reading: Array) -> Outputs:

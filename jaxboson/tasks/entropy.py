@@ -1,20 +1,25 @@
 """The entropy production rate."""
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxboson.errors import InputError
 from jaxboson.model.mode import GHZ_PER_KELVIN, transitions
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, dot, join, namespace, stack, take
+from jaxboson.numerics import Array, dot, join, stack, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.channels import bind_channels
-from jaxboson.solver.former.matrices import jump_matrix
-from jaxboson.solver.former.probe import Outputs, Scales
+from jaxboson.solver.channels import bind_channels
+from jaxboson.solver.kernel import Sandwich, apply_sandwich, scale
+from jaxboson.solver.layout import Layout
+from jaxboson.solver.liouvillian import sandwich
+from jaxboson.solver.probe import Outputs, Scales
+from jaxboson.solver.readers import Rows
 from jaxboson.tasks import initial
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import SeriesQuestion, StateProbe, normalise
@@ -62,6 +67,38 @@ class _Question(SeriesQuestion):
         return _Probe(self.task, model, terms, duration, basis)
 
 
+class _Rate(NamedTuple):
+    """Reads Π = −Tr 𝒟[ρ]·(ln ρ + Σ E/kT)."""
+
+    matrix: Rows
+    jumps: Sandwich
+    loss: Float[Array, "P D"]
+    heat: Float[Array, "P D"]
+    kappa: Float[Array, " P"]
+
+    def on_device(self, layout: Layout) -> "_Rate":
+        fit, (rows, columns, weight) = layout.fit, self.jumps
+        jumps = Sandwich(fit(rows.clip(0), "0 0"), fit(columns.clip(0), "0 0"), fit(weight, "P 0 0 0"))
+        return _Rate(
+            self.matrix.on_device(layout), jumps, fit(self.loss, "P 0"), fit(self.heat, "P 0"), fit(self.kappa, "P")
+        )
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def __call__(self, y: Array) -> Float[Array, " P"]:
+        rho = self.matrix(y)[:, :, 0]
+        change = (apply_sandwich(self.jumps, rho) - scale((self.loss[:, None] + self.loss[None]) / 2, rho)).transpose(
+            2, 0, 1
+        )
+        weights, vectors = jnp.linalg.eigh(rho.transpose(2, 0, 1))
+        flows, epsilon = (vectors.conj() * dot(change, vectors)).sum(1).real, float(np.finfo(weights.dtype).eps)
+        rate = -(flows * jnp.log(weights.clip(epsilon)) + change.diagonal(0, 1, 2).real * self.heat.T).sum(1)
+        fills_empty = jnp.where(weights < 100 * epsilon, flows, 0).sum(1) > epsilon**0.5 * self.kappa
+        return jnp.where(fills_empty, np.inf, rate)
+
+
 class _Probe(StateProbe):
     def __init__(self, task: EntropyProduction, model: Network, terms: Terms, duration: Array, basis: Basis) -> None:
         super().__init__(task, model, basis, np.zeros((1, 1)), duration)
@@ -74,20 +111,19 @@ class _Probe(StateProbe):
         )
         """[P, D]: Σ E/kT of each state."""
 
-    def read(self, kets: Array, t: Array, columns: Array) -> Array:
-        """Vectors are evolved only to survey the loss; Π has no part that is linear in them."""
-        return np.zeros(kets.shape[:2])
+    @property
+    def readings(self) -> int:
+        return 1
 
-    def read_matrices(self, matrices: Array, t: Array) -> Array:
-        rho, loss, jumps = matrices[..., 0], self.channels.loss()[0][:, None], jump_matrix(self.channels, False)
-        xp = namespace(rho, loss)
-        jumped = (jumps.weight[:, None] * take(rho.reshape(*rho.shape[:2], -1), jumps.source.clip(0), 2)).sum(2)
-        change = jumped.reshape(-1, *rho.shape[1:]) - (loss[..., None] + loss[:, :, None]) / 2 * rho
-        weights, vectors = xp.linalg.eigh(rho if xp is not np else np.nan_to_num(rho))
-        flows, epsilon = (vectors.conj() * dot(change, vectors)).sum(2).real, np.finfo(weights.dtype).eps
-        rate = -(flows * xp.log(weights.clip(epsilon)) + change.diagonal(0, 2, 3).real * self.heat[:, None]).sum(2)
-        fills_empty = xp.where(weights < 100 * epsilon, flows, 0).sum(2) > epsilon**0.5 * self.kappa[:, None]
-        return xp.where(fills_empty, np.inf, rate)
+    def matrix_reader(self, place: np.ndarray) -> "_Rate":
+        tables = sandwich(self.channels, False), self.channels.loss()[0], self.heat, self.kappa
+        return _Rate(Rows(place, np.arange(1)), *tables)
+
+    def entries_read(self, size: int) -> np.ndarray:
+        return np.ones((size, size), bool)
+
+    def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Array:
+        return of_matrices
 
     def finish(self, reading: Array) -> Outputs:
         return Outputs(reading, self.times)

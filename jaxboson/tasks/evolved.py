@@ -12,7 +12,7 @@ from jaxboson.model.states import as_state
 from jaxboson.model.system import System
 from jaxboson.numerics import Array, dagger, dot, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.kernel import Sparse
+from jaxboson.solver.kernel import Sparse
 from jaxboson.tasks import initial
 from jaxboson.trees import is_traced, on_host, pytree, static
 

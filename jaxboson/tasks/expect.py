@@ -8,17 +8,12 @@ import numpy as np
 
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, take
+from jaxboson.numerics import Array
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.probe import Outputs, Probe, Scales
+from jaxboson.solver.probe import Outputs, Probe, Scales
 from jaxboson.tasks import initial, observables
 from jaxboson.tasks.question import Needs, Task, question
-from jaxboson.tasks.series import (
-    Meter,
-    SeriesQuestion,
-    ViewProbe,
-    normalise_view,
-)
+from jaxboson.tasks.series import SeriesQuestion, ViewProbe, means, normalise_view
 from jaxboson.trees import Number, assign, pytree, static
 
 
@@ -77,20 +72,14 @@ class _Probe(ViewProbe):
         self, task: Expect, model: Model, terms: Terms, duration: Array, basis: Basis, table: observables.Table
     ) -> None:
         super().__init__(task, model, terms, duration, basis, table.support)
-        self.meter, self.readings = Meter(table, self.frequencies), len(task.observables)
+        self.table, self.form, self.sums = table, table.form, table.sums
 
-    def read_support(self, left: Array, right: Array, t: Array) -> Array:
-        table = self.meter.table
-        return self.meter.means(
-            (take(left.conj(), table.support_row, 2) * take(right, table.support_column, 2)).sum(3), t
-        )
-
-    def read_entries(self, entries: Any, t: Array) -> Array:
-        return self.meter.means(entries(self.meter.table.column, self.meter.table.row), t)
+    def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Array:
+        return means(self.table, super().collect(of_kets, of_matrices), self.frequencies, self.times)
 
     def finish(self, reading: Array) -> Outputs:
         return Outputs(reading.swapaxes(1, 2), self.times)
 
     def scales(self, values: Array) -> Scales:
-        norm = self.meter.table.norm
+        norm = self.table.norm
         return Scales(1.0, norm, np.minimum(norm, np.maximum(norm**0.5, abs(values).max((1, 2)))))

@@ -13,14 +13,15 @@ from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, add, cis, dagger, dot, join, namespace, squared, take
+from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.probe import Outputs, Probe, Scales, Sources
+from jaxboson.solver.forms import SparseForm, sparse_form
+from jaxboson.solver.probe import Outputs, Probe, Scales
 from jaxboson.tasks import dressed, paulis, virtual_z
 from jaxboson.tasks.observables import unit_vectors
 from jaxboson.tasks.question import Needs, Question, Task, question
 from jaxboson.tasks.series import detunings
-from jaxboson.trees import Number, assign, is_traced, pytree, static
+from jaxboson.trees import Number, assign, is_traced, pytree, remembered, static
 
 MAX_QUBITS = 8
 TARGETS = {
@@ -133,20 +134,30 @@ class _Question(Question):
         return found | ({"angles": outputs.angles} if self.task.virtual_z else {})
 
 
+@remembered
+def _form(d: int, channel: bool) -> tuple[SparseForm, Any]:
+    """Of z[a, m] = ⟨a|ψ_m(T)⟩: all products for a channel, and otherwise those of the diagonal, and Σ|z|²."""
+    every = np.arange(d * d)
+    paired = every if channel else every[:: d + 1]
+    right, left = (index.ravel() for index in np.meshgrid(paired, paired, indexing="ij"))
+    output, squares = np.arange(len(left)), every[: 0 if channel else None]
+    entries = np.append(output, np.full_like(squares, len(left))), np.append(left, squares), np.append(right, squares)
+    return sparse_form(*entries, np.ones(len(entries[0])), len(left) + (not channel))
+
+
 class GateProbe(Probe):
     """Starts from ψ_m = V†|m⟩, which the ideal gate takes to |m⟩, so that virtual Z can come last.
 
     A reading is Q_mn = ⟨m|𝓔(|ψ_m⟩⟨ψ_n|)|n⟩, whose sum is d²·F_process, and d·(1 − leakage).
     """
 
+    separable = False
+
     def __init__(self, task: Gate, terms: Terms, duration: Array, basis: Basis) -> None:
         qubits, self.bits = len(task.qubits), virtual_z.bits(len(task.qubits))
-        self.count = self.rank = 2**qubits
-        self.matrices, self.readings, self.virtual_z = (
-            self.count**2,
-            self.count ** (2 + 2 * task.channel),
-            task.virtual_z,
-        )
+        self.count = self.members = 2**qubits
+        self.support, self.virtual_z = np.arange(self.count), task.virtual_z
+        self.form, self.sums = _form(self.count, task.channel)
         occupations = np.zeros((self.count, len(basis.modes)), int)
         occupations[:, [basis.modes.index(qubit) for qubit in task.qubits]] = self.bits
         bare = basis.find(occupations)
@@ -160,54 +171,17 @@ class GateProbe(Probe):
         self.frequencies = own + terms.frame
         """[P, qubits]: each one's own, in GHz."""
         turning = own if task.frame is None else namespace(task.frame).atleast_2d(task.frame) - terms.frame
-        self.outputs = states * cis(-((turning * duration % 1)[:, None] * self.bits).sum(2))[:, None]
+        self.bras = states * cis(-((turning * duration % 1)[:, None] * self.bits).sum(2))[:, None]
         self.inputs, self.target = dot(states, dagger(task.target)), task.target
 
     def kets(self, columns: Array) -> Array:
         return take(self.inputs, columns, 2)
 
-    def bras(self) -> Array:
-        return self.outputs
+    def finish(self, reading: Array) -> Outputs:
+        return self._fidelity(reading[:, 0, :-1].reshape(-1, self.count, self.count), reading[:, 0, -1].real)
 
-    def overlaps(self, kets: Array) -> Array:
-        """[P, n, d, B] of [P, n, D, B]."""
-        return dot(dagger(self.outputs)[:, None], kets)
-
-    def read(self, kets: Array, t: Array, columns: Array) -> Any:
-        overlaps = self.overlaps(kets)
-        z = overlaps.diagonal(0, 2, 3)
-        return z[..., None] * z[:, :, None].conj(), squared(overlaps).sum((2, 3))
-
-    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Any:
-        z, kept = overlaps.diagonal(0, 2, 3), squared(overlaps).sum((2, 3))
-        return dot((z * weights[..., None]).swapaxes(1, 2), z.conj())[:, None], (kept * weights).sum(1, keepdims=True)
-
-    def read_diagonals(self, kets: Array, diagonals: Array, t: Array) -> Any:
-        blocks = dot(
-            dagger(self.outputs)[:, None, None] * diagonals.swapaxes(2, 3)[:, :, :, None], self.outputs[:, None, None]
-        )
-        return add(self.read(kets, t, None), self._unpack(blocks))
-
-    def sources(self) -> Sources:
-        # |m⟩⟨n| is not Hermitian, but (1 − i)/2·|m⟩⟨n| + h.c. and its transpose together hold it.
-        left, right = np.divmod(np.arange(self.matrices)[:, None], self.count)
-        return Sources(left, right, np.full((1, *left.shape), 0.5 - 0.5j))
-
-    def read_matrices(self, matrices: Array, t: Array) -> Any:
-        outputs = self.outputs[:, None, None]
-        return self._unpack(dot(dot(dagger(outputs), matrices.transpose(0, 1, 4, 2, 3)), outputs))
-
-    def _images(self, blocks: Array) -> Array:
-        """⟨a|𝓔(|ψ_m⟩⟨ψ_n|)|b⟩ at [P, times, m, n, a, b]."""
-        packed = blocks.reshape(*blocks.shape[:2], *(self.count,) * 4)
-        return (0.5 + 0.5j) * packed + (0.5 - 0.5j) * packed.swapaxes(2, 3)
-
-    def _unpack(self, blocks: Array) -> Any:
-        images, (m, n) = self._images(blocks), np.indices((self.count,) * 2)
-        return images[:, :, m, n, m, n], images[:, :, m, m, n, n].sum((2, 3)).real
-
-    def finish(self, reading: Any) -> Outputs:
-        q, kept, d = reading[0][:, 0], reading[1][:, 0] / self.count, self.count
+    def _fidelity(self, q: Array, trace: Array) -> Outputs:
+        kept, d = trace / self.count, self.count
         angles = virtual_z.best_angles(q, self.bits) if self.virtual_z else np.zeros((1, self.bits.shape[1]))
         process = (virtual_z.rotated(q, angles, self.bits) if self.virtual_z else q).sum((1, 2)).real / d**2
         return Outputs(namespace(q).stack([(d * process + kept) / (d + 1), 1 - kept], 1), angles=angles)
@@ -216,21 +190,10 @@ class GateProbe(Probe):
 class ChannelProbe(GateProbe):
     """A reading is the whole error channel: ⟨a|𝓔(|ψ_m⟩⟨ψ_n|)|b⟩ between the pairs (a, m) and (b, n)."""
 
-    def read(self, kets: Array, t: Array, columns: Array) -> Any:
-        flat = self.overlaps(kets).reshape(-1, kets.shape[1], self.count**2)
-        return flat[..., None] * flat[:, :, None].conj()
-
-    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Any:
-        flat = overlaps.reshape(*overlaps.shape[:2], -1)
-        return dot((flat * weights[..., None]).swapaxes(1, 2), flat.conj())[:, None]
-
-    def _unpack(self, blocks: Array) -> Any:
-        return self._images(blocks).transpose(0, 1, 4, 2, 5, 3).reshape(*blocks.shape[:2], self.count**2, -1)
-
     def finish(self, reading: Any) -> Outputs:
         d, (m, n) = self.count, np.indices((self.count,) * 2)
         gram = reading.reshape(len(reading), d, d, d, d)
-        found = super().finish((gram[:, None, m, m, n, n], gram[:, None, m, n, m, n].sum((2, 3)).real))
+        found = self._fidelity(gram[:, m, m, n, n], gram[:, m, n, m, n].sum((1, 2)).real)
         z = cis(dot(found.angles, self.bits.T) / (2 * math.pi))
         transfer, rates = paulis.transfer_and_rates(
             gram * z[:, :, None, None, None] * z[:, None, None, :, None].conj(), self.target

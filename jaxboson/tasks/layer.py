@@ -8,7 +8,7 @@ from jaxboson.errors import InputError, brief, unknown
 from jaxboson.model import checks
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
-from jaxboson.solver.former.probe import Outputs
+from jaxboson.solver.probe import Outputs
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.question import Question, Task, question
 from jaxboson.trees import Name, Number, assign, pytree, static

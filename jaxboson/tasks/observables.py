@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Int
 
 from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.parser import parse
@@ -15,6 +16,7 @@ from jaxboson.model.arrays import Entries, fock_levels, is_array, is_qobj
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array
 from jaxboson.solver.basis import Basis
+from jaxboson.solver.forms import SparseForm, sparse_form
 from jaxboson.tasks.question import Needs
 from jaxboson.trees import is_traced, remembered
 
@@ -22,18 +24,16 @@ Observable: TypeAlias = Polynomial | Entries
 
 
 class Table(NamedTuple):
-    """Observables by the E places at which any of them is not 0: ⟨A⟩ = Σ weights·ρ[column, row]."""
+    """Observables as one form. A frame turns some of an observable's entries alike, and each such part is an output."""
 
-    row: np.ndarray
-    column: np.ndarray
-    weights: scipy.sparse.csr_array
-    """[observables, E]"""
-    change: np.ndarray
-    """[E, modes]: the column's levels less the row's, by which a frame turns each entry."""
-    support: np.ndarray
+    form: SparseForm
+    sums: scipy.sparse.csr_array
+    owners: scipy.sparse.csr_array
+    """[observables, parts]"""
+    change: Int[np.ndarray, "parts modes"]
+    """The column's levels less the row's."""
+    support: Int[np.ndarray, " S"]
     """The states that any of them touches: their rank is at most this many."""
-    support_row: np.ndarray
-    support_column: np.ndarray
     norm: float
     """A bound on the largest one's norm."""
 
@@ -119,22 +119,25 @@ def matrix(observable: Observable, basis: Basis) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((entries.data[kept], (row[kept], column[kept])), shape=(basis.size,) * 2)
 
 
+def norm_of(matrix: scipy.sparse.csr_array) -> float:
+    """A bound on it."""
+    return np.sqrt(abs(matrix).sum(0).max() * abs(matrix).sum(1).max())
+
+
 @remembered
 def table(observables: tuple[Observable, ...], basis: Basis) -> Table:
     matrices = [matrix(observable, basis) for observable in observables]
-    norm = max(np.sqrt(abs(m).sum(0).max() * abs(m).sum(1).max()) for m in matrices)
-    return entry_table([m.tocoo() for m in matrices], basis, norm)
-
-
-def entry_table(matrices: Sequence[scipy.sparse.coo_array], basis: Basis, norm: float) -> Table:
-    places = np.concatenate([[0], *(m.row.astype(int) * basis.size + m.col for m in matrices)])
-    distinct, entry = np.unique(places[len(places) > 1 :], return_inverse=True)
-    owner = np.repeat(np.arange(len(matrices)), [m.nnz for m in matrices])
-    elements = np.concatenate([m.data for m in matrices]), (owner, entry[: len(owner)])
-    row, column = np.divmod(distinct, basis.size)
-    support, (near, far) = np.unique([row, column], return_inverse=True)
-    weights = scipy.sparse.csr_array(elements, shape=(len(matrices), len(distinct)))
-    return Table(row, column, weights, basis.states[column] - basis.states[row], support, near, far, norm)
+    # Each starts with an entry of 0, so that none is empty.
+    entries = scipy.sparse.vstack(matrices, format="coo")
+    (owner, row), first = np.divmod(entries.row, basis.size), np.arange(len(matrices))
+    owner, weight = np.append(first, owner), np.append(0 * first, entries.data)
+    row, column = (np.append(np.full_like(first, index[0] if len(index) else 0), index) for index in (row, entries.col))
+    change = basis.states[column] - basis.states[row]
+    _, example, part = np.unique(basis.code(change) + owner.astype(np.uint64), return_index=True, return_inverse=True)
+    support, places = np.unique([row, column], return_inverse=True)
+    form, sums = sparse_form(part, places.ravel()[: len(row)], places.ravel()[len(row) :], weight, len(example))
+    owners = scipy.sparse.csr_array((np.ones(len(example)), (owner[example], np.arange(len(example)))))
+    return Table(form, sums, owners, change[example], support, max(map(norm_of, matrices)))
 
 
 def unit_vectors(index: Array, size: int) -> Array:

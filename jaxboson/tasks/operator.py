@@ -3,18 +3,18 @@
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import scipy.sparse
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, combine, dagger, dot, put, squared, take
+from jaxboson.numerics import Array, cis, dagger, dot, put, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.kernel import Sparse, dealt, pack
-from jaxboson.solver.former.probe import Outputs, Probe, Scales, Sources
+from jaxboson.solver.forms import BlockForm
+from jaxboson.solver.kernel import Sparse, dealt, pack
+from jaxboson.solver.probe import Outputs, Probe, Scales, Sources
+from jaxboson.solver.readers import Rows
 from jaxboson.tasks import observables
 from jaxboson.tasks.evolved import EvolvedOperator, between, block_states
 from jaxboson.tasks.observables import Observable
@@ -74,7 +74,7 @@ class _Question(Question):
         needs = Needs(block, None if task.factored else len(block) * (task.levels - 1))
         return observables.with_operators(needs, [task.observable])
 
-    def scout(self, modes: int) -> Task | None:
+    def sketch(self, modes: int) -> Task | None:
         task = self.task
         if task.levels**modes > _SKETCH_FROM and not isinstance(task, _Sketch):
             return _Sketch(task.observable, task.levels)
@@ -84,14 +84,14 @@ class _Question(Question):
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         tables = _tables(self.task.observable, self.task.levels, isinstance(self.task, _Sketch), basis)
         phases = cis(-(terms.frame * duration % 1) * basis.states[tables.support].sum(1))
-        return _Forward(tables, phases[..., None], basis, self.whole)
+        return _Forward(tables, phases, basis, self.whole)
 
 
 class _Tables(NamedTuple):
     support: np.ndarray
     """The states that A touches."""
-    reduced: scipy.sparse.csr_array
-    """A between those states alone."""
+    reduced: Sparse
+    """A between those states alone, with no axis of points."""
     norm: float
     block: np.ndarray
     mixing: np.ndarray | None
@@ -101,33 +101,45 @@ class _Tables(NamedTuple):
 
 @remembered
 def _tables(observable: Observable, levels: int, sketched: bool, basis: Basis) -> _Tables:
-    matrix, table, block = (
-        observables.matrix(observable, basis),
-        observables.table((observable,), basis),
-        block_states(basis, levels),
-    )
+    matrix, block = observables.matrix(observable, basis), block_states(basis, levels)
+    entries = matrix.tocoo()
+    support = np.union1d(entries.row, entries.col) if entries.nnz else np.zeros(1, int)
+    entry = pack(np.searchsorted(support, entries.row), len(support))
+    reduced = Sparse(dealt(np.searchsorted(support, entries.col), entry), dealt(entries.data, entry))
     mixing, start = None, float(np.linalg.norm(matrix[block][:, block].data))
     if sketched:
         mixing = cis(np.random.default_rng(0).random((len(block), _SKETCH))) / len(block) ** 0.5
         start *= _SKETCH / len(block)
-    return _Tables(table.support, matrix[table.support][:, table.support], table.norm, block, mixing, start)
+    return _Tables(support, reduced, observables.norm_of(matrix), block, mixing, start)
 
 
 class _Forward(Probe):
     """⟨m|A(T)|n⟩ from the block's own states, evolved forward."""
 
-    def __init__(self, tables: _Tables, phases: Array, basis: Basis, factored: bool) -> None:
-        self.tables, self.basis, self.factored = tables, basis, factored
-        self.phases = phases
-        """[P, support, 1]: from the solver's frame to the laboratory's, at the final time."""
-        self.side = len(tables.block) if tables.mixing is None else _SKETCH
-        self.count, self.readings = len(tables.support) if self.backward else self.side, self.side**2
-        self.rank = 0 if factored else len(tables.support)
+    separable = False
 
-    def facing(self, treatment: str, low_rank: bool) -> Probe:
+    def __init__(self, tables: _Tables, phases: Array, basis: Basis, factored: bool) -> None:
+        self.tables, self.basis, self.factored, self.support = tables, basis, factored, tables.support
+        self.phases = phases
+        """[P, support]: from the solver's frame to the laboratory's, at the final time."""
+        self.side, (source, weight) = len(tables.block) if tables.mixing is None else _SKETCH, tables.reduced
+        self.count = self.members = len(tables.support) if self.backward else self.side
+        turned = phases.conj()[:, None] * weight * take(phases, source)
+        self.form = BlockForm(np.arange(len(tables.support)), Sparse(source, turned))
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.factored else len(self.support)
+
+    @property
+    def readings(self) -> int:
+        return self.side**2
+
+    def for_vectors(self) -> Probe:
         fewer = self.count <= self.rank or self.tables.mixing is not None
-        if treatment == "sampled" or low_rank or (treatment == "none" and fewer and not self.factored):
-            return self
+        return self if fewer and not self.factored else self.for_matrices()
+
+    def for_matrices(self) -> Probe:
         return _Backward(self.tables, self.phases, self.basis, self.factored)
 
     def kets(self, columns: Array) -> Array:
@@ -137,21 +149,11 @@ class _Forward(Probe):
             np.zeros((self.basis.size, len(columns)), complex), self.tables.block, take(self.tables.mixing, columns)
         )[None]
 
-    def read(self, kets: Array, t: Array, columns: Array) -> Array:
-        rows = take(kets, self.tables.support, 2) * self.phases[:, None]
-        return dot(dagger(rows), combine(self.tables.reduced, rows, 2))
-
-    def bras(self) -> Array:
-        return observables.unit_vectors(self.tables.support, self.basis.size) * dagger(self.phases)
-
-    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Array:
-        right = combine(self.tables.reduced, overlaps, 2) * weights[..., None, None]
-        return dot(
-            dagger(overlaps.reshape(len(overlaps), 1, -1, self.side)), right.reshape(len(right), 1, -1, self.side)
-        )
+    def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Any:
+        return of_kets
 
     def finish(self, reading: Any) -> Outputs:
-        return Outputs(reading[:, 0])
+        return Outputs(reading.reshape(-1, self.side, self.side))
 
     def scales(self, values: Array) -> Scales:
         # An operator that has decayed to nothing has no digits left to be relative to.
@@ -166,33 +168,38 @@ class _Backward(_Forward):
     """The paper's side: a vector Gx^(p) for each distinct index, met by the last pulse first."""
 
     backward = True
-    matrices = 2
+
+    @property
+    def matrices(self) -> int:
+        return 2
 
     def kets(self, columns: Array) -> Array:
         vectors = observables.unit_vectors(take(self.tables.support, columns, 0), self.basis.size)
-        return vectors * take(dagger(self.phases), columns, 2)
+        return vectors * take(self.phases.conj(), columns)[:, None]
 
     def sources(self) -> Sources:
-        entries = self.tables.reduced.tocoo()
+        source, weight = self.tables.reduced
+        rows, columns = (np.stack([index[weight != 0]] * 2) for index in (np.indices(source.shape)[1], source))
         # A = (A + A†)/2 + i·(A − A†)/2i
-        return Sources(
-            np.stack([entries.row] * 2), np.stack([entries.col] * 2), np.array([[[0.5], [-0.5j]]]) * entries.data
-        )
+        return Sources(rows, columns, np.array([[[0.5], [-0.5j]]]) * weight[weight != 0])
 
-    def read(self, kets: Array, t: Array, columns: Array) -> Any:
-        return kets, None
+    def ket_reader(self, groups: Array) -> Rows:
+        return Rows(np.arange(self.basis.size), np.arange(self.count))
 
-    def read_diagonals(self, kets: Array, diagonals: Array, t: Array) -> Any:
-        return kets, diagonals[..., 0] + 1j * diagonals[..., 1]
+    def matrix_reader(self, place: np.ndarray) -> Rows:
+        return Rows(place, np.arange(2))
 
-    def read_matrices(self, matrices: Array, t: Array) -> Any:
-        return matrices[..., :0, 0], matrices[..., 0] + 1j * matrices[..., 1]
+    def entries_read(self, size: int) -> np.ndarray:
+        return np.ones((size, size), bool)
+
+    def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Any:
+        """The vectors Gx, and R. Evolved whole, R holds all of the operator, and there are no vectors."""
+        residual = None if of_matrices is None else of_matrices[:, 0, ..., 0] + 1j * of_matrices[:, 0, ..., 1]
+        return of_matrices[:, 0, :, :0, 0] if of_kets is None else of_kets[:, 0], residual
 
     def finish(self, reading: Any) -> Outputs:
-        gx, residual = jax.tree.map(lambda leaf: leaf[:, 0], reading)
-        entries = self.tables.reduced[: gx.shape[2]].tocoo()
-        entry = pack(entries.row, gx.shape[2])
-        weights = Sparse(dealt(entries.col, entry), dealt(entries.data, entry))
+        gx, residual = reading
+        weights = Sparse(*(table[: len(table) * bool(gx.shape[2]), : gx.shape[2]] for table in self.tables.reduced))
         values, mixing = between(weights, gx, residual, self.tables.block), self.tables.mixing
         values = values if mixing is None else dot(dot(dagger(mixing), values), mixing)
         whole = EvolvedOperator(self.basis, Sparse(weights.source[None], weights.weight[None]), gx, residual)

@@ -14,10 +14,10 @@ from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, stack
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.outcome import TREATMENTS
-from jaxboson.solver.former.probe import Outputs, Probe
-from jaxboson.solver.former.solve import Lowered
-from jaxboson.solver.former.timeline import cut
+from jaxboson.solver.probe import Outputs, Probe
+from jaxboson.solver.timeline import Timeline, cut
+from jaxboson.solver.treatments import NAMES
+from jaxboson.solver.treatments.base import Lowered
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.trees import Number, changed
 
@@ -40,7 +40,7 @@ class Needs(NamedTuple):
 class Question:
     table: str
     """Its table in an experiment file."""
-    treatments: tuple[str, ...] = TREATMENTS
+    treatments: tuple[str, ...] = NAMES
     relative = False
     """Whether errors are measured in the L2 norm, not by the largest entry."""
     whole = False
@@ -74,7 +74,7 @@ class Question:
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         raise NotImplementedError
 
-    def scout(self, modes: int) -> Task | None:
+    def sketch(self, modes: int) -> Task | None:
         """A cheaper task with the same errors, on which to measure them, if there is one."""
         return None
 
@@ -139,10 +139,19 @@ class Problem(NamedTuple):
         model, frame = self.setting()
         return model_terms(model, basis.levels_by_mode, frame)
 
-    def lower(self, basis: Basis, outlines: Sequence[Outline | None] = (), crowds: Sequence[int] = ()) -> Lowered:
-        """Traced numbers need a plan's outlines and crowds."""
-        duration, (model, frame) = self.final_time(), self.setting()
-        terms = model_terms(model, basis.levels_by_mode, frame)
+    def lower(
+        self,
+        basis: Basis,
+        outlines: Sequence[Outline | None] = (),
+        overlaps: Sequence[int] = (),
+        terms: Terms | None = None,
+        timeline: Timeline | None = None,
+    ) -> Lowered:
+        """Traced numbers need a plan's outlines and overlaps. The timeline is the same on every basis."""
+        duration, (model, frame) = self.final_time() if timeline is None else timeline.duration, self.setting()
+        terms = terms or model_terms(model, basis.levels_by_mode, frame)
         probe = self.question.probe(model, terms, duration, basis)
-        signals = model_signals(model, duration, terms.frame[:, 0], outlines)
-        return Lowered(basis, terms, cut(signals, probe.marks, duration, probe.listed, crowds), probe)
+        if timeline is None:
+            signals = model_signals(model, duration, terms.frame[:, 0], outlines)
+            timeline = cut(signals, probe.marks, duration, probe.listed, overlaps)
+        return Lowered(basis, terms, timeline, probe)

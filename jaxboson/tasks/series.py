@@ -1,8 +1,8 @@
 """What the tasks that follow a state through time share: saved times, frames and the forward probe."""
 
 import numbers
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +13,11 @@ from jaxboson.model import checks
 from jaxboson.model.states import as_state
 from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, combine, dagger, dot, frozen, join, namespace, take
+from jaxboson.numerics import Array, cis, combine, dot, frozen, join, namespace, take
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.probe import Probe, Sources
+from jaxboson.solver.probe import Probe
 from jaxboson.tasks import dressed, initial
-from jaxboson.tasks.observables import Table, unit_vectors
+from jaxboson.tasks.observables import Table
 from jaxboson.tasks.question import Question
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
@@ -109,25 +109,14 @@ def detunings(terms: Terms, modes: Sequence[str]) -> Array:
 class StateProbe(Probe):
     """The kets of an initial state, read at marked times."""
 
-    bundle = 1
-    labels: Array = (1.0,)
-    """The share of its bare state that each dressed state in use has."""
-
     def __init__(self, task: Any, model: Model, basis: Basis, start: Array, duration: Array) -> None:
         self.initial, self.basis = initial.prepare(task.state, model, basis), basis
         self.marks = self.times = task.times.between(start, duration)
-        self.count, self.listed = self.initial.weights.shape[1] * self.bundle, task.times.listed is not None
+        self.weights, self.listed = self.initial.weights, task.times.listed is not None
+        self.count = self.weights.shape[1]
 
     def kets(self, columns: Array) -> Array:
-        return self.initial.kets(columns // self.bundle)
-
-    def weights(self, columns: Array) -> Array:
-        """[P, 1, 1, bundles]"""
-        return take(self.initial.weights, columns[:: self.bundle] // self.bundle)[:, None, None]
-
-    def sources(self) -> Sources:
-        columns = np.tile(np.arange(0, self.count, self.bundle), (self.matrices, 1))
-        return Sources(columns, columns, self.initial.weights[:, None] / 2)
+        return self.initial.kets(columns)
 
 
 class ViewProbe(StateProbe):
@@ -137,7 +126,7 @@ class ViewProbe(StateProbe):
         self, task: Any, model: Model, terms: Terms, duration: Array, basis: Basis, support: np.ndarray
     ) -> None:
         super().__init__(task, model, basis, np.zeros((1, 1)), duration)
-        self.support, self.rank, self.dressing, own = support, len(support), None, detunings(terms, basis.modes)
+        self.support, self.dressing, own = support, None, detunings(terms, basis.modes)
         if not self.listed and self.times.shape[1] == 1:
             self.marks = Probe.marks
         if task.basis == "dressed":
@@ -151,75 +140,22 @@ class ViewProbe(StateProbe):
                 found.states,
                 found.above_first(basis.find(np.eye(len(basis.modes), dtype=int)).clip(0)),
             )
+            self.bras = take(self.dressing, support, 2)
             reached = initial.needs(task.state, model, 1.0).excitations if not is_traced(task.state) else None
             self.labels = take(
                 found.weights, np.flatnonzero(excitations <= (reached or 0) + bool(terms.structure.drives))
             )
         self.frequencies = to_laboratory(terms, basis) if task.frame == "lab" else own
 
-    def read_support(self, left: Array, right: Array, t: Array) -> Array:
-        """The reading of Σ_b |right_b⟩⟨left_b|, for [P, n, support, B] amplitudes."""
-        raise NotImplementedError
-
-    def read_entries(self, entries: Callable[[np.ndarray, np.ndarray], Array], t: Array) -> Array:
-        """The reading of a matrix, of which `entries(rows, columns)` gives [P, n, ...]."""
-        raise NotImplementedError
-
     def kets(self, columns: Array) -> Array:
         return super().kets(columns) if self.dressing is None else dot(self.dressing, super().kets(columns))
 
-    def bras(self) -> Array:
-        return (
-            unit_vectors(self.support, self.basis.size)
-            if self.dressing is None
-            else take(self.dressing, self.support, 2)
-        )
 
-    def read(self, kets: Array, t: Array, columns: Array) -> Array:
-        rows = take(kets, self.support, 2) if self.dressing is None else dot(dagger(self.bras())[:, None], kets)
-        return self.read_support(rows, rows * self.weights(columns), t)
-
-    def read_overlaps(self, overlaps: Array, weights: Array, t: Array) -> Array:
-        sides = overlaps, overlaps * weights[..., None, None] * self.weights(np.arange(self.count))
-        left, right = (side.swapaxes(1, 2).reshape(len(side), 1, self.rank, -1) for side in sides)
-        return self.read_support(left, right, t)
-
-    def read_diagonals(self, kets: Array, diagonals: Array, t: Array) -> Array:
-        found = self.read(kets, t, np.arange(self.count))
-        if self.dressing is not None:
-            return found + self.read_matrices((diagonals * np.eye(self.basis.size))[..., None], t)
-        return found + self.read_entries(lambda rows, columns: take(diagonals[..., 0], rows, 2) * (rows == columns), t)
-
-    def read_matrices(self, matrices: Array, t: Array) -> Array:
-        rho = matrices[..., 0]
-        if self.dressing is not None:
-            rho = dot(dot(dagger(self.dressing)[:, None], rho), self.dressing[:, None])
-        flat = rho.reshape(*rho.shape[:2], -1)
-        return self.read_entries(lambda rows, columns: take(flat, rows * self.basis.size + columns, 2), t)
-
-
-class Meter(NamedTuple):
-    """Observables, read in a frame."""
-
-    table: Table
-    frequencies: Array
-    """[P, modes]: at which each mode's amplitude turns from the solver's frame to that one."""
-
-    def means(self, entries: Array, t: Array) -> Array:
-        """[P, n, observables] from ρ[column, row], of shape [P, n, E]."""
-        if self.table.change.any():
-            entries = entries * cis(t[..., None] * dot(self.frequencies, self.table.change.T)[:, None])
-        return combine(self.table.weights, entries)
-
-    def between(self, bras: Array, kets: Array, t: Array) -> Array:
-        """Σ_b ⟨bra_b|A|ket_b⟩ for [P, n, D, B] vectors."""
-        return self.means((take(bras.conj(), self.table.row, 2) * take(kets, self.table.column, 2)).sum(3), t)
-
-    def traces(self, rho: Array, t: Array) -> Array:
-        """Tr(Aρ) for [P, n, D, D] matrices."""
-        return self.means(
-            take(rho.reshape(*rho.shape[:2], -1), self.table.column * rho.shape[2] + self.table.row, 2), t
-        )
+def means(table: Table, parts: Array, frequencies: Array, t: Array) -> Array:
+    """[..., P, times, observables], where each mode's amplitude turns from the solver's frame at these frequencies."""
+    if table.change.any():
+        parts = parts * cis(t[..., None] * dot(frequencies, table.change.T)[:, None])
+    return combine(table.owners, parts)
 
 
 def to_laboratory(terms: Terms, basis: Basis) -> Array:

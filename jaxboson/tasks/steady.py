@@ -10,13 +10,12 @@ from jaxboson.errors import InputError
 from jaxboson.model.equation import carrier_of, functions_of, model_terms
 from jaxboson.model.system import Model, System
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, stack
+from jaxboson.numerics import Array, combine, stack
 from jaxboson.solver.basis import Basis
-from jaxboson.solver.former.probe import Outputs, Probe, Scales
+from jaxboson.solver.probe import Outputs, Probe, Scales
 from jaxboson.tasks import observables
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.question import Needs, Question, Task, question
-from jaxboson.tasks.series import Meter
 from jaxboson.trees import Number, assign, changed, is_traced, pytree, static
 
 
@@ -78,9 +77,7 @@ class _Question(Question):
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         table = observables.table(tuple(observable for _, observable in self.task.observables), basis)
-        return _Probe(
-            Meter(table, np.zeros((1, len(basis.modes)))), isinstance(model, System) or _has_one_carrier(model)
-        )
+        return _Probe(table, isinstance(model, System) or _has_one_carrier(model))
 
     def sound(self, probe: Any, tolerance: float) -> Array:
         return np.True_ & probe.one_carrier
@@ -99,17 +96,14 @@ def _has_one_carrier(network: Any) -> Array:
 
 
 class _Probe(Probe):
-    steady = True
     count = 1
 
-    def __init__(self, meter: Meter, one_carrier: Array) -> None:
-        self.meter, self.one_carrier = meter, one_carrier
-
-    def read_matrices(self, matrices: Array, t: Array) -> Array:
-        return self.meter.traces(matrices[..., 0], t)
+    def __init__(self, table: observables.Table, one_carrier: Array) -> None:
+        self.table, self.one_carrier = table, one_carrier
+        self.support, self.form, self.sums = table.support, table.form, table.sums
 
     def finish(self, reading: Array) -> Outputs:
-        return Outputs(reading[:, 0])
+        return Outputs(combine(self.table.owners, reading[:, 0]))
 
     def scales(self, values: Array) -> Scales:
-        return Scales(1.0, self.meter.table.norm, self.meter.table.norm)
+        return Scales(1.0, self.table.norm, self.table.norm)
