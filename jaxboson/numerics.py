@@ -4,7 +4,6 @@ Arrays of numbers have a leading axis P of points: a sweep's, or 1 where all poi
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -162,13 +161,6 @@ def segment_max(array: Array, starts: np.ndarray) -> Array:
         return np.maximum.reduceat(array, starts, -1)
     runs = np.searchsorted(starts, np.arange(array.shape[-1]), side="right") - 1
     return jax.ops.segment_max(array.T, runs, len(starts), indices_are_sorted=True).T
-
-
-def uniform(key: tuple[Any, ...], shape: tuple[int, ...]) -> Array:
-    """Random numbers in [0, 1) that depend on these whole numbers alone."""
-    if namespace(*key) is np:
-        return np.random.default_rng([*key, len(key)]).random(shape)
-    return jax.random.uniform(functools.reduce(jax.random.fold_in, key[1:], jax.random.key(key[0])), shape)
 
 
 def add(*trees: Any) -> Any:

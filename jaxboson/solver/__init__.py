@@ -1,1 +1,1 @@
-"""Pure functions of arrays: the basis, lowering, the core and the residuals."""
+"""One solve, on a given basis and grid, with a given treatment of loss."""

@@ -1,1 +1,0 @@
-"""The planning that is being replaced."""

@@ -1,1 +1,0 @@
-"""The solver that is being replaced."""
