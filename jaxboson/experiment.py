@@ -20,6 +20,7 @@ from jaxboson.model.equation import check_numbers, functions_of, pulse_ends
 from jaxboson.model.functions import reads_tracers
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
+from jaxboson.numerics import numpy_rules
 from jaxboson.planning.execution import execute, follow
 from jaxboson.planning.plan import Plan, make_recipe, recipe_of
 from jaxboson.planning.report import settle
@@ -138,6 +139,7 @@ class Experiment:
         warn(report.warnings)
         return Plan(report.treatment, report.error, recipe)
 
+    @numpy_rules()
     def solve(self, plan: Plan) -> Result:
         """The result as a pure function of the experiment's numbers, for `jit`, `vmap` and `grad`.
 

@@ -45,6 +45,7 @@ def test_every_leafs_derivative_against_finite_differences(family, double):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_order_extra_times_and_a_batch_change_nothing(seed):
     experiment = dataclasses.replace(wider.draw("sequence", 100 + seed)[0], tolerance=1e-7)
     model, task, first = experiment.model, experiment.task, experiment.model.pulses[0]

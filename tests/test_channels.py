@@ -48,6 +48,7 @@ def test_a_few_modes_of_a_network_whose_matrix_would_not_fit():
     np.testing.assert_allclose(found.values[0], np.array([[2 - decay, decay**0.5], [decay**0.5, decay]]) / 2, atol=3e-4)
 
 
+@pytest.mark.slow
 def test_the_wigner_function_is_qutips_and_has_a_slope(double, tmp_path):
     def experiment(alpha, levels=14):
         system = jb.System({"c": 14}, 0.01 * jb.n("c") ** 2, [(0.002, jb.a("c"))])
@@ -114,6 +115,7 @@ def test_stim_draws_each_pauli_error_at_its_rate(count):
     assert "leakage" in text
 
 
+@pytest.mark.slow
 def test_states_and_channels_are_swept_saved_shown_and_labelled(tmp_path):
     tasks = [jb.Gate("q0", "X", channel=True), jb.Density("q0", times=9), jb.Density(["q0", "q1"], basis="dressed")]
     for task, (name, dims) in zip(
@@ -133,6 +135,7 @@ def test_states_and_channels_are_swept_saved_shown_and_labelled(tmp_path):
     assert "largest Pauli errors" in repr(jb.Experiment(pair(), tasks[0]).run())
 
 
+@pytest.mark.slow
 def test_a_pauli_rate_and_the_angles_have_their_slopes(double):
     experiment = jb.Experiment(
         pair(), jb.Gate("q0", "X", virtual_z=True, channel=True), residual="full", tolerance=1e-8

@@ -101,6 +101,7 @@ def random_chip(seed):
 
 @pytest.mark.filterwarnings("ignore:the cluster error")
 @pytest.mark.parametrize("seed", [2, 21, *(pytest.param(k, marks=slow) for k in range(24) if k not in (2, 21))])
+@pytest.mark.slow
 def test_the_cluster_estimate_is_never_below_half_the_error(seed):
     model, tolerance = random_chip(seed)
     local = jb.Expect(["n(q0)", "a(q2)", "n(q1)*n(q4)"], state={"q3": 1}, times=3)
@@ -134,6 +135,7 @@ def test_a_cluster_too_large_for_a_gate_is_priced_without_building_its_target():
     assert found.values.operations("lossless", whole, found.grid, levels) == np.inf
 
 
+@pytest.mark.slow
 def test_local_observables_with_loss_equal_the_whole_network():
     model, task = (
         chip([5.0, 5.1, 4.93, 5.15], t1=1e3),

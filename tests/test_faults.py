@@ -124,6 +124,7 @@ def test_two_derivatives_by_an_occupation_of_zero(double):
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_second_derivative_in_every_pair_of_modes(outer, inner, double):
     experiment = jb.Experiment(qubit(0.01), jb.Expect("n(q)"), tolerance=1e-7)
     plan = experiment.plan()
@@ -173,6 +174,7 @@ def test_traced_numbers_that_the_plan_cannot_serve_give_nan(double):
     ]
 
 
+@pytest.mark.slow
 def test_a_small_kerr_term_warns_and_none_is_linear(double):
     def readout(kerr, **mode):
         model = jb.Network(

@@ -93,7 +93,7 @@ def test_fidelity_and_budget_against_qutip():
 
 
 def test_a_budget_counts_the_loss_inside_a_wait():
-    """In the flat top, which is crossed in one leap, the excitation is in q0's second level."""
+    """In the flat top, which is crossed by one propagator, the excitation is in q0's second level."""
     modes = [jb.Mode("q0", 5.6, -0.25, levels=3, t1=4e4, t2=2e4), jb.Mode("q1", 4.9, -0.24, levels=3, t1=6e4)]
     flux = jb.Pulse("q0", "flattop", 34.4, -0.45, rise=4, kind="detuning")
     model, task = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.012)], [flux]), jb.Gate(["q0", "q1"], "CZ")

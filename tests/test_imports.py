@@ -93,6 +93,7 @@ def test_a_ladder_serves_a_correlation_an_operator_a_thermal_state_and_entropy()
     assert rate == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_energies_are_leaves_and_fewer_levels_are_a_truncation(double):
     experiment = jb.Experiment(coupled(), jb.Expect("n(f)"), tolerance=1e-8)
     plan, step = experiment.plan(), 1e-5 * np.array([1, -2, 3, 1])

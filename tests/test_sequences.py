@@ -37,6 +37,7 @@ def test_a_sequence_starts_each_pulse_after_its_wait_in_any_order(steps, random)
     assert [network[f"step{k + 1}.start"] for k in range(len(steps))] == pytest.approx(times[::2])
 
 
+@pytest.mark.slow
 def test_a_delay_is_swept_differentiated_tuned_and_written(double, tmp_path):
     detuned = [jb.Mode("q", 5.004, levels=2)]
     experiment = jb.Experiment(jb.Network(detuned, [], jb.sequence(HALF, 30, HALF)), jb.Expect("n(q)"), tolerance=1e-7)
@@ -151,6 +152,7 @@ def test_dressed_states_observables_and_carrier_against_qutip(residual):
     )
 
 
+@pytest.mark.slow
 def test_a_named_carrier_follows_the_network_through_a_sweep_and_a_gradient(double):
     model = PAIR.with_pulses(jb.Pulse("q", "square", 50, 0.005, carrier="q", name="x"))
     experiment = jb.Experiment(model, jb.Expect("n(q)", basis="dressed"), tolerance=1e-8)
@@ -177,6 +179,7 @@ def bump(t, width, height=1.0):
 
 
 @pytest.mark.parametrize("bind", [jax.tree_util.Partial, functools.partial])
+@pytest.mark.slow
 def test_a_shapes_arguments_are_swept_and_tuned_by_path(bind):
     model = jb.Network(QUBIT, [], [jb.Pulse("q", bind(bump, width=1.5), 20, 0.1, name="x")])
     experiment, widths = jb.Experiment(model, jb.Expect("n(q)"), tolerance=1e-6), np.array([1.0, 2.0])

@@ -1,6 +1,7 @@
 """The stepper and the residuals, on one structure so that they share compiled solvers."""
 
 import dataclasses
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +117,9 @@ def test_bands_multiply_as_the_dense_matrix_does(seed):
     weight, y, factors = random.normal(size=source.shape) * (source >= 0), random.normal(size=size), random.random(6)
     dense = np.zeros((size, size))
     np.add.at(dense, (np.arange(size), source), factors[:, None] * weight)
-    found = kernel.apply(kernel.Sparse(kernel.banded(source), weight[..., None]), y[:, None] + 0j, factors[:, None])
+    found = kernel.apply(
+        kernel.Sparse(kernel.banded(source), weight[..., None]), y[:, None] + 0j, factors[:, None] + 0j
+    )
     np.testing.assert_allclose(found[:, 0], dense @ y, atol=1e-5)
     source[2, :2] = 0
     assert kernel.banded(source) is None
@@ -170,6 +173,29 @@ def test_drives_that_are_off_are_left_out_of_a_step():
             model, {}, [reference.projector(model, f"q{k}", 1) for k in range(count)], [10.0 * count]
         )
         np.testing.assert_allclose(values(found), wanted, atol=1e-7)
+
+
+def test_a_users_function_is_called_on_the_callers_thread():
+    threads = set()
+
+    def shape(tau):
+        threads.add(threading.get_ident())
+        return np.sin(np.pi * tau / 20) ** 2
+
+    model = jb.Network([jb.Mode("q", 5.0, levels=2)], [], [jb.Pulse("q", shape, 20, 0.025)])
+    assert jb.Experiment(model, jb.Expect("n(q)")).run().values["n(q)"][0] == pytest.approx(0.5, abs=1e-4)
+    assert threads == {threading.get_ident()}
+
+
+def test_the_method_does_not_depend_on_the_clock(monkeypatch):
+    """A slow machine makes more calls, and must still take the same steps to the same numbers."""
+    experiment = jb.Experiment(network(t1=1e4), TASK, residual="sampled", tolerance=1e-3)
+    usual = experiment.run()
+    monkeypatch.setattr(evolution, "_CALL_SECONDS", 0)
+    monkeypatch.setattr(evolution, "COMPILING", 1)
+    slow = experiment.run()
+    np.testing.assert_allclose(values(slow), values(usual), atol=1e-14)
+    assert slow.error == pytest.approx(usual.error)
 
 
 def test_a_rough_residual_warns_and_names_the_setting():

@@ -83,7 +83,7 @@ def test_rough_residuals_know_their_error_with_a_collective_jump(residual):
     assert error < 0.05 and error / 2 < result.error["residual"] < 2 * error + 1e-4
 
 
-@pytest.mark.parametrize("hamiltonian", [a("u"), [n("u"), (a("u"), jnp.cos)], [(x("u"), lambda t: jnp.exp(1j * t))]])
+@pytest.mark.parametrize("hamiltonian", [a("u"), [n("u"), (a("u"), jnp.cos)], [(x("u"), lambda t: np.exp(1j * t))]])
 def test_a_hamiltonian_that_is_not_hermitian_is_refused(hamiltonian):
     with pytest.raises(jb.InputError, match="not Hermitian"):
         jb.System(["u"], hamiltonian)
@@ -182,6 +182,7 @@ def test_response_of_a_damped_oscillator_is_a_lorentzian(residual):
 
 @pytest.mark.parametrize("response", [False, True])
 @pytest.mark.parametrize("populations", [[0, 1, 0], [0.3, 0.7, 0]])
+@pytest.mark.slow
 def test_each_sampled_history_is_kicked_on_its_own(populations, response):
     model = jb.Network([jb.Mode("r", 5.0, levels=3, t1=20.0)])
     state = qutip.Qobj(np.diag(populations))

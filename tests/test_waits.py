@@ -66,6 +66,7 @@ ECHO = (
         jb.Correlate("a(q)", "adag(q)", start=200, times=3, response=True),
     ],
 )
+@pytest.mark.slow
 def test_waits_idle_and_driven_change_no_task(task, t1, monkeypatch):
     experiment = jb.Experiment(pair(*ECHO, t1=t1, levels=2), task, duration=600, tolerance=1e-7)
     leapt, few = counted(experiment)
@@ -107,6 +108,7 @@ def test_derivatives_through_idle_and_driven_waits(double):
         assert slopes[path] == pytest.approx((above - below) / (2e-7 * value), rel=1e-5), path
 
 
+@pytest.mark.slow
 def test_a_pulse_that_moves_into_a_planned_wait_gives_nan(double):
     experiment = jb.Experiment(
         pair(jb.Pulse("q", "cosine", 20, 0.025, name="x"), levels=2), jb.Expect("n(q)", times=[900, 2e3])
@@ -154,7 +156,7 @@ def steady_in_qutip(model, carrier):
     return qutip.expect([jb.to_qutip(text, model.levels) for text in ("a(q)", "n(r)")], rho)
 
 
-@pytest.mark.parametrize("levels", [3, 5])
+@pytest.mark.parametrize("levels", [3, pytest.param(5, marks=pytest.mark.slow)])
 def test_steady_state_its_sweep_and_its_slope_dense_and_iterated(levels, double):
     assert (levels**2 > steady.DENSE_STATES) == (levels == 5)
     experiment = jb.Experiment(tone(levels=levels), jb.Steady(["a(q)", "n(r)"]), tolerance=1e-8)
@@ -167,6 +169,7 @@ def test_steady_state_its_sweep_and_its_slope_dense_and_iterated(levels, double)
     assert slope == pytest.approx((wanted[1, 0] - wanted[0, 0]).real / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_steady_state_of_a_system_with_automatic_levels(tmp_path):
     system = jb.System(["c"], 0.003 * n("c") + 0.02 * (a("c") + adag("c")), [(0.05, a("c"))])
     result = jb.Experiment(system, jb.Steady(["a(c)", "n(c)"])).run()

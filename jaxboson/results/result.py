@@ -11,6 +11,7 @@ from jaxboson.errors import InputError, warn
 from jaxboson.io import stim
 from jaxboson.model import checks
 from jaxboson.model.network import Network
+from jaxboson.numerics import numpy_rules
 from jaxboson.planning.machine import is_writer
 from jaxboson.results import archive, figures, phase_space
 from jaxboson.results.fields import Fields, curves
@@ -97,6 +98,7 @@ class Result(Fields):
         found = transform(delays, np.asarray(self.values), self.slopes, frequencies)
         return found if self.task == "response" else 2 * found.real
 
+    @numpy_rules()
     def wigner(self, x: Any, p: Any) -> Any:
         """The Wigner function of one mode's `Density`, of shape [times, p, x], normalised as QuTiP's is.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxboson import compiler
 from jaxboson.errors import InputError
-from jaxboson.numerics import Array
+from jaxboson.numerics import Array, numpy_rules
 
 _MEMORY = 50
 _ADAM_RATE = 0.05
@@ -54,6 +54,7 @@ class Descent:
         def one(u: Array) -> Array:
             return loss(u[None])[0]
 
+        @numpy_rules()  # which optax assumes
         def update(u: Array, value: Array, slope: Array, leaves: list[Array], fresh: Array) -> Any:
             pairs = zip(_plain(self.method.init(u)), leaves, self.like, strict=True)
             leaves = [_like(jnp.where(fresh, first, leaf), like) for first, leaf, like in pairs]

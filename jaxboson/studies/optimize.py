@@ -11,7 +11,7 @@ import numpy as np
 from jaxboson import files, progress
 from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError
-from jaxboson.numerics import Array
+from jaxboson.numerics import Array, numpy_rules
 from jaxboson.planning import machine
 from jaxboson.planning.plan import make_recipe
 from jaxboson.planning.report import settle
@@ -29,7 +29,7 @@ from jaxboson.tasks.question import Problem
 
 _HEADROOMS = 1.15 * 1.3 ** np.arange(20)
 _QUICK = COMPILING / 60
-"""A solve of fewer operations takes less over a whole run than compiling does, and gets the headroom to compile once."""
+"""With fewer operations to a solve, compiling is most of a run, so it gets the headroom to compile once."""
 _FINER = 1.05
 """A tuned pulse that needs this many times the steps it was tuned on is tuned again."""
 _PATIENCE = {True: 40, False: 200}
@@ -153,6 +153,7 @@ class _Tuner:
                 return recipe, grid.steps
         raise InputError("the tuned numbers have run away; give them bounds")
 
+    @numpy_rules()
     def _loss(self, recipe: Any, u: Array) -> Array:
         backend = recipe.backend._replace(traced=True)
         return objective.loss(
@@ -203,6 +204,7 @@ class _ChipTuner(_Tuner):
                 return recipe, int(recipe.steps / headroom)
         raise InputError("the tuned numbers have run away; give them bounds")
 
+    @numpy_rules()
     def _loss(self, recipe: Any, u: Array) -> Array:
         def one(u: Array) -> Array:
             values = parameters.physical(self.free, u, self.problem)

@@ -27,7 +27,7 @@ from jaxboson.trees import assign
 MAX_POINTS = 10_000_000
 _MAX_CHUNK = 4096
 _FUNCTION_CHUNK = 32
-"""A function of time may have to be surveyed for each point."""
+"""A function of time may have to be sampled for each point."""
 _CHUNK_STATES = 2**15
 
 

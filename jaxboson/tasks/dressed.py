@@ -13,7 +13,21 @@ from jaxboson.model.equation import common_frame, ladder_tops, model_terms
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, combine, dagger, dot, frozen, join, namespace, pick, put, scan, squared, take
+from jaxboson.numerics import (
+    Array,
+    combine,
+    dagger,
+    dot,
+    frozen,
+    join,
+    namespace,
+    numpy_rules,
+    pick,
+    put,
+    scan,
+    squared,
+    take,
+)
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.tables import constant_table
 from jaxboson.trees import changed, is_traced, on_host, remembered
@@ -148,6 +162,7 @@ def ambiguity(weights: np.ndarray, remedy: str = 'for a gate set basis = "bare"'
     ]
 
 
+@numpy_rules()
 def dressed_frequencies(model: Model) -> dict[str, Any]:
     """Each mode's frequency in the idle network, with the others in 0, in GHz."""
     return {mode: frequency[0] for mode, frequency in _frequencies(model, list(model.levels)).items()}
@@ -170,6 +185,7 @@ def with_dressed_carriers(model: Model) -> Model:
     )
 
 
+@numpy_rules()
 def static_zz(model: Model, one: str, other: str) -> Any:
     """E₁₁ − E₁₀ − E₀₁ + E₀₀ of two modes in the idle network, in GHz."""
     checks.among((one, other), model.levels, "static_zz")

@@ -10,7 +10,7 @@ from jaxboson.model import checks
 from jaxboson.model.network import Network
 from jaxboson.model.states import as_state
 from jaxboson.model.system import System
-from jaxboson.numerics import Array, dagger, dot, squared, take
+from jaxboson.numerics import Array, dagger, dot, numpy_rules, squared, take
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.kernel import Sparse
 from jaxboson.tasks import initial
@@ -49,12 +49,14 @@ class EvolvedOperator:
         """[D, modes]: the levels of each basis state."""
         return self._basis.states
 
+    @numpy_rules()
     def block(self, levels: int | None = None) -> Array:
         """The matrix between the states with every mode below `levels`; by default between all `states`."""
         if levels is None:
             return self._between(np.arange(self._basis.size))
         return self._between(block_states(self._basis, checks.whole(levels, "levels", 1, 10**6)))
 
+    @numpy_rules()
     def expect(self, state: Any = None, network: Network | None = None) -> Array:
         """⟨A(T)⟩ in an initial state, given as in `Expect`. A state at a temperature needs the `network`."""
         model = network or System(dict(zip(self.modes, self._basis.given, strict=True)), [])
@@ -74,6 +76,7 @@ class EvolvedOperator:
             values = values + (kets.conj() * dot(residual, kets)).sum(1)
         return (values * weights).sum()
 
+    @numpy_rules()
     def generating_function(self, levels: int) -> GeneratingFunction:
         """The normal-ordered coefficients with every k and l below `levels`, which the block fixes exactly."""
         occupations = self.states[block_states(self._basis, levels)]
