@@ -1,6 +1,6 @@
 """python -m benchmarks [NAME[:JOB] ...] runs these benchmarks, or all, on JAX's default device."""
 
-import importlib
+import importlib.metadata
 import os
 import platform
 import sys
@@ -9,6 +9,7 @@ import warnings
 BENCHMARKS = {
     "speed": "speed.main",
     "startup": "startup.main",
+    "host": "host.main",
     "chips": "chips.main",
     "gradients": "gradients.main",
     "scaling": "scaling.main",
@@ -26,7 +27,8 @@ os.environ.setdefault("TQDM_DISABLE", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some benchmarks start processes of their own
 warnings.simplefilter("ignore")
 device = importlib.import_module("jax").devices()[0]
-print(f"{device.device_kind}, {os.cpu_count()} cores, {platform.machine()}\n")
+versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "qutip", "dynamiqs"))
+print(f"{device.device_kind}, {os.cpu_count()} cores, {platform.machine()}; {versions}\n")
 for name, *jobs in asked:
     print(f"## {name}\n", flush=True)
     module, function = BENCHMARKS[name].split(".")
