@@ -1,5 +1,6 @@
 """The stepper and the residuals, on one structure so that they share compiled solvers."""
 
+import collections
 import dataclasses
 import threading
 
@@ -101,7 +102,7 @@ def test_unrolled_stages_and_bands_change_nothing(treatment, monkeypatch):
         return compiled(False, True)(options._replace(unrolled=True), tables, *rest)
 
     monkeypatch.setattr(full, "FLAT_STATES", 0)
-    monkeypatch.setattr(layout, "_SMALL", 0)
+    monkeypatch.setattr(layout, "_SHARED", {4: {0: 0}})
     monkeypatch.setattr(kernel, "BANDED", range(1, 9))
     monkeypatch.setattr(evolution.program, "compiled", lambda *_: unrolled)
     np.testing.assert_allclose(on_grid(network(), treatment, 2).values, expected, atol=1e-14)
@@ -156,6 +157,13 @@ def test_new_numbers_times_observables_shapes_and_pulses_compile_nothing(compila
     run([first, *train, *others], jb.Expect("n(q)", times=11), t1=300)
     run([jb.Pulse("q", lambda tau: np.sin(tau / 3) ** 2, 20, 0.02)], jb.Expect("n(q)"))
     assert len(compilations) == 1
+
+
+def test_a_shape_gets_its_own_program_once_its_padding_has_cost_as_much(monkeypatch):
+    monkeypatch.setattr(layout, "_wasted", collections.Counter())
+    shared = [layout.Layout.of(layout.Backend(), (1, 243, 1), 500).shared for _ in range(8)]
+    assert shared[0] and not shared[-1] and shared == sorted(shared, reverse=True)
+    assert all(layout.Layout.of(layout.Backend(), (1, 16, 1), 500).shared for _ in range(1000))
 
 
 def test_drives_that_are_off_are_left_out_of_a_step():

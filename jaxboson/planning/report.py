@@ -47,7 +47,7 @@ def settle(request: Request) -> Report:
         solved = (
             sampling.draw(found) if isinstance(treatment, Trajectories) else steps.converge(found, treatment, residual)
         )
-    error = {"step": solved.step, "residual": solved.residual, "truncation": found.error}
+    error = {"step": float(solved.step), "residual": solved.residual, "truncation": found.error}
     name = treatment.name if settings.residual == "auto" else settings.residual
     used = {mode: model.levels[mode] or count for mode, count in used.items()}
     return Report(reach, found, solved, name, error, warnings + _misses(found, reach, solved), used)

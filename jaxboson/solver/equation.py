@@ -146,14 +146,16 @@ def on_device(generator: Generator, layout: Layout, bands: bool = False) -> Gene
         and not (layout.shared or layout.backend.traced or generator.jumps)
     )
 
-    def sparse(matrix: Sparse, complex_: bool) -> Sparse:
+    def sparse(matrix: Sparse, slots: str, complex_: bool) -> Sparse:
         source, weight = matrix
         if layout.shared or layout.rows:
             source, weight = pad(source, (len(source), size)), pad(weight, (*weight.shape[:2], size))
         elif namespace(weight) is np and (weight == weight[0]).all():
             weight = weight[:1]
         starts = kernel.banded(source) if lone and source.shape[1] == size and len(source) in kernel.BANDED else None
-        return Sparse(fit(source.clip(0), "slots D") if starts is None else starts, fit(weight, "P slots D", complex_))
+        return Sparse(
+            fit(source.clip(0), f"{slots} D") if starts is None else starts, fit(weight, f"P {slots} D", complex_)
+        )
 
     jumps = generator.jumps and Sandwich(
         fit(generator.jumps.rows.clip(0), "k D"),
@@ -163,7 +165,7 @@ def on_device(generator: Generator, layout: Layout, bands: bool = False) -> Gene
     return Generator(
         fit(generator.diagonal, "P D", layout.shared),
         fit(generator.flux, "fluxes D"),
-        sparse(generator.fixed, layout.shared),
-        sparse(generator.driven, False),
+        sparse(generator.fixed, "couplings", layout.shared),
+        sparse(generator.driven, "slots", False),
         jumps,
     )

@@ -75,7 +75,7 @@ def sparse_form(
     A long sum takes several rows, so that a short one is not padded to its length.
     """
     order, lengths = np.argsort(output, kind="stable"), np.bincount(output, minlength=outputs)
-    width = max(-(-len(output) // outputs), 1)
+    width = int(np.clip(-(-len(output) // outputs), 1, max(64, len(output) // 128)))
     rows = np.maximum(-(-lengths // width), 1)
     place = np.arange(len(output)) - (np.cumsum(lengths) - lengths)[output[order]]
     entry = pack((np.cumsum(rows) - rows)[output[order]] + place // width, rows.sum()).T

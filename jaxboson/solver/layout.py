@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import jax
@@ -12,12 +13,23 @@ from jaxboson.numerics import Array, namespace, pad, spread
 
 COMPILING = 2e8
 """Compiling a program is worth about this many operations, each a complex multiply-add."""
-_SMALL = 1152
-"""Entries of the largest state that shares a program with others."""
 _BUCKETS = {"pieces": (16, 64, 256), "R": (1,), "W": (1,)}
 """The sizes to which an axis is padded, so that most edits compile nothing. After the last they double."""
-_SHARED_BUCKETS = {"P": (1, 4), "B": (1, 4, 16), "D": (36, 144), "pieces": (256,), "slots": (4,), "R": (16, 64)}
-_SHARED_BUCKETS |= {"W": (16, 64), "tones": (4,), "fluxes": (2,)} | dict.fromkeys(("terms", "C", "pairs", "J"), (8,))
+_SHARED_BUCKETS = {
+    "P": (1, 4, 16, 64),
+    "B": (1, 4, 16, 64),
+    "pieces": (256,),
+    "R": (16, 64),
+    "W": (64,),
+    "fluxes": (2,),
+}
+_SHARED_BUCKETS |= dict.fromkeys(("slots", "couplings", "tones"), (4,)) | dict.fromkeys(
+    ("terms", "C", "pairs", "J"), (8,)
+)
+_SHARED = {1: {144: 8, 1152: 16}, 4: {36: 4, 144: 8, 288: 8}, 16: {36: 8, 288: 8}, 64: {36: 4}}
+"""The shared programs: for so many vectors at all points, the rows of each and its least slots for couplings."""
+_wasted: Counter[tuple[int, ...]] = Counter()
+"""The operations that each shape has spent on padding."""
 
 
 class Backend(NamedTuple):
@@ -41,18 +53,25 @@ class Layout(NamedTuple):
     """Whether all axes are padded to a few sizes, so that a small job and its edits share one program."""
     rows: int = 0
     """What the axis D is padded to, if that is given."""
+    couplings: int = 0
+    """The least that the slots of the constant part of H are padded to."""
 
     @classmethod
     def of(cls, backend: Backend, shape: tuple[int, ...], steps: int) -> "Layout":
-        """A program is shared where the padding costs less than compiling would."""
+        """A small state shares a program, until its padding has cost as much as compiling its own would."""
         if shape[0] == shape[-1] == 1:  # there is nothing to deal out
             backend = backend._replace(devices=1)
         # On so few rows, four vectors take little longer than one.
-        vectors = max(shape[-1], 4) if shape[0] == 1 and shape[1] <= _SHARED_BUCKETS["D"][0] else shape[-1]
+        vectors = max(shape[-1], 4) if shape[0] == 1 and shape[1] <= min(_SHARED[4]) else shape[-1]
         shared = cls(backend, shape[0], vectors, True)
-        entries = math.prod(map(shared.size, "PDB", (*shape[:2], vectors)))
-        if len(shape) == 3 and not backend.traced and entries <= _SMALL and 50 * entries * steps < COMPILING:
-            return shared
+        width = shared.size("P", shape[0]) * shared.size("B", vectors)
+        for rows, couplings in _SHARED.get(width, {}).items() if len(shape) == 3 and not backend.traced else ():
+            if rows >= shape[1]:
+                waste = steps * (rows * width - math.prod(shape)) * 4 * (couplings + 8)
+                _wasted[shape] += waste * (rows * width > 144)  # the smallest has next to no arithmetic
+                if max(waste, _wasted[shape]) < COMPILING:
+                    return shared._replace(rows=rows, couplings=couplings)
+                break
         return cls(backend, shape[0], shape[-1], False)
 
     @classmethod
@@ -72,6 +91,7 @@ class Layout(NamedTuple):
     def size(self, axis: str, count: int) -> int:
         """What an axis of this name and length is padded to. An axis that is named by a number stays as it is."""
         count = self.vectors if axis == "B" and self.shared else count
+        count = max(count, {"couplings": self.couplings, "R": self.rows // 16 * self.shared}.get(axis, 0))
         if axis == "D" and self.rows:
             return self.rows
         buckets = _SHARED_BUCKETS if self.shared else {} if self.backend.traced else _BUCKETS

@@ -161,6 +161,6 @@ def _phases(index: np.ndarray) -> np.ndarray:
     return cis((index % 4093) ** 2 % 4093 * np.array([[0.137], [0.291], [0.419], [0.743]]) + index * 0.31)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=4)
 def _row_phases(size: int) -> np.ndarray:
     return _phases(np.arange(size))

@@ -10,7 +10,7 @@ from jaxboson.solver import liouvillian
 from jaxboson.solver.equation import Equation
 from jaxboson.solver.evolution import entry_operations
 from jaxboson.solver.grid import Grid
-from jaxboson.solver.layout import Backend, Layout
+from jaxboson.solver.layout import COMPILING, Backend, Layout
 from jaxboson.solver.occupancy import Occupancy
 from jaxboson.solver.probe import Probe
 from jaxboson.solver.readers import read_once
@@ -21,7 +21,8 @@ from jaxboson.solver.treatments.base import COPIES, Losses, Lowered, Solution, T
 FLAT_STATES = 12
 """Up to here a matrix is stepped as the vector of its entries: at twice the arithmetic, but by the vectors' program.
 
-With no drives few entries are ever filled, and that pays up to twelve times as many states.
+A short run is worth that up to twice as many states. With no drives few entries are ever filled, and it pays up to
+twelve times as many.
 """
 
 
@@ -38,7 +39,8 @@ class Full(Treatment):
 
     def evolve(self, lowered: Lowered, grid: Grid, backend: Backend) -> Solution:
         probe, size = lowered.probe, lowered.basis.size
-        equation, start, place = master_equation(lowered, flat=bool(grid.waits.any()))
+        short = size <= 2 * FLAT_STATES and probe.matrices == 1 and 1e5 * grid.steps < COMPILING
+        equation, start, place = master_equation(lowered, flat=bool(grid.waits.any()) or short)
         reader = lowered.once(("reader", equation), lambda: probe.matrix_reader(place))
 
         def kick(rho: Array) -> Array:
@@ -107,5 +109,5 @@ def initial_matrices(probe: Probe) -> Complex[Array, "P D D K"]:
 
 
 def matrix_projections(start: Array, final: Array) -> Complex[Array, "P 4"]:
-    rows, size = final.reshape(*final.shape[:2], -1), base.norm(start)
+    rows, size = final.reshape(len(final), -1, final.shape[-1]), base.norm(start)
     return base.projections(rows, np.arange(rows.shape[2])) / namespace(size).maximum(size, 1)
