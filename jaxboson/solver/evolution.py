@@ -78,8 +78,10 @@ class Evolution:
         repeated = self._repeated(grid) if nodes == "ends" and not backend.traced else np.zeros(len(grid.counts), bool)
         saved = self.marks.ravel() if namespace(self.marks) is np else np.arange(len(grid.counts))
         self.schedule = Schedule(grid.counts, grid.waits | repeated, saved, backward, nodes == "quadrature")
-        self.layout = layout = layout or Layout.of(backend, self.shape, self.schedule.edges[-1])
         crossing = (grid.waits | repeated).any()
+        # Propagators have sizes of their own, so there would be no program to share.
+        steps = math.inf if crossing else self.schedule.edges[-1] + len(self.schedule.stops)
+        self.layout = layout = layout or Layout.of(backend, self.shape, steps)
         generator, pulses = equation.once(
             (layout, crossing),
             lambda: (on_device(equation.generator, layout, bands=not crossing), Pulses.of(equation, layout)),
@@ -114,11 +116,13 @@ class Evolution:
         nodes, fit = self.schedule.nodes(start, end, segments.blocks, n), self.layout.fit
         functions = sample_functions(self.equation, self.tables.pulses, nodes, self.layout)
         relative = segments._replace(first=segments.first - segments.first[0], row=segments.row - segments.row[0])
+        bounds = np.flatnonzero(np.diff(segments.row, prepend=-1, append=-1) | self.layout.backend.traced)
         return Stretch(
             Nodes(*(pad(fit(table, "0 0"), (capacity[0], n)) for table in nodes)),
             None if functions is None else pad(functions, (capacity[0], *functions.shape[1:])),
             Segments(*(pad(fit(column, "0"), capacity[1:]) for column in relative)),
-            len(start),
+            pad(fit(bounds, "0"), (capacity[1] + 1,)),
+            len(bounds) - 1,
             np.int32(segments.first[0]),
         )
 
@@ -137,7 +141,7 @@ class Evolution:
         rows = int(np.clip(2**16 // (sum(reader.size for reader in readers) * y.shape[-1] + 1), 1, _SEGMENTS))
         options, cpu = (
             self._options(rows, wide and jax.default_backend() == "cpu"),
-            program.compiled(wide, layout.shared),
+            program.compiled(wide, layout.shared or self.tables.propagators is not None),
         )
         longest = 4 if layout.shared or self.schedule.lengths.mean() < 64 else 32  # a segment's last block is padded
         n = int(np.clip(2 ** math.floor(math.log2(_WIDE / y.size)), 1, longest))

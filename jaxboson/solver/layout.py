@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections import Counter
+from collections import defaultdict
 from typing import NamedTuple
 
 import jax
@@ -28,7 +28,7 @@ _SHARED_BUCKETS |= dict.fromkeys(("slots", "couplings", "tones"), (4,)) | dict.f
 )
 _SHARED = {1: {144: 8, 1152: 16}, 4: {36: 4, 144: 8, 288: 8}, 16: {36: 8, 288: 8}, 64: {36: 4}}
 """The shared programs: for so many vectors at all points, the rows of each and its least slots for couplings."""
-_wasted: Counter[tuple[int, ...]] = Counter()
+_wasted: dict[tuple[int, ...], float] = defaultdict(float)
 """The operations that each shape has spent on padding."""
 
 
@@ -57,7 +57,7 @@ class Layout(NamedTuple):
     """The least that the slots of the constant part of H are padded to."""
 
     @classmethod
-    def of(cls, backend: Backend, shape: tuple[int, ...], steps: int) -> "Layout":
+    def of(cls, backend: Backend, shape: tuple[int, ...], steps: float) -> "Layout":
         """A small state shares a program, until its padding has cost as much as compiling its own would."""
         if shape[0] == shape[-1] == 1:  # there is nothing to deal out
             backend = backend._replace(devices=1)
@@ -65,7 +65,8 @@ class Layout(NamedTuple):
         vectors = max(shape[-1], 4) if shape[0] == 1 and shape[1] <= min(_SHARED[4]) else shape[-1]
         shared = cls(backend, shape[0], vectors, True)
         width = shared.size("P", shape[0]) * shared.size("B", vectors)
-        for rows, couplings in _SHARED.get(width, {}).items() if len(shape) == 3 and not backend.traced else ():
+        shareable = len(shape) == 3 and not backend.traced and steps < math.inf
+        for rows, couplings in _SHARED.get(width, {}).items() if shareable else ():
             if rows >= shape[1]:
                 waste = steps * (rows * width - math.prod(shape)) * 4 * (couplings + 8)
                 _wasted[shape] += waste * (rows * width > 144)  # the smallest has next to no arithmetic

@@ -66,8 +66,10 @@ class Stretch(NamedTuple):
     nodes: Nodes
     functions: Array | None
     segments: Segments
+    bounds: Int[Array, " groups+1"]
+    """The state is read after the segments from each of these to the next."""
     count: Any
-    """Of the segments that are not padding."""
+    """Of the groups that are not padding."""
     offset: Any
     """How many blocks came before."""
 
@@ -102,23 +104,28 @@ def advance(options: Options, tables: Tables, stretch: Stretch, y: State, totals
         rows = controls(tables.pulses, nodes, functions, number), Node(weight, nodes.piece)
         return lax.scan(step, (placed(carry[0], options.devices, options.axis), carry[1]), rows)[0]
 
-    def segment(k: jax.Array, carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
-        first, blocks, crossed, row = (gather(column, k) for column in arrays.segments)
-        y, totals = block(first, carry[:2]) if fixed else lax.fori_loop(first, first + blocks, block, carry[:2])
-        if tables.propagators is not None:
-            weight = jnp.where(crossed >= 0, tables.pulses.lengths[crossed], 0)
-            y, totals = visit(tables.propagators.cross(crossed, y), totals, Node(weight, crossed))
-        return (
-            y,
-            totals,
-            jax.tree.map(lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, row, 0), carry[2], read(y)),
-        )
+    def loop(first: jax.Array, last: jax.Array, body: Any, carry: Any) -> Any:
+        return body(first, carry) if fixed else lax.fori_loop(first, last, body, carry)
+
+    def segment(k: jax.Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+        first, blocks, crossed, _ = (gather(column, k) for column in arrays.segments)
+        y, totals = loop(first, first + blocks, block, carry)
+        if tables.propagators is None:
+            return y, totals
+        weight = jnp.where(crossed >= 0, tables.pulses.lengths[crossed], 0)
+        return visit(tables.propagators.cross(crossed, y), totals, Node(weight, crossed))
+
+    def group(k: jax.Array, carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
+        first, last = gather(arrays.bounds, k), gather(arrays.bounds, k + 1)
+        (y, totals), row = loop(first, last, segment, carry[:2]), gather(arrays.segments.row, first)
+        readings = jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, row, 0), carry[2], read(y))
+        return y, totals, readings
 
     read = jax.jit(lambda y: tuple(reader(y) for reader in tables.readers))
     like = read.eval_shape(y)
     readings = jax.tree.map(lambda leaf: jnp.zeros((options.rows, *leaf.shape), leaf.dtype), like)
-    # With one block to a segment, and the root of the steps in each, a gradient's memory grows as that root.
-    body = jax.checkpoint(segment, prevent_cse=False) if fixed else segment
+    # With one block to a group, and the root of the steps in each, a gradient's memory grows as that root.
+    body = jax.checkpoint(group, prevent_cse=False) if fixed else group
     y, totals, readings = lax.fori_loop(0, stretch.count, body, (y, totals, readings))
     return jax.tree.map(lambda leaf: placed(leaf, options.devices, None), (y, totals, readings))
 
