@@ -77,7 +77,8 @@ def test_first_order_from_vectors_equals_that_from_a_matrix():
     np.testing.assert_allclose(vectors.values, matrix.values, atol=1e-8)
 
 
-def test_sampled_has_no_bias_and_knows_its_variance():
+def test_sampled_has_no_bias_and_knows_its_variance(monkeypatch):
+    monkeypatch.setattr(layout, "COMPILING", np.inf)  # all runs by one program, whose round-off is then the same
     model = network(t1=10.0)
     runs = [on_grid(model, Trajectories.of(64, seed), 2) for seed in range(100)]
     drawn = np.array([run.values[0] for run in runs])
