@@ -12,6 +12,7 @@ from jaxboson.solver.grid import Grid
 from jaxboson.solver.tables import constant_table
 from jaxboson.solver.timescales import TimeScales
 from jaxboson.solver.treatments.base import Losses, Treatment
+from jaxboson.solver.treatments.full import Full
 
 WEAK_LOSS = 0.05
 """Up to this probability of a jump, the trajectory without one speaks for the others."""
@@ -59,7 +60,8 @@ def first_grid(trial: Trial) -> Grid:
 
 
 def coarse_run(trial: Trial, treatment: Treatment, grid: Grid, scales: TimeScales) -> Coarse:
-    answer, terms, duration = trial.run(treatment, grid), trial.terms, scales.length.sum(1)
+    later = Full() if trial.request.settings.residual == "full" and not trial.request.question.timeless else None
+    answer, terms, duration = trial.run(treatment, grid, later), trial.terms, scales.length.sum(1)
     occupancy, table = answer.solution.occupancy, constant_table(terms.structure.constant, trial.basis)
     energies = terms.constant[:, table.diagonal_term].real @ table.diagonal_unit
     phase = 2 * math.pi * np.sqrt(duration * (energies**2 * occupancy).sum(1))

@@ -100,8 +100,11 @@ def _compare(trial: Trial, wider: Basis, reach: Reach, screening: bool) -> tuple
     judge = exact or _judge(wide, coarse, reach)
     screened = screening and not exact and judge == Full() and wide.operations(judge, grid.steps) > COMPILING / 5
     judge = NoJump(normalised=True) if screened else judge
+    # Strong loss will take the whole matrix, or trajectories that are no faster.
+    whole = not coarse.weak and trial.request.settings.residual in ("auto", "full") and narrow.fits(Full())
+    near = narrow.run(judge, grid, exact or (Full() if whole else None))
     gap, forward = (
-        trial.distance(wide.run(judge, grid), narrow.run(judge, grid)),
+        trial.distance(wide.run(judge, grid), near),
         not judge.facing(wide.lowered.probe).backward,
     )
     beyond = wide.run(judge if forward else first, grid)

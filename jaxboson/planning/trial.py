@@ -128,21 +128,25 @@ class Trial:
         arithmetic = self.request.points * treatment.operations(self.sizes, probe)
         return treatment.evolutions(probe) * (EVOLUTION_OPERATIONS + steps * STEP_OPERATIONS) + steps * arithmetic
 
-    def run(self, treatment: Treatment, grid: Grid) -> Answer:
+    def run(self, treatment: Treatment, grid: Grid, later: Treatment | None = None) -> Answer:
+        """A run that only prepares for a `later` treatment forecasts that one's time from its own speed."""
         if (treatment, grid) not in self._answers:
-            self._answers[treatment, grid] = self._run(treatment, grid)
+            self._answers[treatment, grid] = self._run(treatment, grid, later or treatment)
         return self._answers[treatment, grid]
 
-    def _run(self, treatment: Treatment, grid: Grid) -> Answer:
+    def _run(self, treatment: Treatment, grid: Grid, later: Treatment) -> Answer:
         request, points, probe = self.request, self.request.points, treatment.facing(self.lowered.probe)
         require_steps(grid.steps)
         chunked, needed = self.chunked(treatment, points)
         if not request.affords(needed):
             self.require(treatment)
             raise TooWide(f"{points} points need {_gigabytes(needed)} of memory at once; raise memory")
-        steps, remedy = chunked.evolutions(probe) * grid.steps, treatment.remedy
+        steps, remedy = chunked.evolutions(probe) * grid.steps, later.remedy
         with progress.job(f"{treatment.name}, {self.basis.size:,} states", steps, "steps", remedy) as job:
-            job.again = 1 if any(earlier.name == treatment.name for earlier, _ in self._answers) else GRIDS
+            first = treatment.name != "sampled" and all(earlier.name != later.name for earlier, _ in self._answers)
+            job.again = (
+                GRIDS * self.operations(later, grid.steps) / self.operations(treatment, grid.steps) if first else 1
+            )
             solution = solve(self.lowered, chunked, grid, request.backend)
         if np.any(undecided := solution.uncertainty > UNDECIDED):
             raise Unsolvable(
