@@ -8,8 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-_ALWAYS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
-"""XLA would hand each real sum to a library, whose overhead is many times a small sum's work."""
+_ALWAYS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+"""XLA would hand each real sum to a library, and each small product to other threads, at many times their work."""
 
 
 def options(threaded: bool = False, hasty: bool = False) -> dict[str, Any]:
@@ -22,7 +26,6 @@ def options(threaded: bool = False, hasty: bool = False) -> dict[str, Any]:
         return {}
     skipped = ["cpu-parallel-task-assigner"] * (not threaded) + ["small-while-loop-hoisting"] * hasty
     wanted = _ALWAYS | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
-    wanted |= {} if threaded else {"xla_cpu_multi_thread_eigen": False}
     if _accepts(*wanted.items()):
         return wanted
     return dict(option for option in wanted.items() if _accepts(option))
