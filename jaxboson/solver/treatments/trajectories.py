@@ -75,7 +75,7 @@ class Operators(NamedTuple):
         """Each trajectory under its own L."""
         source, element = (gather(table, (..., channel))[:, :, :, None] for table in self[:2])
         coefficient = jnp.take_along_axis(self.coefficient, channel[None], 1, mode="promise_in_bounds")
-        moved = jnp.take_along_axis(y[None], source, 1, mode="promise_in_bounds", wrap_negative_indices=False)
+        moved = jnp.take_along_axis(y[None], source, 1, mode="promise_in_bounds")
         return (coefficient[:, None, :, None] * scale(element, moved)).sum(0)
 
 
