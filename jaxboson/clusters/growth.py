@@ -21,7 +21,7 @@ from jaxboson.tasks.question import Problem
 
 _CLUSTER_SHARE, _STEP_SHARE = 0.7, 0.25
 _SEEDS = {"lossless": (2, 3), "first-order": (2, 2), "full": (1, 1)}
-"""The sites, or else the modes, up to which a order takes every cluster."""
+"""The sites, or else the modes, up to which an order takes every cluster."""
 _ROUND_SHARE = 0.6
 """Of what may still be gained. Each round shows better what the next one needs."""
 _MOST_HALVINGS, _MOST_EXTRA = 6, 6

@@ -21,7 +21,6 @@ WEAK_LOSS = 0.05
 class Coarse(NamedTuple):
     """The arrays have an entry for every point."""
 
-    treatment: Treatment
     grid: Grid
     scales: TimeScales
     answer: Answer
@@ -65,7 +64,7 @@ def coarse_run(trial: Trial, treatment: Treatment, grid: Grid, scales: TimeScale
     occupancy, table = answer.solution.occupancy, constant_table(terms.structure.constant, trial.basis)
     energies = terms.constant[:, table.diagonal_term].real @ table.diagonal_unit
     phase = 2 * math.pi * np.sqrt(duration * (energies**2 * occupancy).sum(1))
-    return Coarse(treatment, grid, scales, answer, losses(trial, answer, duration), phase)
+    return Coarse(grid, scales, answer, losses(trial, answer, duration), phase)
 
 
 def losses(trial: Trial, answer: Answer, duration: np.ndarray) -> Losses:

@@ -91,7 +91,7 @@ def _grids(found: Truncation) -> tuple[Grid, Grid, float]:
 
 def _splitting_error(found: Truncation, grid: Grid) -> float:
     """Jumps after the first fall on nodes, which has the trapezoid's error of h²/12."""
-    (_, _, scales, _, losses, _), duration = found.coarse, found.coarse.duration
+    scales, losses, duration = found.coarse.scales, found.coarse.losses, found.coarse.duration
     h = scales.length / grid.counts.clip(1)
     mean = (h * np.minimum(scales.strength * h, 1) / 12 * scales.length).sum(1) / duration
     return float((losses.effect * (1 + losses.second) * losses.second / duration * mean).max())

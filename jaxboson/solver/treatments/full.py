@@ -64,7 +64,7 @@ class Full(Treatment):
         return 0 * losses.bound
 
     def operations(self, sizes: Sizes, probe: Probe) -> float:
-        # A matrix's rows are read whole, which halves the cost of an entry.
+        # A matrix needs H from one side only and is read by whole rows, so an entry costs about a third.
         each = entry_operations(2 * sizes.slots + sizes.pairs) / (1 if sizes.states <= FLAT_STATES else 3)
         return probe.matrices * sizes.states**2 * each
 
