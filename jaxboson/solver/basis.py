@@ -2,16 +2,16 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float, Int
 
-from jaxboson.algebra import monomial as mono
-from jaxboson.algebra.bands import band_elements, is_band
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
+from jaxboson.solver.monomials import code, on_modes, salt
 
 
 @dataclass(frozen=True)
@@ -49,63 +49,35 @@ class Basis:
 
     def find(self, states: np.ndarray) -> np.ndarray:
         """The index of each of these [..., modes] states, or −1 where it is not kept."""
-        return self._lookup(self.code(states))
+        return self._lookup(code(states))
 
-    def code(self, states: np.ndarray) -> np.ndarray:
-        """A number that tells each of these [..., modes] states, or changes of levels, from all others."""
-        return np.asarray(states).astype(np.uint64) @ _salt(len(self.modes))
-
-    def shifted(self, shift: Mapping[str, int]) -> np.ndarray:
-        """[D]: the index of each state after this change of levels, or −1."""
-        if self.is_product:
-            index, inside = np.arange(self.size, dtype=np.int32), np.ones(self.size, bool)
-            for mode, step in shift.items():
-                k = self.modes.index(mode)
-                index += step * math.prod(self.levels[k + 1 :])
-                inside = inside & (self.states[:, k] >= -step) & (self.states[:, k] < self.levels[k] - step)
-            return np.where(inside, index, np.int32(-1))
-        change = np.array([[shift.get(mode, 0) for mode in self.modes]])
-        _, codes, order = _listing(self)
-        found = np.empty(len(codes), np.int32)
-        found[order] = self._lookup(codes + self.code(change))  # sorted queries are faster
-        return found
-
-    def act(self, monomial: Monomial) -> tuple[np.ndarray, np.ndarray]:
+    def act(self, monomials: Iterable[Monomial]) -> tuple[Int[np.ndarray, "M D"], Float[np.ndarray, "M D"]]:
         """monomial|j⟩ = weight[j]·|target[j]⟩, projected: the weight is 0 where the target is −1."""
-        weight = band_elements(monomial, self.modes, self.states) if is_band(monomial) else np.ones(len(self.states))
-        for mode, k, l, transition in () if is_band(monomial) else monomial:
-            column = self.modes.index(mode)
-            ladder = range(self.levels[column])
-            if transition:
-                elements = [float(m == l) for m in ladder]
-            else:
-                elements = [m >= l and math.sqrt(math.perm(m, l)) * math.sqrt(math.perm(m - l + k, k)) for m in ladder]
-            weight *= np.array(elements, float)[self.states[:, column]]
-        target = _shifted(self, mono.shift(monomial))
-        return target, np.where(target < 0, 0, weight)
+        table, (states, codes, order) = on_modes(tuple(monomials), self.modes), _listing(self)
+        if self.is_product:
+            levels, strides = np.array(self.levels), np.cumprod([1, *self.levels[:0:-1]])[::-1]
+            target = ((table.step * strides[table.mode]).sum(1)[:, None] + np.arange(self.size)).astype(np.int32)
+            for mode, step in zip(table.mode.T, table.step.T, strict=True):
+                level = states.T[mode]
+                target[(level < -step[:, None]) | (level >= (levels[mode] - step)[:, None])] = -1
+        else:
+            shifts, which = np.unique(table.code, return_inverse=True)
+            target = np.empty((len(shifts), self.size), np.int32)
+            target[:, order] = self._lookup(shifts[:, None] + codes)  # sorted queries are faster
+            target = target[which]
+        return target, table.elements(states) * (target >= 0)
 
     def matrix(self, operator: Polynomial) -> scipy.sparse.csr_array:
         """The operator, put in normal order first and projected afterwards."""
-        size = len(self.states)
-        rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-        for monomial, coefficient in operator.terms.items():
-            target, weight = self.act(monomial)
-            (kept,) = np.nonzero(weight)
-            rows.append(target[kept])
-            columns.append(kept)
-            values.append(complex(coefficient) * weight[kept])
-        entries = np.concatenate(values).astype(complex), (np.concatenate(rows), np.concatenate(columns))
-        return scipy.sparse.csr_array(entries, shape=(size, size))
+        target, weight = self.act(operator.terms)
+        term, column = np.nonzero(weight)
+        values = np.array(list(operator.terms.values()), complex)[term] * weight[term, column]
+        return scipy.sparse.csr_array((values, (target[term, column], column)), shape=(self.size,) * 2)
 
     def _lookup(self, queries: np.ndarray) -> np.ndarray:
         _, codes, order = _listing(self)
         place = np.searchsorted(codes, queries).clip(max=len(codes) - 1)
         return np.where(codes[place] == queries, order[place], -1).astype(np.int32)
-
-
-@functools.lru_cache(maxsize=128)
-def _shifted(basis: Basis, shift: tuple[tuple[str, int], ...]) -> np.ndarray:
-    return basis.shifted(dict(shift)) if shift else np.arange(basis.size, dtype=np.int32)
 
 
 @functools.lru_cache(maxsize=256)
@@ -132,20 +104,14 @@ def _listing(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states, their codes sorted, and the state that each sorted code belongs to."""
     states, codes = np.zeros((1, 0), np.int16), np.zeros(1, np.uint64)
     excitations, outside = np.zeros(1, int), np.zeros(1, bool)
-    for top, core, salt in zip(basis.levels, basis.core or basis.levels, _salt(len(basis.modes)), strict=True):
+    for top, core, factor in zip(basis.levels, basis.core or basis.levels, salt(len(basis.modes)), strict=True):
         room = np.where(outside, core, top)
         if basis.cap is not None:
             room = np.minimum(room, basis.cap + 1 - excitations)
         parent = np.repeat(np.arange(len(states)), room)
         level = np.arange(len(parent)) - (np.cumsum(room) - room)[parent]
         states = np.column_stack([states[parent], level.astype(np.int16)])
-        codes = codes[parent] + level.astype(np.uint64) * salt
+        codes = codes[parent] + level.astype(np.uint64) * factor
         excitations, outside = excitations[parent] + level, outside[parent] | (level >= core)
     order = np.argsort(codes)
     return np.asfortranarray(states), codes[order], order
-
-
-@functools.cache
-def _salt(modes: int) -> np.ndarray:
-    """A state's code is levels·salt mod 2⁶⁴. Positional codes would overflow at 41 transmons."""
-    return np.random.default_rng(0).integers(2**64, size=modes, dtype=np.uint64) | np.uint64(1)

@@ -29,7 +29,7 @@ class Jumps:
         self.terms = pack(self.channel, len(operators)).T
         """[C, S]: each channel's terms, padded with −1."""
         self.pairs = pairs(operators)
-        self.target, self.element = rows_of(list(map(mono.adjoint, self.monomials)), basis)
+        self.target, self.element = basis.act(self.monomials)
         """[terms, D]: where each takes a state, and with what matrix element. These are the rows of L†."""
 
     @functools.cached_property

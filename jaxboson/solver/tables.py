@@ -9,6 +9,7 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.kernel import dealt, pack
+from jaxboson.solver.monomials import on_modes
 from jaxboson.trees import remembered
 
 
@@ -42,20 +43,15 @@ class Driven(NamedTuple):
 
 @remembered
 def constant_table(monomials: tuple[Monomial, ...], basis: Basis) -> Constant:
-    diagonal = [k for k, monomial in enumerate(monomials) if not mono.shift(monomial)]
-    entries = [(np.zeros(0, np.int32),) * 3 + (np.zeros(0),)]
-    for term, monomial in enumerate(monomials):
-        if mono.shift(monomial):
-            target, weight = basis.act(monomial)
-            kept = np.flatnonzero(weight).astype(np.int32)
-            entries.append((target[kept], kept, np.full_like(kept, term), weight[kept]))
-    rows, columns, terms, units = map(np.concatenate, zip(*entries, strict=True))
-    entry, on_diagonal = pack(rows, basis.size), elements([monomials[k] for k in diagonal], basis)
-    if len(entry) == len(entries) - 1:  # a slot for each monomial takes no more, and may be a band
+    moves, (target, weight) = on_modes(monomials, basis.modes).step.any(1), basis.act(monomials)
+    terms, columns = (index.astype(np.int32) for index in np.nonzero(weight * moves[:, None]))
+    rows, units = target[terms, columns], weight[terms, columns]
+    entry = pack(rows, basis.size)
+    if len(entry) == moves.sum():  # a slot for each monomial takes no more, and may be a band
         entry = np.full_like(entry, -1)
-        entry[np.repeat(np.arange(len(entry)), [len(part[0]) for part in entries[1:]]), rows] = np.arange(len(rows))
+        entry[moves.cumsum()[terms] - 1, rows] = np.arange(len(rows))
     return Constant(
-        np.array(diagonal, int), on_diagonal, dealt(columns, entry, -1), dealt(terms, entry), dealt(units, entry)
+        np.flatnonzero(~moves), weight[~moves], dealt(columns, entry, -1), dealt(terms, entry), dealt(units, entry)
     )
 
 
@@ -77,7 +73,7 @@ def mixing(drives: tuple[tuple[Monomial, ...], ...]) -> Mixing:
 def driven_table(drives: tuple[tuple[Monomial, ...], ...], basis: Basis) -> Driven:
     monomials, slots = mixing(drives)[:2]
     source, unit = rows_of(monomials[:slots], basis)
-    return Driven(np.where(unit != 0, source, -1), unit, elements(monomials[slots:], basis))
+    return Driven(np.where(unit != 0, source, -1), unit, basis.act(monomials[slots:])[1])
 
 
 @remembered
@@ -87,11 +83,4 @@ def excitations(basis: Basis) -> np.ndarray:
 
 def rows_of(monomials: Sequence[Monomial], basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """Two [monomials, D] arrays: the column and the matrix element in each row. They are what the adjoint does."""
-    rows = [basis.act(mono.adjoint(monomial)) for monomial in monomials]
-    source = np.array([source for source, _ in rows], np.int32).reshape(-1, basis.size)
-    return source, np.array([unit for _, unit in rows]).reshape(-1, basis.size)
-
-
-def elements(monomials: Sequence[Monomial], basis: Basis) -> np.ndarray:
-    """[monomials, D]: each one's matrix element, by the state that it acts on."""
-    return np.array([basis.act(m)[1] for m in monomials]).reshape(-1, basis.size)
+    return basis.act(map(mono.adjoint, monomials))

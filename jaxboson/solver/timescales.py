@@ -1,5 +1,6 @@
 """How fast the equation changes in each piece."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jaxboson.numerics import Array, dot, join, namespace, segment_max, take
 from jaxboson.solver import tables
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.equation import tone_coefficients
+from jaxboson.solver.monomials import on_modes
 from jaxboson.solver.timeline import Timeline
 from jaxboson.trees import remembered
 
@@ -53,24 +55,26 @@ def _lines(structure: Structure, basis: Basis) -> _Lines:
     constant = tables.constant_table(structure.constant, basis)
     units = np.concatenate([constant.diagonal_unit, tables.driven_table(structure.drives, basis).flux])
     signature = np.random.default_rng(0).random(len(units)) @ units
-    operators, gaps, peaks = (structure.constant, *structure.drives, *structure.jumps), [], []
-    for k, operator in enumerate(operators):
-        lines = []
-        for monomial in operator:
-            target, weight = basis.act(monomial)
-            (source,) = np.nonzero(weight)
-            source = source[np.unique(np.round(signature[target[source]] - signature[source], 6), return_index=True)[1]]
-            lines.append(units[:, target[source]] - units[:, source])
-            peaks.append(
-                abs(weight).max() * (np.arange(2 * len(operators)) == k + len(operators) * (not mono.shift(monomial)))
-            )
-        found = np.concatenate([units[:, :0], *lines], 1)
-        gaps.append(found if found.shape[1] else 0 * units[:, :1])
+    operators = structure.constant, *structure.drives, *structure.jumps
+    monomials, count = tuple(itertools.chain(*operators)), len(operators)
+    owner, (target, weight) = np.repeat(np.arange(count), list(map(len, operators))), basis.act(monomials)
+    term, source = np.nonzero(weight)
+    # Each operator also has a line of 0, if it has no other.
+    idle = np.setdiff1d(np.arange(count), owner[term])
+    lines = (owner[term], idle), (target[term, source], 0 * idle), (source, 0 * idle)
+    operator, upper, lower = map(np.concatenate, lines)
+    gap = signature[upper] - signature[lower]
+    distinct = np.unique(np.round(gap + operator * (2 * abs(gap).max() + 1), 6), return_index=True)[1]
+    gaps, starts = (
+        units[:, upper[distinct]] - units[:, lower[distinct]],
+        np.searchsorted(operator[distinct], range(count)),
+    )
+    column = owner + count * ~on_modes(monomials, basis.modes).step.any(1)
+    peaks = abs(weight).max(1)[:, None] * (column[:, None] == np.arange(2 * count))
     kinds = [(label, *map(mono.shift, jump)) for label, jump in zip(structure.labels, structure.jumps, strict=True)]
     kind = np.array([kinds.index(k) for k in kinds], int)
-    starts = np.cumsum([0, *(gap.shape[1] for gap in gaps[:-1])])
-    rungs, peak = np.unique(np.sort(kind), return_index=True)[1], np.array(peaks).reshape(-1, 2 * len(operators))
-    return _Lines(constant.diagonal_term, np.concatenate(gaps, 1), starts, peak, rungs, np.argsort(kind, kind="stable"))
+    rungs = np.unique(np.sort(kind), return_index=True)[1]
+    return _Lines(constant.diagonal_term, gaps, starts, peaks, rungs, np.argsort(kind, kind="stable"))
 
 
 def time_scales(terms: Terms, timeline: Timeline, basis: Basis) -> TimeScales:

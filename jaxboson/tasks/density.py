@@ -13,6 +13,7 @@ from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, dot, take
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.forms import SparseForm, sparse_form
+from jaxboson.solver.monomials import code
 from jaxboson.solver.probe import Outputs, Probe
 from jaxboson.tasks import initial
 from jaxboson.tasks.question import Needs, Task, question
@@ -91,7 +92,7 @@ def _partial_trace(basis: Basis, modes: tuple[str, ...], levels: int) -> tuple[n
     states = basis.states[support]
     rest = states.copy()
     rest[:, own] = 0
-    others, column = np.unique(basis.code(rest), return_inverse=True)
+    others, column = np.unique(code(rest), return_inverse=True)
     place = np.full((size, len(others)), -1)
     place[np.ravel_multi_index(tuple(states[:, own].T), (levels,) * len(modes)), column] = np.arange(len(support))
     i, j, k = np.nonzero((place[:, None] >= 0) & (place >= 0))

@@ -107,13 +107,12 @@ def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, .
             f"the dressed states need a sector of {max(map(len, groups)):,} states, past the limit of "
             f'{MAX_SECTOR:,}; set basis = "bare", or keep fewer modes'
         )
-    actions = [basis.act(monomial) for monomial in monomials]
+    target, weight = basis.act(monomials)
 
     def sector(states: np.ndarray) -> _Sector:
         place = np.full(basis.size + 1, -1)
         place[states] = np.arange(len(states))
-        row = np.array([place[target[states]] for target, _ in actions], int).reshape(-1, len(states))
-        unit = np.array([weight[states] for _, weight in actions]).reshape(row.shape)
+        row, unit = place[target[:, states]], weight[:, states]
         term, column = np.nonzero(unit * (row >= 0))
         places, entry = np.unique(row[term, column] * len(states) + column, return_inverse=True)
         entries = scipy.sparse.csr_array((unit[term, column], (entry, term)), shape=(len(places), len(monomials)))

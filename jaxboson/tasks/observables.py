@@ -17,6 +17,7 @@ from jaxboson.model.system import Model
 from jaxboson.numerics import Array
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.forms import SparseForm, sparse_form
+from jaxboson.solver.monomials import code
 from jaxboson.tasks.question import Needs
 from jaxboson.trees import is_traced, remembered
 
@@ -133,7 +134,7 @@ def table(observables: tuple[Observable, ...], basis: Basis) -> Table:
     owner, weight = np.append(first, owner), np.append(0 * first, entries.data)
     row, column = (np.append(np.full_like(first, index[0] if len(index) else 0), index) for index in (row, entries.col))
     change = basis.states[column] - basis.states[row]
-    _, example, part = np.unique(basis.code(change) + owner.astype(np.uint64), return_index=True, return_inverse=True)
+    _, example, part = np.unique(code(change) + owner.astype(np.uint64), return_index=True, return_inverse=True)
     support, places = np.unique([row, column], return_inverse=True)
     form, sums = sparse_form(part, places.ravel()[: len(row)], places.ravel()[len(row) :], weight, len(example))
     owners = scipy.sparse.csr_array((np.ones(len(example)), (owner[example], np.arange(len(example)))))
