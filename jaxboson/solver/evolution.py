@@ -53,6 +53,7 @@ class Evolution:
 
     The integrand is called after all steps. With the `nodes` "ends", it can do with the end of a piece that a
     propagator crosses. With "quadrature" it is also called at the start of each piece, for Simpson's rule.
+    With `slices` it is called in the middle of each, and nowhere else.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Evolution:
         readers: tuple[Reader, ...] = (),
         integrand: Integrand | None = None,
         nodes: Literal["ends", "steps", "quadrature"] = "ends",
+        slices: np.ndarray | None = None,
         marks: Array | None = None,
         backward: bool = False,
         layout: Layout | None = None,
@@ -75,12 +77,14 @@ class Evolution:
         lengths = equation.timeline.lengths
         if namespace(lengths) is np:  # a piece of no length needs nothing
             grid = Grid(grid.counts * lengths.any(0), grid.waits & lengths.any(0), grid.driven)
-        repeated = self._repeated(grid) if nodes == "ends" and not backend.traced else np.zeros(len(grid.counts), bool)
+        self.sliced = slices is not None
+        repeats = nodes == "ends" and not (backend.traced or self.sliced)
+        repeated = self._repeated(grid) if repeats else np.zeros(len(grid.counts), bool)
         saved = self.marks.ravel() if namespace(self.marks) is np else np.arange(len(grid.counts))
-        self.schedule = Schedule(grid.counts, grid.waits | repeated, saved, backward, nodes == "quadrature")
+        self.schedule = Schedule(grid.counts, grid.waits | repeated, saved, backward, nodes == "quadrature", slices)
         crossing = (grid.waits | repeated).any()
-        # Propagators have sizes of their own, so there would be no program to share.
-        steps = math.inf if crossing else self.schedule.edges[-1] + len(self.schedule.stops)
+        # Propagators and a dissipator have sizes of their own, so there would be no program to share.
+        steps = math.inf if crossing or self.sliced else self.schedule.edges[-1] + len(self.schedule.stops)
         self.layout = layout = layout or Layout.of(backend, self.shape, steps)
         generator, pulses = equation.once(
             (layout, crossing),
@@ -107,7 +111,7 @@ class Evolution:
         return Evolved(final, readings, jax.tree.map(layout.fetch, totals))
 
     def _options(self, rows: int, unrolled: bool) -> Options:
-        return Options(rows, unrolled, self.layout.backend.devices, -1 if self.layout.dealt == "P" else -2)
+        return Options(rows, unrolled, self.sliced, self.layout.backend.devices, -1 if self.layout.dealt == "P" else -2)
 
     def _stretch(
         self, segments: Segments, start: np.ndarray, end: np.ndarray, n: int, capacity: tuple[int, int]
@@ -129,8 +133,9 @@ class Evolution:
     def _trace(self, y: Array, totals: Any) -> tuple[Array, Any, Any]:
         """One block to a segment, of the length that wastes least on padding and on starting blocks."""
         lengths = self.schedule.lengths
-        tried = np.unique(np.linspace(1, math.isqrt(lengths.sum()) + 1, 64).astype(int))
-        n = int(tried[np.argmin(np.maximum(-(-lengths // tried[:, None]), 1).sum(1) * (tried + 2))])
+        longest, starting = (lengths.max(), 30) if self.sliced else (math.isqrt(lengths.sum()), 2)
+        tried = np.unique(np.linspace(1, longest + 1, 64).astype(int))
+        n = int(tried[np.argmin(np.maximum(-(-lengths // tried[:, None]), 1).sum(1) * (tried + starting))])
         segments, start, end = self.schedule.segments(n, 1)
         segments = segments._replace(first=np.arange(len(start)), blocks=np.ones(len(start), int))
         stretch = self._stretch(segments, start, end, n, (len(start), len(start)))

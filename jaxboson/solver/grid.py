@@ -59,12 +59,14 @@ class Nodes(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """Runs of blocks. After its steps, each may cross one piece by a propagator, and then the state is read."""
+    """Runs of blocks. Each may end in the middle of a slice, or cross a piece by a propagator, before it is read."""
 
     first: Int[Array, " segments"]
     blocks: Int[Array, " segments"]
-    crossed: Int[Array, " segments"]
-    """That piece, or −1."""
+    piece: Int[Array, " segments"]
+    """The one that it crosses or that the slice lies in, or −1."""
+    share: Float[Array, " segments"]
+    """How much of that piece this stands for."""
     row: Int[Array, " segments"]
     """Where its reading is kept. Those of the segments before a saved time are written over."""
 
@@ -73,11 +75,18 @@ class Schedule:
     """The order of work on a grid. The state is read at the edges `saved`, and at the last.
 
     With `quadrature` a piece has a node at each end, and the weights up to any edge are Simpson's rule, or the
-    trapezoid rule if a count is odd. Otherwise a node weighs as much as its step.
+    trapezoid rule if a count is odd. Otherwise a node weighs as much as its step. The steps of each piece may be
+    grouped into so many `slices`, each of an even number.
     """
 
     def __init__(
-        self, counts: np.ndarray, crossed: np.ndarray, saved: np.ndarray, backward: bool, quadrature: bool
+        self,
+        counts: np.ndarray,
+        crossed: np.ndarray,
+        saved: np.ndarray,
+        backward: bool,
+        quadrature: bool,
+        slices: np.ndarray | None = None,
     ) -> None:
         self.pieces = np.arange(len(counts))[:: -1 if backward else 1]
         self.counts, self.backward, self.quadrature = (counts * ~crossed)[self.pieces], backward, quadrature
@@ -85,29 +94,39 @@ class Schedule:
         """How many nodes come before each edge, in the order of travel."""
         self.saved = np.union1d(saved, [len(counts)]).astype(int)
         crossing = np.append(-1, np.where(crossed[self.pieces], self.pieces, -1))
-        self.stops = np.union1d(self.saved, np.flatnonzero(crossing >= 0))
-        self.crossing = crossing[self.stops]
+        edge = np.union1d(self.saved, np.flatnonzero(crossing >= 0))
+        stops: tuple[np.ndarray, ...] = edge, self.edges[edge], crossing[edge], 1.0 * (crossing[edge] >= 0)
+        if slices is not None:
+            both = [np.concatenate(pair) for pair in zip(self._middles(slices), stops, strict=True)]
+            stops = tuple(column[np.argsort(both[0], kind="stable")] for column in both)
+        self.next_edge, self.stops, self.piece, self.share = stops
+        """Where the steps are interrupted: after how many nodes, and for what."""
+
+    def _middles(self, slices: np.ndarray) -> tuple[np.ndarray, ...]:
+        pairs = self.counts // 2
+        slices = np.minimum(slices, pairs)
+        k = np.repeat(np.arange(len(slices)), slices)
+        number = np.arange(len(k)) - (np.cumsum(slices) - slices)[k]
+        start, end = ((number + side) * pairs[k] // slices[k] for side in (0, 1))
+        return k + 1, self.edges[k] + start + end, k, (end - start) / pairs[k]
 
     @property
     def lengths(self) -> Int[np.ndarray, " stops"]:
         """The nodes from each stop to the next."""
-        return np.diff(self.edges[self.stops], prepend=0)
+        return np.diff(self.stops, prepend=0)
 
     def segments(
         self, n: int, most: int
     ) -> tuple[Segments, Int[np.ndarray, " segments"], Int[np.ndarray, " segments"]]:
         """In blocks of n nodes, with at most so many blocks in each. Also each one's first node, and its end."""
         parts = np.maximum(-(-self.lengths // (n * most)), 1)
-        stop, ends = np.repeat(np.arange(len(parts)), parts), self.edges[self.stops]
+        stop = np.repeat(np.arange(len(parts)), parts)
         later = np.cumsum(parts)[stop] - 1 - np.arange(len(stop))
-        start = (ends - self.lengths)[stop] + (parts[stop] - 1 - later) * n * most
-        end = np.minimum(start + n * most, ends[stop])
-        blocks, crossed = -(-(end - start) // n), np.where(later == 0, self.crossing[stop], -1)
-        return (
-            Segments(np.cumsum(blocks) - blocks, blocks, crossed, np.searchsorted(self.saved, self.stops)[stop]),
-            start,
-            end,
-        )
+        start = (self.stops - self.lengths)[stop] + (parts[stop] - 1 - later) * n * most
+        end = np.minimum(start + n * most, self.stops[stop])
+        blocks, row = -(-(end - start) // n), np.searchsorted(self.saved, self.next_edge)[stop]
+        piece, share = np.where(later == 0, self.piece[stop], -1), self.share[stop] * (later == 0)
+        return Segments(np.cumsum(blocks) - blocks, blocks, piece, share, row), start, end
 
     def nodes(self, start: np.ndarray, end: np.ndarray, blocks: np.ndarray, n: int) -> Nodes:
         """Those of the segments with these first nodes, ends and numbers of blocks."""

@@ -78,6 +78,8 @@ class Options(NamedTuple):
     rows: int
     """How many readings a call can return."""
     unrolled: bool
+    sliced: bool
+    """Whether the integrand is called only in the middle of each slice, and not after each step."""
     devices: int
     axis: int
     """That of the state which the devices share out."""
@@ -89,7 +91,7 @@ def advance(options: Options, tables: Tables, stretch: Stretch, y: State, totals
     generator, integrand, fixed = tables.generator, tables.integrand, tables.transposed is not None
 
     def visit(y: State, totals: Any, node: Node) -> tuple[State, Any]:
-        return (y, totals) if integrand is None else integrand(y, totals, node)
+        return (y, totals) if integrand is None or options.sliced else integrand(y, totals, node)
 
     def step(carry: tuple[State, Any], row: tuple[Controls, Node]) -> tuple[tuple[State, Any], None]:
         (y, totals), (control, node) = carry, row
@@ -108,12 +110,13 @@ def advance(options: Options, tables: Tables, stretch: Stretch, y: State, totals
         return body(first, carry) if fixed else lax.fori_loop(first, last, body, carry)
 
     def segment(k: jax.Array, carry: tuple[State, Any]) -> tuple[State, Any]:
-        first, blocks, crossed, _ = (gather(column, k) for column in arrays.segments)
+        first, blocks, piece, share, _ = (gather(column, k) for column in arrays.segments)
         y, totals = loop(first, first + blocks, block, carry)
-        if tables.propagators is None:
+        if tables.propagators is None and not options.sliced:
             return y, totals
-        weight = jnp.where(crossed >= 0, tables.pulses.lengths[crossed], 0)
-        return visit(tables.propagators.cross(crossed, y), totals, Node(weight, crossed))
+        y = y if tables.propagators is None else tables.propagators.cross(piece, y)
+        node = Node(share * tables.pulses.lengths[piece], piece)
+        return (y, totals) if integrand is None else integrand(y, totals, node)
 
     def group(k: jax.Array, carry: tuple[State, Any, Any]) -> tuple[State, Any, Any]:
         first, last = gather(arrays.bounds, k), gather(arrays.bounds, k + 1)
