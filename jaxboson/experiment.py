@@ -49,7 +49,7 @@ class Experiment:
         task: An `Expect`, `Density`, `Operator`, `Correlate`, `Gate`, `Layer`, `Steady` or `EntropyProduction`.
         duration: The final time in ns. By default the end of the last pulse, or the last listed time.
         tolerance: The error allowed: absolute for values and fidelities, relative L2 for an operator.
-        residual: "auto", "none", "diagonal", "first-order", "sampled" or "full".
+        residual: "auto", "none", "diagonal", "first-order", "sampled", "low-rank" or "full".
         max_excitations: Keeps only the states with this many excitations or fewer.
         precision: "double" or "single". Double by default, where the device has it.
         seed: For "sampled" and for random starts.

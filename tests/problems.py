@@ -9,7 +9,7 @@ import jaxboson as jb
 from tests import reference
 
 SHAPES = ("square", "cosine", "flattop", "gaussian", "samples", "spline")
-TREATMENTS = ("auto", "none", "diagonal", "first-order", "sampled", "full")
+TREATMENTS = ("auto", "none", "diagonal", "first-order", "sampled", "low-rank", "full")
 
 
 def draw(family, seed):

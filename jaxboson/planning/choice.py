@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxboson.planning import sampling, steps
+from jaxboson.planning import rank, sampling, steps
 from jaxboson.planning.levels import Truncation
 from jaxboson.planning.request import AFFORDABLE
 from jaxboson.planning.trial import GRIDS
@@ -13,6 +13,7 @@ from jaxboson.solver.treatments.base import Treatment
 from jaxboson.solver.treatments.diagonal import Diagonal
 from jaxboson.solver.treatments.first_order import FirstOrder, FirstOrderMatrices
 from jaxboson.solver.treatments.full import Full
+from jaxboson.solver.treatments.low_rank import LowRank
 from jaxboson.solver.treatments.no_jump import NoJump
 from jaxboson.solver.treatments.trajectories import Trajectories
 
@@ -24,17 +25,23 @@ def choose_treatment(found: Truncation) -> tuple[Treatment, float]:
         return found.exact or Full(), 0.0
     if not trial.sizes.channels:  # with no jump, R is 0 by any treatment
         return NoJump(), 0.0
-    known = [NoJump(), *[FirstOrder()] * bool(trial.lowered.probe.rank), sampling.likely(found), Full()]
+    vectors = [NoJump(), *[FirstOrder()] * bool(trial.lowered.probe.rank), sampling.likely(found)]
+    known = [*vectors, rank.first_guess(trial, found.coarse.grid), Full()]
     if asked == "auto":
         known = [treatment for treatment in known if treatment.name in trial.request.question.treatments]
     else:
         known = [treatment for treatment in (*known, Diagonal(), FirstOrderMatrices()) if treatment.name == asked]
-    fitting = sorted(filter(trial.fits, known), key=lambda treatment: _rank(found, treatment)) or known[:1]
+    fitting = sorted(filter(trial.fits, known), key=lambda treatment: _order(found, treatment)) or known[:1]
     errors, trying = {}, fitting if asked == "auto" else fitting[:1]
     for treatment, rival in zip(trying, [*trying[1:], None], strict=True):
         trial.require(treatment)
-        errors[treatment] = _error(found, treatment, _cost(found, rival) if rival else math.inf)
-        if errors[treatment] <= found.for_residual:
+        most = _cost(found, rival) if rival else math.inf
+        if isinstance(treatment, LowRank):
+            treatment, error = _low_rank(found, treatment, most)
+        else:
+            error = _error(found, treatment, most)
+        errors[treatment] = error
+        if error <= found.for_residual:
             break
     return min(errors.items(), key=lambda entry: entry[1])
 
@@ -42,10 +49,11 @@ def choose_treatment(found: Truncation) -> tuple[Treatment, float]:
 def _cost(found: Truncation, treatment: Treatment) -> float:
     """With a handicap for those that compile a program of their own, and more for the noise of sampling."""
     operations = GRIDS * found.trial.operations(treatment, found.coarse.grid.steps)
-    return operations + COMPILING * (isinstance(treatment, FirstOrder) / 4 + isinstance(treatment, Trajectories) / 2)
+    handicaps = {FirstOrder: 1 / 4, Trajectories: 1 / 2, LowRank: 2}
+    return operations + COMPILING * sum(share for kind, share in handicaps.items() if isinstance(treatment, kind))
 
 
-def _rank(found: Truncation, treatment: Treatment) -> tuple[float, ...]:
+def _order(found: Truncation, treatment: Treatment) -> tuple[float, ...]:
     """However weak the loss, the derivative by its rate is not small, so a plan pays more for one that has it."""
     cost, purpose = _cost(found, treatment), found.trial.request.purpose
     if purpose == "run":
@@ -53,6 +61,17 @@ def _rank(found: Truncation, treatment: Treatment) -> tuple[float, ...]:
     # The whole matrix has the exact derivative, and that compiles sooner.
     credit = isinstance(treatment, Full) * COMPILING / (20 if purpose == "tuning" else 1)
     return isinstance(treatment, Trajectories), isinstance(treatment, NoJump) or cost > AFFORDABLE, cost - credit
+
+
+def _low_rank(found: Truncation, treatment: LowRank, rival: float) -> tuple[LowRank, float]:
+    """With its rank and its slices. For a derivative by a rate, the cut must also keep nearly all that jumps do."""
+    trial, grid, allowed = found.trial, found.coarse.grid, found.for_residual
+    for_slope = found.coarse.losses.effect.max() / 30 if trial.request.purpose == "plan" else math.inf
+    treatment, cut = rank.raise_rank(trial, treatment, grid, min(allowed / 2, for_slope), rival / GRIDS)
+    if cut > min(allowed, for_slope) and rival < math.inf:
+        return treatment, max(cut, 2 * allowed)
+    treatment, splitting = rank.shorten_slices(trial, treatment, grid, max(allowed - cut, cut))
+    return treatment, cut + splitting
 
 
 def _error(found: Truncation, treatment: Treatment, rival: float) -> float:

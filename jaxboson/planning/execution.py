@@ -84,9 +84,8 @@ def follow(recipe: Recipe, problem: Problem, backend: Backend) -> tuple[Outputs,
         lowered = lowered.replace(terms=lowered.terms._replace(rates=_no_slope(lowered.terms.rates)))
     solution = solve(lowered, treatment, recipe.grid, backend)
     outputs, sampled = solution.outputs, backend.traced and isinstance(treatment, Trajectories)
-    return _no_derivative(outputs) if sampled else outputs, covered & (
-        solution.uncertainty * np.ones(1) <= UNDECIDED
-    ).all()
+    sound = ((solution.uncertainty * np.ones(1) <= UNDECIDED) & (frozen(solution.discarded) <= recipe.discarded)).all()
+    return _no_derivative(outputs) if sampled else outputs, covered & sound
 
 
 def _has_levels_for(recipe: Recipe, problem: Problem, backend: Backend) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxboson.model.equation import linear_defaults
 from jaxboson.model.signals import Outline
-from jaxboson.planning import levels
+from jaxboson.planning import levels, rank
 from jaxboson.planning.report import Report
 from jaxboson.planning.request import require_steps
 from jaxboson.planning.trial import Trial
@@ -15,6 +15,7 @@ from jaxboson.solver.basis import Basis
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.layout import Backend
 from jaxboson.solver.treatments.base import Treatment
+from jaxboson.solver.treatments.low_rank import LowRank
 from jaxboson.solver.treatments.no_jump import NoJump
 from jaxboson.trees import pytree, static
 
@@ -47,6 +48,8 @@ class Recipe(NamedTuple):
     """What solving in single precision would add to the error."""
     loss: float = math.inf
     """The most Σrate·duration for which the treatment was chosen."""
+    discarded: float = math.inf
+    """The most weight that a cut to low rank may throw away."""
     guard: Guard | None = None
 
     @classmethod
@@ -118,12 +121,18 @@ def make_recipe(report: Report, headroom: float) -> Recipe:
     turn = (2880 * max(10 * settings.tolerance, 1e-6)) ** 0.25 if guarded else math.pi
     least = np.maximum(headroom * scales.steps(), scales.length * scales.fastest / turn).max(0)
     grid = grid.with_counts(np.maximum(headroom * counts, least).clip(1)).even()  # a piece of no length may open up
+    discarded = math.inf
+    if isinstance(treatment, LowRank):
+        typical = float(np.max(report.solved.answer.scales.typical))
+        discarded = max(settings.tolerance, 2 * report.solved.residual) / treatment.error(None, typical)
+        treatment = rank.with_headroom(treatment, headroom)
+        grid = treatment.suited(grid)
     require_steps(grid.steps)
     chosen = settings.residual == "auto" and treatment.name != "full"
     loss = float((trial.terms.rates.sum(1) * scales.length.sum(1)).max()) if chosen else math.inf
     rounding = report.truncation.coarse.round_off(grid, Backend(double=False).epsilon)
     recipe = Recipe.of(trial, treatment, grid, stride)
-    return recipe._replace(single_error=rounding, loss=SLACK * headroom * loss, guard=guard)
+    return recipe._replace(single_error=rounding, loss=SLACK * headroom * loss, discarded=discarded, guard=guard)
 
 
 def _roomier(report: Report, headroom: float) -> tuple[Trial, Guard | None]:

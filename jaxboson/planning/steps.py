@@ -42,7 +42,7 @@ def converge(found: Truncation, treatment: Treatment, residual: float) -> Solved
 
 
 def first_grid(found: Truncation, treatment: Treatment) -> Grid:
-    grid = found.coarse.grid.even() if treatment.integrates else found.coarse.grid
+    grid = treatment.suited(found.coarse.grid)
     if not _apart(found, treatment):
         return grid
     excess = 2 * _residual_step_error(found, grid) / (found.left - found.for_residual)

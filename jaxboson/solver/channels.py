@@ -106,6 +106,13 @@ class Channels(NamedTuple):
         weight = take(self.coefficients, self.table.terms.T.clip(0))[..., None] * unit.swapaxes(0, 1)
         return rows, Sparse(source.swapaxes(0, 1).reshape(unit.shape[1], -1), weight.reshape(*weight.shape[:2], -1))
 
+    def stacked(self) -> Sparse:
+        """All L, one below the other."""
+        terms = self.table.terms.T
+        source, unit = (part[terms] for part in self.table.rows)
+        weight = (take(self.coefficients, terms.clip(0)) * (terms >= 0))[..., None] * unit
+        return Sparse(source.reshape(len(terms), -1), weight.reshape(*weight.shape[:2], -1))
+
     def none(self) -> "Channels":
         return Channels(jump_tables((), self.table.basis), self.rates[:, :0], self.coefficients[:, :0])
 

@@ -128,6 +128,13 @@ class Layout(NamedTuple):
         return found.astype(np.result_type(found, float), copy=False) if namespace(found) is np else found
 
 
+def usual_size(count: int) -> int:
+    """The next of 4, 5, 6, 8, 10, 12, 16, 20 and so on. An edit then seldom changes the shape of a program."""
+    unit = 2 ** max(math.ceil(math.log2(max(count, 1))) - 3, 0)
+    size = -(-count // unit)
+    return unit * (size + (size == 7))
+
+
 def placed(array: Array, devices: int, axis: int | None) -> Array:
     """Deals one axis out to the devices, or gives each the whole. XLA derives where all else lies."""
     if devices == 1:

@@ -61,7 +61,7 @@ class _Question(Question):
     def __init__(self, task: Operator) -> None:
         super().__init__(task)
         self.whole = task.factored
-        self.treatments = tuple(t for t in self.treatments if not (task.factored and t == "sampled"))
+        self.treatments = tuple(t for t in self.treatments if not (task.factored and t in ("sampled", "low-rank")))
 
     def check(self, model: Model, duration: Number) -> None:
         observables.check(self.task.observable, model, "observable")

@@ -62,6 +62,8 @@ class Solution(NamedTuple):
     """The part of the values from which `Treatment.error` follows: a first-order term, or a standard error."""
     uncertainty: Array = 0.0
     """[P]: how far a steady state may be from the true one, in norm."""
+    discarded: Array = 0.0
+    """[P]: the weight that a cut to low rank has thrown away."""
 
 
 class Losses(NamedTuple):
@@ -92,6 +94,10 @@ class Treatment:
     def facing(self, probe: Probe) -> Probe:
         """The side from which it asks the task. The methods below are given that probe."""
         return probe.for_matrices()
+
+    def suited(self, grid: Grid) -> Grid:
+        """The nearest grid that it can be run on."""
+        return grid.even() if self.integrates else grid
 
     def evolve(self, lowered: Lowered, grid: Grid, backend: Backend) -> Solution:
         raise NotImplementedError
@@ -154,7 +160,7 @@ def projections(state: Complex[Array, "P D B"], columns: Array) -> Complex[Array
     """Each is about as large as the state's norm. Only planning needs them, so a traced state has none."""
     if namespace(state) is not np:
         return np.zeros((1, 4))
-    return ((_row_phases(state.shape[1]) @ state) * _phases(columns + 1)).sum(2)
+    return ((row_phases(state.shape[1]) @ state) * _phases(columns + 1)).sum(2)
 
 
 def _phases(index: np.ndarray) -> np.ndarray:
@@ -162,5 +168,5 @@ def _phases(index: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=4)
-def _row_phases(size: int) -> np.ndarray:
+def row_phases(size: int) -> np.ndarray:
     return _phases(np.arange(size))
