@@ -46,7 +46,7 @@ def test_a_schedule_takes_each_step_once_and_integrates_a_cubic_exactly(seed, ba
     piece, time, step, weight = (table.ravel() for table in schedule.nodes(start, end, segments.blocks, n))
     stepped, order = (counts > 0) & ~crossed, -1 if backward else 1
     assert segments.blocks.max() <= most
-    assert segments.crossed[segments.crossed >= 0].tolist() == np.flatnonzero(crossed)[::order].tolist()
+    assert segments.piece[segments.piece >= 0].tolist() == np.flatnonzero(crossed)[::order].tolist()
     assert (order * np.diff((piece + time)[step != 0]) > 0).all()
     np.testing.assert_array_equal(np.bincount(piece, step != 0, 7), counts * stepped)
     np.testing.assert_allclose(np.bincount(piece, step, 7), order * stepped, atol=1e-12)
