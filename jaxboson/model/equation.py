@@ -11,7 +11,7 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Factor
 from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
-from jaxboson.model.mode import Mode, channels, hamiltonian, is_even, ladder_top, lowering, unresolved
+from jaxboson.model.mode import Mode, channels, hamiltonian, ladder_top, lowering, unresolved
 from jaxboson.model.network import Coupling, Network
 from jaxboson.model.outline import MAX_JUMPS, function_envelope
 from jaxboson.model.pulse import Pulse, as_signal, likeness
@@ -34,24 +34,24 @@ def common_frame(model: Model) -> Number:
     )
 
 
-def model_terms(model: Model, levels: Mapping[str, int], frame: Number) -> Terms:
+def model_terms(model: Model, levels: Mapping[str, int] | None, frame: Number) -> Terms:
+    """With no levels, one jump stands for all the rungs of a ladder."""
     if isinstance(model, System):
         return _system_terms(model, frame)
     modes = {mode.name: mode for mode in model.modes}
-    exchanges = [_exchange(coupling, modes) for coupling in model.couplings]
-    coupled = (
-        _times(coupling.strength, exchange) for coupling, exchange in zip(model.couplings, exchanges, strict=True)
-    )
-    idle = _total([*(hamiltonian(mode, frame) for mode in model.modes), *coupled])
+    # A mode of one level stays empty, and on a chip those are nearly all.
+    active = {name: mode for name, mode in modes.items() if levels is None or levels[name] > 1} or modes
+    coupled = (_times(c.strength, _exchange(c, modes)) for c in model.couplings if active.keys() >= set(c.modes))
+    idle = _total([*(hamiltonian(mode, frame) for mode in active.values()), *coupled])
 
     def operator(kind: str, name: str, counter_rotating: bool) -> Sum:
         if kind == "coupling":
-            return next(exchange for c, exchange in zip(model.couplings, exchanges, strict=True) if c.name == name)
+            return next(_exchange(coupling, modes) for coupling in model.couplings if coupling.name == name)
         if kind == "detuning":
             return {(Factor(name, 1, 1),): 1.0}
         return _adjoint(lowering(modes[name])) | (lowering(modes[name]) if counter_rotating else {})
 
-    jumps = [channel for mode in model.modes for channel in channels(mode, levels[mode.name])]
+    jumps = [channel for name, mode in active.items() for channel in channels(mode, levels and max(levels[name], 2))]
     return gather_terms(idle, [operator(*drive) for drive in _drives(model)], jumps, frame)
 
 
@@ -147,13 +147,6 @@ def whole_ladders(model: Model) -> list[bool]:
         f.mode for operator in operators(model) for monomial in operator.terms for f in monomial if max(f.k, f.l) > 1
     }
     return [(levels == 2 and name not in higher) or not has_units(model) for name, levels in model.modes]
-
-
-def has_even_ladder(model: Model) -> bool:
-    """Whether a drive could climb some mode's levels without soon falling out of resonance."""
-    if isinstance(model, System):
-        return not all(whole_ladders(model))
-    return any(is_even(mode) and not whole for mode, whole in zip(model.modes, whole_ladders(model), strict=True))
 
 
 def doubts(model: Model, levels: Mapping[str, int], signals: Sequence[Signal]) -> list[str]:

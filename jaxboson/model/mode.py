@@ -15,7 +15,6 @@ from jaxboson.numerics import Array, join, namespace, stack, take
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 GHZ_PER_KELVIN = 1.380649e-23 / 6.62607015e-34 / 1e9
-_EVEN_GHZ = 0.05
 _RESOLVED = 30
 """Line widths between neighbouring transitions, below which the coherence between them matters."""
 
@@ -142,11 +141,6 @@ def ladder_top(mode: Mode) -> int:
     return min(math.ceil(min(rungs.min(), MAX_LEVEL) - 1e-9) + 1, MAX_LEVEL)
 
 
-def is_even(mode: Mode) -> bool:
-    """Whether its transitions are so nearly equal that one drive reaches many of them."""
-    return not mode.charge if mode.anharmonicity is None else bool(np.any(np.abs(mode.anharmonicity) < _EVEN_GHZ))
-
-
 def unresolved(mode: Mode, levels: int) -> list[str]:
     """A warning where the default dissipator treats transitions as apart that the line width joins."""
     if mode.dissipator or mode.anharmonicity is None or mode.t1 is None or levels == 2:
@@ -186,12 +180,12 @@ def boltzmann(frequencies: Array, temperature: Number) -> Array:
     return xp.where(warm, xp.exp(-frequencies / (GHZ_PER_KELVIN * xp.where(warm, temperature, 1.0))), 0.0)
 
 
-def channels(mode: Mode, levels: int) -> list[Channel]:
-    """The mode's jumps, for a ladder of so many levels."""
+def channels(mode: Mode, levels: Any) -> list[Channel]:
+    """The mode's jumps, for a ladder of so many levels. With None they are linear, which has the same rates."""
     name, found = mode.name, []
     kappa = 0.0 if mode.t1 is None else 1 / mode.t1
     linear = {(Factor(name, 0, 1),): 1.0}
-    if mode.t1 is not None and mode.charge:
+    if mode.t1 is not None and (mode.charge or levels is None):
         found = _bath(mode, lowering(mode), kappa)
     elif mode.t1 is not None:
         rungs = {(Factor(name, k, k + 1, True),): math.sqrt(k + 1) for k in range(levels - 1)}

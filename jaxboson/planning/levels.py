@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxboson.model.equation import has_even_ladder
 from jaxboson.planning.coarse import Coarse, coarse_run, first_grid, losses
 from jaxboson.planning.reach import Reach
 from jaxboson.planning.refinement import SAFETY
@@ -135,7 +134,7 @@ def _judge(wide: Trial, coarse: Coarse, reach: Reach) -> Treatment:
     """A jump may bring an even ladder into resonance, however rare it is."""
     request, strong = wide.request, reach.heated.any() or not coarse.weak
     risky = reach.pumped and coarse.losses.effect.max() > SHARE * request.settings.tolerance
-    if not strong and not (risky and has_even_ladder(request.problem.model)):
+    if not strong and not risky:
         return NoJump()
     affordable = AFFORDABLE / (1 if strong else 20)
     if request.affords(2 * wide.memory(Full())) and wide.operations(Full(), coarse.grid.steps) < affordable:

@@ -71,7 +71,7 @@ class Reach:
         """
         levels, cap = np.array(basis.levels), basis.cap
         if everywhere and cap is not None:
-            cap = min(max(cap + self.climb, self.needs.depth), self.conserved or 10**9)
+            cap = min(max(cap + self.climb, sum(self.needs.reads.values()) - 1), self.conserved or 10**9)
         wider = np.maximum(levels + np.maximum(self.climbs, levels // (_DEEPER if deep else 3 * _DEEPER)), self.reads)
         wider = np.where((self.free | everywhere) & ~self.whole, np.minimum(wider, self.tops), levels)
         whole = Basis(basis.modes, _within(wider, cap), cap, None, basis.given)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxboson.errors import InputError
+from jaxboson.model.equation import model_terms
 from jaxboson.planning.report import Report
 from jaxboson.solver.layout import COMPILING
 from jaxboson.solver.treatments.base import solve
@@ -15,9 +16,13 @@ def error_budget(report: Report, fidelity: float, leakage: float) -> dict[str, f
     labels = list(dict.fromkeys(structure.labels))
     if structure.varying:
         raise InputError("a budget needs constant rates; leave budget out")
+    # A mode that the basis leaves empty costs nothing.
+    every = dict.fromkeys(
+        ("coherent", "leakage", *model_terms(report.trial.problem.model, None, 0.0).structure.labels), 0.0
+    )
     if not labels:
         leakage = min(leakage, 1 - fidelity)
-        return {"coherent": 1 - fidelity - leakage, "leakage": leakage}
+        return every | {"coherent": 1 - fidelity - leakage, "leakage": leakage}
     masks = np.array([[label == only for label in structure.labels] for only in (None, *labels)])
     (lossless, leaked), *each = _with_only(report, masks)[:, :2]
     unitary, lossy = np.array([1 - lossless - leaked, leaked]).clip(0), (lossless - np.array(each)[:, 0]).clip(0)
@@ -28,7 +33,7 @@ def error_budget(report: Report, fidelity: float, leakage: float) -> dict[str, f
         parts *= 1 - taken / (parts.sum() or 1)
         excess -= taken
     parts = [*unitary.tolist(), *lossy.tolist(), max(-float(excess), 0.0)]
-    return dict(zip(("coherent", "leakage", *labels, "higher order"), parts, strict=True))
+    return every | dict(zip(("coherent", "leakage", *labels, "higher order"), parts, strict=True))
 
 
 def _with_only(report: Report, masks: np.ndarray) -> np.ndarray:

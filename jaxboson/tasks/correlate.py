@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.system import Model
@@ -88,7 +89,9 @@ class _Question(SeriesQuestion):
             observables.most_levels(levels, kicked),
             None if excitations is None or added is None else excitations + added,
         )
-        return observables.with_operators(needs, [task.later, task.earlier])
+        kicks = task.earlier.terms if isinstance(task.earlier, Polynomial) else None
+        kicks = kicks and (task.earlier.dag().terms if task.response else {}) | kicks
+        return observables.with_operators(needs._replace(kicks=kicks), [task.later, task.earlier])
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> "_Probe":
         return _Probe(self.task, model, terms, duration, basis)

@@ -26,6 +26,7 @@ from jaxboson.numerics import (
     put,
     scan,
     squared,
+    stack,
     take,
 )
 from jaxboson.solver.basis import Basis
@@ -164,12 +165,13 @@ def ambiguity(weights: np.ndarray, remedy: str = 'for a gate set basis = "bare"'
 @numpy_rules()
 def dressed_frequencies(model: Model) -> dict[str, Any]:
     """Each mode's frequency in the idle network, with the others in 0, in GHz."""
-    return {mode: frequency[0] for mode, frequency in _frequencies(model, list(model.levels)).items()}
+    return dict(zip(model.levels, frequencies(model, list(model.levels))[0], strict=True))
 
 
-def _frequencies(model: Model, modes: list[str]) -> dict[str, Array]:
+def frequencies(model: Model, modes: list[str]) -> Array:
+    """[P, modes]"""
     found = _idle(model, [(), *((mode,) for mode in modes)]).above_first(1 + np.arange(len(modes)))
-    return dict(zip(modes, found.T + common_frame(on_host(model)), strict=True))
+    return found + stack([common_frame(on_host(model))])
 
 
 def with_dressed_carriers(model: Model) -> Model:
@@ -177,7 +179,8 @@ def with_dressed_carriers(model: Model) -> Model:
     named = sorted({pulse.carrier for pulse in getattr(model, "pulses", ()) if isinstance(pulse.carrier, str)})
     if not named or not isinstance(model, Network):
         return model
-    found = {mode: f[0] if len(f) == 1 else f for mode, f in _frequencies(changed(model, pulses=()), named).items()}
+    columns = zip(named, frequencies(changed(model, pulses=()), named).T, strict=True)
+    found = {mode: f[0] if len(f) == 1 else f for mode, f in columns}
     return changed(
         model,
         pulses=tuple(changed(p, carrier=found[p.carrier]) if isinstance(p.carrier, str) else p for p in model.pulses),
@@ -195,7 +198,7 @@ def static_zz(model: Model, one: str, other: str) -> Any:
 def _idle(model: Model, excited: list[tuple[str, ...]]) -> Dressed:
     model, modes = on_host(model), tuple(model.levels)
     frame = common_frame(model)
-    mixes = any(map(mono.gain, model_terms(model, dict.fromkeys(modes, 2), frame).structure.constant))
+    mixes = any(map(mono.gain, model_terms(model, None, frame).structure.constant))
 
     def capped(cap: int) -> Basis:
         tops = zip(model.levels.values(), ladder_tops(model), strict=True)

@@ -61,7 +61,7 @@ class _Question(SeriesQuestion):
                 raise InputError(f"entropy production is infinite in a bath at 0 K; give {mode.name}.temperature")
 
     def needs(self, model: Model, tolerance: float) -> Needs:
-        return initial.needs(self.task.state, model, tolerance)
+        return initial.needs(self.task.state, model, tolerance)._replace(box=True)
 
     def probe(self, model: Any, terms: Terms, duration: Array, basis: Basis) -> "_Probe":
         return _Probe(self.task, model, terms, duration, basis)

@@ -14,7 +14,7 @@ from jaxboson.model.states import State, Thermal, Whole
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array, combine, frozen, squared, take
 from jaxboson.solver.basis import Basis
-from jaxboson.tasks.question import Needs
+from jaxboson.tasks.question import Factors, Needs
 from jaxboson.trees import remembered
 
 _TINY = 1e-20
@@ -40,6 +40,22 @@ def needs(state: State, model: Model, tolerance: float) -> Needs:
     highest = states.highest_levels(state)
     levels = {mode: level + 1 for mode, level in highest.items()} | states.tail_levels(state, model, tolerance)
     return Needs(levels, None if state.free else sum(highest.values()))
+
+
+def factors(state: State, model: Model, least: float) -> Factors:
+    if isinstance(state, Whole):
+        return {tuple(model.levels): (_occupied(state, model), abs(state.columns.matrix.data) ** 2)}
+    found: Factors = {}
+    given, needed = dict(state.fixed) | state.free, needs(state, model, least).levels
+    for mode, top in zip(model.levels, ladder_tops(model), strict=True):
+        if (factor := given.get(mode)) is not None:
+            count = min(needed[mode], top)
+            if isinstance(factor, Thermal):
+                weights = states.populations(factor, model, mode, count)
+            else:
+                weights = squared(states.amplitudes(factor, count))
+            found[mode,] = np.arange(count)[:, None], weights.max(0)
+    return found
 
 
 class Initial(NamedTuple):

@@ -1,5 +1,6 @@
 """Observables: from what the user gives to sparse tables on a basis."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -98,8 +99,17 @@ def with_operators(needs: Needs, observables: Sequence[Observable]) -> Needs:
     """The needs of a state, and of these operators: ⟨a†⁶a⁶⟩ is 0 with six levels, so the seventh counts as reached."""
     monomials = [m for o in observables if isinstance(o, Polynomial) for m in o.terms]
     reads = most_levels(*({f.mode: max(f.k, f.l) + 1 for f in m} for m in monomials))
-    depth = max((max(sum(f.k for f in m), sum(f.l for f in m)) for m in monomials), default=0)
-    return Needs(most_levels(needs.levels, projected_levels(observables)), needs.excitations, reads, depth)
+    norm = max(map(_lowest_element, observables))
+    return needs._replace(levels=most_levels(needs.levels, projected_levels(observables)), reads=reads, norm=norm)
+
+
+def _lowest_element(observable: Observable) -> float:
+    if isinstance(observable, Entries):
+        return 0.0
+    ladders = ([f for f in monomial if not f.transition] for monomial in observable.terms if monomial)
+    logs = [sum(math.lgamma(f.k + 1) + math.lgamma(f.l + 1) for f in factors) / 2 for factors in ladders]
+    sizes = [abs(coefficient) for monomial, coefficient in observable.terms.items() if monomial]
+    return float((np.exp(np.minimum(logs, 100)) * sizes).max(initial=0))
 
 
 def most_levels(*needs: dict[str, int]) -> dict[str, int]:

@@ -18,7 +18,7 @@ from jaxboson.solver.readers import Rows
 from jaxboson.tasks import observables
 from jaxboson.tasks.evolved import EvolvedOperator, between, block_states
 from jaxboson.tasks.observables import Observable
-from jaxboson.tasks.question import Needs, Question, Task, question
+from jaxboson.tasks.question import Factors, Needs, Question, Task, question
 from jaxboson.trees import Number, assign, pytree, remembered, static
 
 _SKETCH = 4
@@ -71,8 +71,11 @@ class _Question(Question):
 
     def needs(self, model: Model, tolerance: float) -> Needs:
         task, block = self.task, dict.fromkeys(model.levels, self.task.levels)
-        needs = Needs(block, None if task.factored else len(block) * (task.levels - 1))
+        needs = Needs(block, None if task.factored else len(block) * (task.levels - 1), box=task.factored)
         return observables.with_operators(needs, [task.observable])
+
+    def start(self, model: Model, least: float) -> Factors:
+        return {(mode,): (np.arange(self.task.levels)[:, None], np.ones(self.task.levels)) for mode in model.levels}
 
     def sketch(self, modes: int) -> Task | None:
         task = self.task

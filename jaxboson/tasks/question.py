@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.model.equation import common_frame, model_signals, model_terms, own_ladders, pulse_ends
 from jaxboson.model.ladder import on_ladder
@@ -33,8 +34,16 @@ class Needs(NamedTuple):
     """The most that its states hold, or None if there is no most."""
     reads: dict[str, int] = {}  # noqa: RUF012
     """The levels below which one of its operators is 0, whatever the state."""
-    depth: int = 0
-    """The same for the total excitations."""
+    norm: float = 0.0
+    """The largest of their lowest elements, which a basis without those levels would not show."""
+    kicks: dict[Monomial, complex] | None = {}  # noqa: RUF012
+    """The terms of an operator that acts on the state once, or None if that is a matrix."""
+    box: bool = False
+    """Whether the answer depends on states that stay empty, so that the basis must have all up to its levels."""
+
+
+Factors: TypeAlias = dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]]
+"""A product of weights: for some modes, the [states, modes] levels that they may be in, and each one's weight."""
 
 
 class Question:
@@ -70,6 +79,10 @@ class Question:
 
     def needs(self, model: Model, tolerance: float) -> Needs:
         raise NotImplementedError
+
+    def start(self, model: Model, least: float) -> Factors:
+        """The weights of the states that it evolves, down to this one. By default, each within its `Needs.levels`."""
+        return {(m,): (np.arange(n)[:, None], np.ones(n)) for m, n in self.needs(model, least).levels.items()}
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         raise NotImplementedError

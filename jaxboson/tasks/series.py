@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxboson.algebra.monomial import Factor
-from jaxboson.errors import InputError
+from jaxboson.errors import InputError, silenced
 from jaxboson.model import checks
 from jaxboson.model.states import as_state
 from jaxboson.model.system import Model, has_units
@@ -18,7 +18,7 @@ from jaxboson.solver.basis import Basis
 from jaxboson.solver.probe import Probe
 from jaxboson.tasks import dressed, initial
 from jaxboson.tasks.observables import Table
-from jaxboson.tasks.question import Question
+from jaxboson.tasks.question import Factors, Question
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 MAX_TIMES = 100_000
@@ -90,6 +90,9 @@ class SeriesQuestion(Question):
     def end(self) -> Number:
         return None if self.task.times.listed is None else self.task.times.listed.max()
 
+    def start(self, model: Model, least: float) -> Factors:
+        return initial.factors(self.task.state, model, least)
+
     def review(self, probe: Any, tolerance: float) -> list[str]:
         initial.review(probe.initial.lost, tolerance)
         return dressed.ambiguity(probe.labels, 'set basis = "bare"')
@@ -104,6 +107,14 @@ def detunings(terms: Terms, modes: Sequence[str]) -> Array:
     place = {monomial: k for k, monomial in enumerate(terms.structure.constant)}
     index = np.array([place.get((Factor(mode, 1, 1),), len(place)) for mode in modes])
     return take(join([terms.constant.real, np.zeros((1, 1))]), index)
+
+
+def _dressed_detunings(model: Model, terms: Terms, basis: Basis) -> Array:
+    """The same in the idle network. A basis by weight need not hold the states that define them."""
+    (used,) = np.nonzero(np.array(basis.levels) > 1)
+    with silenced():
+        found = dressed.frequencies(model, [basis.modes[k] for k in used])
+    return dot(found - terms.frame, 1.0 * (used[:, None] == np.arange(len(basis.modes))))
 
 
 class StateProbe(Probe):
@@ -130,16 +141,8 @@ class ViewProbe(StateProbe):
         if not self.listed and self.times.shape[1] == 1:
             self.marks = Probe.marks
         if task.basis == "dressed":
-            if basis.size > dressed.MAX_SECTOR:
-                raise InputError(
-                    f'basis = "dressed" is limited to {dressed.MAX_SECTOR:,} states, and there are {basis.size:,}; '
-                    "lower levels or max_excitations, or keep fewer modes"
-                )
             found, excitations = dressed.dress(terms, basis, np.arange(basis.size)), basis.states.sum(1)
-            self.dressing, own = (
-                found.states,
-                found.above_first(basis.find(np.eye(len(basis.modes), dtype=int)).clip(0)),
-            )
+            self.dressing, own = found.states, _dressed_detunings(model, terms, basis) if task.frame != "lab" else own
             self.bras = take(self.dressing, support, 2)
             reached = initial.needs(task.state, model, 1.0).excitations if not is_traced(task.state) else None
             self.labels = take(

@@ -15,7 +15,7 @@ from jaxboson.solver.basis import Basis
 from jaxboson.solver.probe import Outputs, Probe, Scales
 from jaxboson.tasks import observables
 from jaxboson.tasks.dressed import with_dressed_carriers
-from jaxboson.tasks.question import Needs, Question, Task, question
+from jaxboson.tasks.question import Factors, Needs, Question, Task, question
 from jaxboson.trees import Number, assign, changed, is_traced, pytree, static
 
 
@@ -52,7 +52,7 @@ class _Question(Question):
         for pulse in model.pulses:
             if pulse.kind != "drive" or pulse.shape != "square":
                 raise InputError(f"{pulse.name or 'a pulse'}: for a steady state, every pulse must be a square drive")
-        structure = model_terms(model, dict.fromkeys(model.levels, 2), 0.0).structure
+        structure = model_terms(model, None, 0.0).structure
         gains = [(m, 0) for m in structure.constant] + [(m, 1) for drive in structure.drives for m in drive]
         kept = [(m, gain) for m, gain in gains if all(max(f.k, f.l) < (model.levels[f.mode] or np.inf) for f in m)]
         if model.pulses and any(mono.gain(m) != gain for m, gain in kept):
@@ -74,6 +74,13 @@ class _Question(Question):
 
     def needs(self, model: Model, tolerance: float) -> Needs:
         return observables.with_operators(Needs({}, None), [observable for _, observable in self.task.observables])
+
+    def start(self, model: Model, least: float) -> Factors:
+        """An excitation in any mode, since one that never decays leaves no single steady state."""
+        count = len(model.levels)
+        return {
+            tuple(model.levels): (np.eye(count + 1, count, -1, dtype=int), np.append(1, np.full(count, least**0.5)))
+        }
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         table = observables.table(tuple(observable for _, observable in self.task.observables), basis)

@@ -22,9 +22,11 @@ class NoJump(Treatment):
     name = "none"
     normalised: bool = False
     """Whether the norm is kept, to follow the history with no jump however unlikely it is."""
+    forward: bool = False
+    """Whether the task's own states are evolved, even where the other side has fewer vectors."""
 
     def facing(self, probe: Probe) -> Probe:
-        return probe.for_vectors()
+        return probe if self.forward else probe.for_vectors()
 
     def evolve(self, lowered: Lowered, grid: Grid, backend: Backend) -> Solution:
         probe, channels, size = lowered.probe, lowered.channels, lowered.basis.size
