@@ -134,7 +134,7 @@ class Experiment:
         if summed := by_clusters(problem, settings):
             warn(summed.warnings)
             return Plan(summed.treatment, summed.error, clusters.fix(summed.found, headroom))
-        report = settle(Request(problem, settings, purpose="plan"))
+        report = settle(Request(problem, settings, purpose="plan", headroom=headroom))
         report, recipe = with_rounding(report, make_recipe(report, headroom))
         warn(report.warnings)
         return Plan(report.treatment, report.error, recipe)

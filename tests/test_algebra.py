@@ -111,12 +111,16 @@ def test_refusals_name_the_cause(text, cause):
         jb.parse(text)
 
 
-@given(st.lists(st.integers(2, 5), min_size=1, max_size=4), st.none() | st.integers(0, 7), st.booleans())
-def test_basis_is_the_filtered_product_in_order(levels, cap, halo):
-    core = tuple(top - 1 for top in levels) if halo else None
-    basis = Basis(tuple("abcd"[: len(levels)]), tuple(levels), cap, core)
+@given(st.lists(st.integers(2, 5), min_size=1, max_size=4), st.none() | st.integers(0, 7), st.integers(0, 3))
+def test_basis_is_the_filtered_product_in_order(levels, cap, seed):
+    basis = Basis(tuple("abcd"[: len(levels)]), tuple(levels), cap)
     product = np.array(list(np.ndindex(*levels)))
-    kept = (product.sum(1) <= (99 if cap is None else cap)) & ((product >= (core or levels)).sum(1) <= 1)
+    kept = product.sum(1) <= (99 if cap is None else cap)
+    np.testing.assert_array_equal(basis.holds(product), kept)
+    if seed:
+        kept &= (np.random.default_rng(seed).random(len(kept)) < 0.3) | ~product.any(1)
+        basis = basis.of(product[kept][::-1], closed=seed == 1)
+        kept = (product[:, None] <= product[kept]).all(2).any(1) if seed == 1 else kept
     assert basis.size == kept.sum()
     np.testing.assert_array_equal(basis.states, product[kept])
     np.testing.assert_array_equal(basis.find(product), np.where(kept, np.cumsum(kept) - 1, -1))

@@ -57,7 +57,7 @@ def values(result):
 def on_grid(model, treatment, scale):
     experiment = jb.Experiment(model, TASK)
     request = Request(experiment._problem, experiment._settings)
-    trial = Trial(request, Reach(request.problem, 1e-4, None).first())
+    trial = Trial(request, Reach(request.problem, 1e-4, None).first)
     return trial.run(treatment, Grid.stepped(2 * scale * np.ceil(trial.time_scales.length[0]).astype(int)))
 
 
@@ -172,7 +172,7 @@ def test_drives_that_are_off_are_left_out_of_a_step():
     pulses = [jb.Pulse(f"q{k}", "cosine", 10, 0.02 * (k + 1), start=10 * k) for k in range(4)]
     experiment = jb.Experiment(jb.Network(modes, [], pulses), jb.Expect([f"n(q{k})" for k in range(4)]), tolerance=1e-7)
     request = Request(experiment._problem, experiment._settings)
-    lowered = Trial(request, Reach(request.problem, 1e-4, None).first()).lowered
+    lowered = Trial(request, Reach(request.problem, 1e-4, None).first).lowered
     tables = Pulses.of(lowered.lossless, layout.Layout.exact(request.backend, (1, 16, 1)))
     assert (len(tables.drives), tables.active.shape[1]) == (8, 2)
     for count in (3, 4):  # as a vector of entries, and as a matrix
@@ -258,12 +258,13 @@ def test_run_under_a_transformation_asks_for_a_plan():
     [
         ({"residual": "full"}, r"531,441 states need .* GB.*max_excitations.*levels.*residual"),
         ({"memory": 0.01, "residual": "none"}, "budget is 0.01 GB"),
-        ({"max_excitations": 6, "duration": 1e10}, "steps, past the limit"),
+        ({"max_excitations": 6, "duration": 1e8}, "steps, past the limit"),
     ],
 )
 def test_a_job_that_is_too_large_is_refused(changes, cause):
     modes = [jb.Mode(f"q{k}", 5 + k / 50, -0.3, levels=3) for k in range(12)]
-    model = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.003)], [jb.Pulse("q0", "square", 20, 0.02)])
+    pulses = [jb.Pulse(mode.name, "square", changes.get("duration", 20), 0.02) for mode in modes]
+    model = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.003)], pulses)
     with pytest.raises(jb.InputError, match=cause):
         jb.Experiment(model, jb.Expect("n(q0)"), **changes).run()
 

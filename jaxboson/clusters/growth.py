@@ -14,9 +14,9 @@ from jaxboson.clusters.parts import Chip, Part
 from jaxboson.clusters.values import Discretisation, Values
 from jaxboson.errors import InputError
 from jaxboson.planning import refinement
-from jaxboson.planning.levels import SHARE
 from jaxboson.planning.request import AFFORDABLE, Request
 from jaxboson.planning.settings import Settings
+from jaxboson.planning.truncation import SHARE
 from jaxboson.tasks.question import Problem
 
 _CLUSTER_SHARE, _STEP_SHARE = 0.7, 0.25

@@ -79,7 +79,7 @@ class Values:
 
     def trial(self, problems: Sequence[Problem]) -> Trial:
         request = Request(stacked(problems), self.settings, len(problems))
-        return Trial(request, Reach(problems[0], self.settings.tolerance, None).first())
+        return Trial(request, Reach(problems[0], self.settings.tolerance, None).first)
 
     def batches(
         self, order: str, parts: Sequence[Part], levels: Mapping[int, int]

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from jaxboson.planning import rank, sampling, steps
-from jaxboson.planning.levels import Truncation
 from jaxboson.planning.request import AFFORDABLE
 from jaxboson.planning.trial import GRIDS
+from jaxboson.planning.truncation import Truncation
 from jaxboson.solver.layout import COMPILING
 from jaxboson.solver.treatments.base import Treatment
 from jaxboson.solver.treatments.diagonal import Diagonal
@@ -21,12 +21,17 @@ from jaxboson.solver.treatments.trajectories import Trajectories
 def choose_treatment(found: Truncation) -> tuple[Treatment, float]:
     """If none meets it, the one that comes nearest."""
     trial, asked = found.trial, found.trial.request.settings.residual
-    if found.exact or asked == "full":
-        return found.exact or Full(), 0.0
+    if exact := found.exact or trial.request.asked:
+        return exact, 0.0
     if not trial.sizes.channels:  # with no jump, R is 0 by any treatment
         return NoJump(), 0.0
     vectors = [NoJump(), *[FirstOrder()] * bool(trial.lowered.probe.rank), sampling.likely(found)]
-    known = [*vectors, rank.first_guess(trial, found.coarse.grid), Full()]
+    judge = found.measured.judge
+    known = [
+        *vectors,
+        judge if isinstance(judge, LowRank) else rank.first_guess(trial, found.coarse.grid, found.coarse),
+        Full(),
+    ]
     if asked == "auto":
         known = [treatment for treatment in known if treatment.name in trial.request.question.treatments]
     else:

@@ -12,7 +12,6 @@ from jaxboson.solver.grid import Grid
 from jaxboson.solver.tables import constant_table
 from jaxboson.solver.timescales import TimeScales
 from jaxboson.solver.treatments.base import Losses, Treatment
-from jaxboson.solver.treatments.full import Full
 
 WEAK_LOSS = 0.05
 """Up to this probability of a jump, the trajectory without one speaks for the others."""
@@ -21,6 +20,7 @@ WEAK_LOSS = 0.05
 class Coarse(NamedTuple):
     """The arrays have an entry for every point."""
 
+    treatment: Treatment
     grid: Grid
     scales: TimeScales
     answer: Answer
@@ -55,16 +55,18 @@ def first_grid(trial: Trial) -> Grid:
     if grid.waits.any():  # the other pieces may then take more of the error
         grid = grid.with_counts(refinement.first_counts(scales, tolerance, lasts & ~grid.waits))
     refinement.require_room(grid, scales)
-    return grid
+    # A grid that is merely stable fills the far states wrongly: a step makes four hops at most.
+    turned = (scales.length * scales.strength).max(0) * (grid.counts > 0)
+    return grid.with_counts(np.maximum(grid.counts, turned * max(2, 4 / (turned.sum() or 1))))
 
 
-def coarse_run(trial: Trial, treatment: Treatment, grid: Grid, scales: TimeScales) -> Coarse:
-    later = Full() if trial.request.settings.residual == "full" and not trial.request.question.timeless else None
-    answer, terms, duration = trial.run(treatment, grid, later), trial.terms, scales.length.sum(1)
+def coarse_run(trial: Trial, treatment: Treatment, grid: Grid) -> Coarse:
+    answer, terms, scales = trial.run(treatment, grid, trial.request.asked), trial.terms, trial.time_scales
+    duration = scales.length.sum(1)
     occupancy, table = answer.solution.occupancy, constant_table(terms.structure.constant, trial.basis)
     energies = terms.constant[:, table.diagonal_term].real @ table.diagonal_unit
     phase = 2 * math.pi * np.sqrt(duration * (energies**2 * occupancy).sum(1))
-    return Coarse(grid, scales, answer, losses(trial, answer, duration), phase)
+    return Coarse(treatment, grid, scales, answer, losses(trial, answer, duration), phase)
 
 
 def losses(trial: Trial, answer: Answer, duration: np.ndarray) -> Losses:
@@ -78,4 +80,5 @@ def losses(trial: Trial, answer: Answer, duration: np.ndarray) -> Losses:
         landed = sum(strength * ((loss[:, target] * occupancy) @ element**2) for strength, target, element in terms)
         probability = (loss * occupancy).sum(1) + probability
         second = np.maximum((loss**2 * occupancy).sum(1), landed) / probability.clip(1e-30) * duration
+        probability = probability.clip(max=1)  # a run that follows the jumps has counted them all
     return Losses(probability, second, answer.scales.typical * probability, answer.scales.bound * probability)

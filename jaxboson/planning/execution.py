@@ -12,7 +12,6 @@ from jaxboson.errors import InputError
 from jaxboson.model.equation import functions_of, with_defaults
 from jaxboson.model.functions import reads_tracers
 from jaxboson.numerics import Array, dot, frozen, namespace
-from jaxboson.planning.levels import edge_states
 from jaxboson.planning.plan import SLACK, Recipe
 from jaxboson.planning.trial import UNDECIDED
 from jaxboson.solver.layout import Backend
@@ -78,23 +77,24 @@ def follow(recipe: Recipe, problem: Problem, backend: Backend) -> tuple[Outputs,
     lowered, treatment = lower(recipe, problem), recipe.treatment
     covered = has_steps_for(recipe, lowered).all() & problem.question.sound(lowered.probe, recipe.tolerance)
     covered = covered & with_defaults(problem.model, recipe.linear)[1]
-    if recipe.guard:
-        covered = covered & _has_levels_for(recipe, problem, backend)
     if isinstance(treatment, NoJump) and recipe.loss < math.inf and is_traced(lowered.terms.rates):
         lowered = lowered.replace(terms=lowered.terms._replace(rates=_no_slope(lowered.terms.rates)))
     solution = solve(lowered, treatment, recipe.grid, backend)
+    if recipe.guard:
+        covered = covered & _has_states_for(recipe, problem, backend, solution.occupancy, lowered.timeline.duration)
     outputs, sampled = solution.outputs, backend.traced and isinstance(treatment, Trajectories)
     sound = ((solution.uncertainty * np.ones(1) <= UNDECIDED) & (frozen(solution.discarded) <= recipe.discarded)).all()
     return _no_derivative(outputs) if sampled else outputs, covered & sound
 
 
-def _has_levels_for(recipe: Recipe, problem: Problem, backend: Backend) -> Array:
-    treatment, grid, modes, limit = recipe.guard  # type: ignore[misc]
-    sketch = problem._replace(task=problem.question.sketch(len(modes)) or problem.task)
-    lowered = lower(recipe, jax.tree.map(frozen, sketch))
-    occupancy = solve(lowered, treatment, grid, backend).occupancy
-    filled = dot(occupancy, 1.0 * edge_states(recipe.basis, np.array(modes))[:, None])
-    return namespace(filled).all(frozen(filled) <= limit * lowered.timeline.duration)
+def _has_states_for(recipe: Recipe, problem: Problem, backend: Backend, occupancy: Array, duration: Array) -> Array:
+    assert recipe.guard
+    edge, limit, run = recipe.guard
+    if run:
+        sketch = problem._replace(task=problem.question.sketch(len(recipe.basis.modes)) or problem.task)
+        occupancy = solve(lower(recipe, jax.tree.map(frozen, sketch)), *run, backend).occupancy
+    filled = dot(frozen(occupancy), 1.0 * np.frombuffer(edge, bool)[:, None])
+    return namespace(filled).all(filled <= limit * duration)
 
 
 @jax.custom_jvp

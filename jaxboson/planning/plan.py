@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxboson.model.equation import linear_defaults
 from jaxboson.model.signals import Outline
-from jaxboson.planning import levels, rank
+from jaxboson.planning import rank
 from jaxboson.planning.report import Report
 from jaxboson.planning.request import require_steps
 from jaxboson.planning.trial import Trial
+from jaxboson.planning.truncation import SHARE
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.layout import Backend
@@ -24,13 +25,14 @@ SLACK = 1.1
 
 
 class Guard(NamedTuple):
-    """A coarse run that checks the top levels, where those are the solver's own choice."""
+    """Watches the states from which weight could leave the basis."""
 
-    treatment: Treatment
-    grid: Grid
-    modes: tuple[bool, ...]
+    edge: bytes
+    """Whether each state is one of them."""
     limit: float
     """On the share of the time spent there."""
+    run: tuple[Treatment, Grid] | None
+    """A coarse run of its own, where the solve has no populations."""
 
 
 class Recipe(NamedTuple):
@@ -66,7 +68,7 @@ class Recipe(NamedTuple):
 
     @property
     def levels(self) -> tuple[tuple[str, int], ...]:
-        return tuple(self.basis.levels_by_mode.items())
+        return tuple((mode, max(count, 2)) for mode, count in self.basis.levels_by_mode.items())
 
     @property
     def steps(self) -> int:
@@ -113,9 +115,8 @@ def make_recipe(report: Report, headroom: float) -> Recipe:
     """
     request, (treatment, grid, *_) = report.trial.request, report.solved
     guarded, settings = request.purpose == "plan", request.settings
-    trial, guard = _roomier(report, headroom) if guarded else (report.trial, None)
-    scales, planned = trial.sketch.time_scales, report.trial.sketch.time_scales
-    counts = grid.counts * (scales.density / planned.density.clip(1e-30)).max(0).clip(1)
+    trial, guard = report.trial, _guard(report, headroom)
+    scales, counts = trial.sketch.time_scales, grid.counts
     stride = float((scales.length * scales.density / counts.clip(2) * ~grid.waits).max())
     # A drive that is off needs no steps, but its derivative does: an integral with the error (h·fastest)⁴/2880.
     turn = (2880 * max(10 * settings.tolerance, 1e-6)) ** 0.25 if guarded else math.pi
@@ -135,24 +136,21 @@ def make_recipe(report: Report, headroom: float) -> Recipe:
     return recipe._replace(single_error=rounding, loss=SLACK * headroom * loss, discarded=discarded, guard=guard)
 
 
-def _roomier(report: Report, headroom: float) -> tuple[Trial, Guard | None]:
-    """Levels that the solver picked get headroom too, and may fill up as far as those that met the tolerance did."""
-    trial, reach, found, tolerance = (
-        report.trial,
-        report.reach,
-        report.truncation,
-        report.trial.request.settings.tolerance,
-    )
-    if reach.widened(trial.basis, everywhere=False).size == trial.basis.size:
-        return trial, None
-    judge = found.judge if not found.judge.facing(trial.lowered.probe).backward and trial.sketch is trial else NoJump()
-    modes, grid = reach.free & ~reach.turned(trial.basis), found.coarse.grid
-    filled = trial.sketch.run(judge, grid).solution.occupancy @ levels.edge_states(trial.basis, modes)
+def _guard(report: Report, headroom: float) -> Guard | None:
+    """The edge may fill up as far as the error, which grows with it, stays within the tolerance."""
+    trial, found, (treatment, _, answer, *_) = report.trial, report.truncation, report.solved
+    if found.edge is None or not found.edge.any():
+        return None
+    occupancy, run, coarse = answer.solution.occupancy, None, found.coarse
+    if occupancy is None or treatment.facing(trial.lowered.probe).backward or trial.sketch is not trial:
+        grid = coarse.grid.with_counts((2 * headroom * coarse.scales.steps().max(0)).clip(1))
+        vectors = NoJump(normalised=not coarse.weak, forward=True)
+        occupancy, run = (
+            trial.sketch.run(vectors, coarse.grid).solution.occupancy,
+            (trial.sketch.chunked(vectors)[0], grid),
+        )
     # An error far below the tolerance may be so by chance.
-    spare = np.clip(tolerance / max(found.error, 1e-300), 1 / levels.SHARE, 100)
-    limit = max(float((filled / found.coarse.duration).max() * spare), levels.SHARE * tolerance)
-    roomier = trial.on(reach.grown(trial.basis, found.blamed, headroom - 1))
-    if headroom > 1 and roomier.fits(report.solved.treatment) and roomier.basis.size <= headroom**4 * trial.basis.size:
-        trial = roomier
-    grid = grid.with_counts((2 * headroom * trial.sketch.time_scales.steps().max(0)).clip(1))
-    return trial, Guard(trial.sketch.chunked(judge)[0], grid, tuple(modes.tolist()), limit)
+    tolerance = trial.request.settings.tolerance
+    spare = np.clip(tolerance / max(found.own, 1e-300), 1 / SHARE, 100)
+    limit = max(float((occupancy @ found.edge / coarse.duration).max() * spare), SHARE * tolerance)
+    return Guard(found.edge.tobytes(), limit, run)

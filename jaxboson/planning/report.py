@@ -6,15 +6,14 @@ import numpy as np
 
 from jaxboson.errors import InputError, missed
 from jaxboson.model.equation import doubts
-from jaxboson.planning import blas, levels, sampling, steps
+from jaxboson.planning import blas, sampling, steps
 from jaxboson.planning.choice import choose_treatment
-from jaxboson.planning.levels import Truncation
 from jaxboson.planning.reach import Reach
 from jaxboson.planning.request import Request
 from jaxboson.planning.steps import Solved
 from jaxboson.planning.trial import Trial
+from jaxboson.planning.truncation import SHARE, Truncation, choose_basis
 from jaxboson.solver.probe import Outputs
-from jaxboson.solver.treatments.full import Full
 from jaxboson.solver.treatments.trajectories import Trajectories
 
 
@@ -40,8 +39,9 @@ def settle(request: Request) -> Report:
     question, settings, model = request.question, request.settings, request.problem.model
     with np.errstate(all="ignore"), blas.one_thread():
         reach = Reach(request.problem, settings.tolerance, settings.max_excitations)
-        found = levels.choose_basis(_first_trial(request, reach), reach)
-        lowered, used = found.trial.sketch.lowered, found.trial.basis.levels_by_mode
+        _check_residual(request, reach)
+        found = choose_basis(request, reach)
+        lowered, used = found.trial.sketch.lowered, reach.levels(found.trial.basis)
         warnings = question.review(lowered.probe, settings.tolerance) + doubts(model, used, lowered.timeline.distinct)
         treatment, residual = choose_treatment(found)
         solved = (
@@ -49,12 +49,10 @@ def settle(request: Request) -> Report:
         )
     error = {"step": float(solved.step), "residual": solved.residual, "truncation": found.error}
     name = treatment.name if settings.residual == "auto" else settings.residual
-    used = {mode: model.levels[mode] or count for mode, count in used.items()}
     return Report(reach, found, solved, name, error, warnings + _misses(found, reach, solved), used)
 
 
-def _first_trial(request: Request, reach: Reach) -> Trial:
-    """Refuses what it can before any time is spent."""
+def _check_residual(request: Request, reach: Reach) -> None:
     question, asked = request.question, request.settings.residual
     if asked not in ("auto", *question.treatments):
         raise InputError(
@@ -62,11 +60,6 @@ def _first_trial(request: Request, reach: Reach) -> Trial:
         )
     if reach.varying and asked not in ("auto", "full"):
         raise InputError(f'a jump whose rate varies in time needs residual = "full" or "auto", not {asked!r}')
-    first = Trial(request, reach.first())
-    first.require(Full() if asked == "full" and not question.timeless else levels.cheapest(request))
-    if not reach.free.any():
-        question.review(first.sketch.lowered.probe, request.settings.tolerance)
-    return first
 
 
 def _misses(found: Truncation, reach: Reach, solved: Solved) -> list[str]:
@@ -81,7 +74,7 @@ def _misses(found: Truncation, reach: Reach, solved: Solved) -> list[str]:
             precision = "" if request.backend.double else 'set precision = "double", or '
             what, remedy = "round-off", f"{precision}loosen tolerance"
         messages.append(missed(what, both, tolerance, remedy))
-    if not found.error <= tolerance or (own > levels.SHARE * tolerance and both + own > tolerance):
+    if not found.error <= tolerance or (own > SHARE * tolerance and both + own > tolerance):
         messages.append(missed("truncation", found.error, tolerance, _more_levels(found, reach)))
     return messages
 
@@ -90,8 +83,7 @@ def _more_levels(found: Truncation, reach: Reach) -> str:
     settings, modes = found.trial.request.settings, np.array(reach.modes)
     if len(turned := modes[reach.turned(found.trial.basis)]):
         return f"the ladder of {', '.join(turned)} turns over before its levels converge; weaken the drive"
-    if found.own > levels.SHARE * settings.tolerance:
+    if found.own > SHARE * settings.tolerance:
         return "automatic levels did not converge; give levels or max_excitations, or raise memory"
-    crowded = modes[found.blamed & (found.outside > 0)]
-    where = f" of {', '.join(crowded[:8])}" if len(crowded) else ""
+    where = f" of {', '.join(found.crowded[:8])}" if found.crowded else ""
     return f"raise the levels{where}" + ("" if settings.max_excitations is None else " or max_excitations")

@@ -11,6 +11,7 @@ from jaxboson.errors import InputError
 from jaxboson.planning import machine
 from jaxboson.planning.settings import Settings
 from jaxboson.solver.layout import Backend
+from jaxboson.solver.treatments.full import Full
 from jaxboson.tasks.question import Problem, Question
 
 MAX_STEPS = 10_000_000
@@ -41,10 +42,17 @@ class Request:
     """What is found for a plan or for tuning must hold for other numbers too, and have derivatives."""
     waits: bool = True
     """Whether a wait may be crossed by its propagator, which an integral along the way would not see into."""
+    headroom: float = 1.0
+    """How many times larger a plan's numbers may grow."""
 
     @functools.cached_property
     def question(self) -> Question:
         return self.problem.question
+
+    @property
+    def asked(self) -> Full | None:
+        """The whole matrix, if nothing less will do for the user."""
+        return Full() if self.settings.residual == "full" and not self.question.timeless else None
 
     @functools.cached_property
     def backend(self) -> Backend:

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 
 from jaxboson.errors import missed
-from jaxboson.planning import levels
 from jaxboson.planning.plan import Recipe
 from jaxboson.planning.report import Report
 from jaxboson.planning.trial import Trial
+from jaxboson.planning.weights import cheapest
 from jaxboson.solver.layout import Backend
 from jaxboson.solver.timeline import cut
 
@@ -21,7 +21,7 @@ def with_rounding(report: Report, recipe: Recipe) -> tuple[Report, Recipe]:
 
     problem, treatment = (
         trial.problem._replace(model=jax.tree.map(nudged, trial.problem.model)),
-        levels.cheapest(trial.request),
+        cheapest(trial.request),
     )
     timeline, probe = trial.lowered.timeline, trial.lowered.probe
     # The pulses' edges stay where they are, since those that coincide may change places when they move.

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxboson.errors import InputError
 from jaxboson.planning import refinement, steps
-from jaxboson.planning.levels import Truncation
 from jaxboson.planning.steps import Solved
 from jaxboson.planning.trial import Answer, Trial
+from jaxboson.planning.truncation import Truncation
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.treatments.base import Treatment
 from jaxboson.solver.treatments.no_jump import NoJump

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxboson.planning import refinement
-from jaxboson.planning.levels import Truncation
 from jaxboson.planning.refinement import Stepped
 from jaxboson.planning.trial import Answer, Trial
+from jaxboson.planning.truncation import Truncation
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.treatments.base import Treatment
 from jaxboson.solver.treatments.first_order import FirstOrder

@@ -15,6 +15,8 @@ from jaxboson.tasks.evolved import EvolvedOperator
 
 FORMAT = 2
 """A field that an older format lacks keeps its default."""
+_BASIS = ("modes", "levels", "cap", "given")
+"""That of a whole operator is a box."""
 
 
 def save(result: Fields, path: files.PathLike) -> None:
@@ -45,7 +47,8 @@ def _flatten(operator: Any) -> dict[str, Any] | None:
             "coefficients": np.array(list(operator.terms.values()), complex),
         }
     arrays = {"source": operator.weights.source, "weight": operator.weights.weight, "gx": operator.gx}
-    return arrays | {"residual": operator.residual, "basis": dataclasses.asdict(operator._basis)}
+    basis = {key: getattr(operator._basis, key) for key in _BASIS}
+    return arrays | {"residual": operator.residual, "basis": basis}
 
 
 def _restore(content: dict[str, Any] | None) -> Any:
@@ -54,7 +57,7 @@ def _restore(content: dict[str, Any] | None) -> Any:
     if "monomials" in content:
         monomials = (tuple(Factor(*factor) for factor in monomial) for monomial in content["monomials"])
         return Polynomial(dict(zip(monomials, content["coefficients"].tolist(), strict=True)))
-    basis: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in content["basis"].items()}
+    basis: Any = (tuple(v) if isinstance(v, list) else v for v in map(content["basis"].get, _BASIS))
     return EvolvedOperator(
-        Basis(**basis), Sparse(content["source"], content["weight"]), content["gx"], content["residual"]
+        Basis(*basis), Sparse(content["source"], content["weight"]), content["gx"], content["residual"]
     )

@@ -3,31 +3,47 @@
 import functools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
-from jaxboson.solver.monomials import code, on_modes, salt
+from jaxboson.solver.monomials import code, on_modes
 
 
 @dataclass(frozen=True)
 class Basis:
     """Fock states in lexical order: each mode below its `levels`, and at most `cap` excitations in all.
 
-    With `core`, at most one mode is at or above its core levels. That halo around a smaller basis
-    shows what the smaller one leaves out, at far less than the cost of the product.
+    That is a box. A basis may also hold just some `chosen` states, and its levels then enclose those.
     """
 
     modes: tuple[str, ...]
     levels: tuple[int, ...]
     cap: int | None = None
-    core: tuple[int, ...] | None = None
     given: tuple[int, ...] = ()
     """The model's own levels, by which a user's arrays are indexed."""
+    chosen: bytes | None = None
+
+    def of(self, states: Int[np.ndarray, "D modes"], closed: bool = False) -> "Basis":
+        """The basis of these states of the box, and the vacuum. A `closed` one has all the states below them too."""
+        states = _distinct(np.concatenate([np.zeros((1, len(self.modes)), np.int16), states]))
+        for mode in np.flatnonzero(states.any(0)) if closed else ():
+            parent, level = _counted(states[:, mode] + 1)
+            states = states[parent]
+            states[:, mode] = level
+            states = _distinct(states)
+        box = Basis(self.modes, tuple((states.max(0) + 1).tolist()), self.cap, self.given)
+        if box.size == len(states):
+            return box
+        return replace(box, chosen=states[np.lexsort(states.T[states.any(0)][::-1])].tobytes())
+
+    def holds(self, states: Int[np.ndarray, "D modes"]) -> Bool[np.ndarray, " D"]:
+        """Whether each state is within the levels and the cap. No state is listed."""
+        return (states < np.array(self.levels)).all(1) & (self.cap is None or states.sum(1) <= self.cap)
 
     @property
     def levels_by_mode(self) -> dict[str, int]:
@@ -80,38 +96,41 @@ class Basis:
         return np.where(codes[place] == queries, order[place], -1).astype(np.int32)
 
 
+def _distinct(states: np.ndarray) -> np.ndarray:
+    return states[np.unique(code(states), return_index=True)[1]].astype(np.int16)
+
+
+def _counted(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each index as often as its count says, and beside it the numbers below that count."""
+    parent = np.repeat(np.arange(len(counts)), counts)
+    return parent, np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
+
+
 @functools.lru_cache(maxsize=256)
 def _count(basis: Basis) -> int:
-    core = basis.core or basis.levels
+    if basis.chosen:
+        return len(basis.chosen) // 2 // len(basis.modes)
     if basis.cap is None:
-        inner = math.prod(core)
-        return inner + sum(inner // c * (top - c) for c, top in zip(core, basis.levels, strict=True))
-
-    def spread(counts: np.ndarray, low: int, high: int) -> np.ndarray:
-        """Counts by total excitations, after one more mode that holds from low to high − 1."""
-        sums = np.concatenate([np.zeros(high + 1, object), np.cumsum(counts)])
-        return sums[high + 1 - low :][: len(counts)] - sums[1:][: len(counts)]
-
-    totals = min(basis.cap, sum(basis.levels)) + 1
-    inside, halo = np.array([1] + [0] * (totals - 1), object), np.zeros(totals, object)
-    for c, top in zip(core, basis.levels, strict=True):
-        inside, halo = spread(inside, 0, c), spread(halo, 0, c) + spread(inside, c, top)
-    return int(inside.sum() + halo.sum())
+        return math.prod(basis.levels)
+    counts = np.array([1] + [0] * min(basis.cap, sum(basis.levels)), object)  # by the total of excitations
+    for levels in basis.levels:
+        sums = np.cumsum(counts)
+        counts = sums - np.append(np.zeros(levels, object), sums)[: len(sums)]
+    return int(counts.sum())
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=32)
 def _listing(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states, their codes sorted, and the state that each sorted code belongs to."""
-    states, codes = np.zeros((1, 0), np.int16), np.zeros(1, np.uint64)
-    excitations, outside = np.zeros(1, int), np.zeros(1, bool)
-    for top, core, factor in zip(basis.levels, basis.core or basis.levels, salt(len(basis.modes)), strict=True):
-        room = np.where(outside, core, top)
-        if basis.cap is not None:
-            room = np.minimum(room, basis.cap + 1 - excitations)
-        parent = np.repeat(np.arange(len(states)), room)
-        level = np.arange(len(parent)) - (np.cumsum(room) - room)[parent]
-        states = np.column_stack([states[parent], level.astype(np.int16)])
-        codes = codes[parent] + level.astype(np.uint64) * factor
-        excitations, outside = excitations[parent] + level, outside[parent] | (level >= core)
-    order = np.argsort(codes)
+    states = np.frombuffer(basis.chosen, np.int16).reshape(-1, len(basis.modes)) if basis.chosen else _box(basis)
+    order = np.argsort(codes := code(states))
     return np.asfortranarray(states), codes[order], order
+
+
+def _box(basis: Basis) -> np.ndarray:
+    states, excitations = np.zeros((1, 0), np.int16), np.zeros(1, int)
+    for levels in basis.levels:
+        cap = sum(basis.levels) if basis.cap is None else basis.cap
+        parent, level = _counted(np.minimum(levels, cap + 1 - excitations))
+        states, excitations = np.column_stack([states[parent], level.astype(np.int16)]), excitations[parent] + level
+    return states

@@ -23,7 +23,7 @@ class Monomials:
                 entries[row][k] = place[f.mode], f.k - f.l, kinds.setdefault(f[1:], len(kinds))
         self.mode, self.step, self.kind = np.array(entries, int).reshape(-1, width, 3).transpose(2, 0, 1)
         self.kinds = tuple(kinds)
-        self.code = (self.step.astype(np.uint64) * salt(len(modes))[self.mode]).sum(1)
+        self.code = (self.step.astype(np.uint64) * _salt(len(modes))[self.mode]).sum(1)
         """What each adds to a state's code."""
 
     def elements(self, states: Int[np.ndarray, "D modes"]) -> Float[np.ndarray, "monomials D"]:
@@ -48,11 +48,11 @@ on_modes = functools.lru_cache(maxsize=128)(Monomials)
 
 def code(states: Int[np.ndarray, "... modes"]) -> np.ndarray:
     """A number that tells each state, or change of levels, from all others."""
-    return np.asarray(states).astype(np.uint64) @ salt(np.shape(states)[-1])
+    return np.asarray(states).astype(np.uint64) @ _salt(np.shape(states)[-1])
 
 
 @functools.cache
-def salt(modes: int) -> np.ndarray:
+def _salt(modes: int) -> np.ndarray:
     """A state's code is levels·salt mod 2⁶⁴. Positional codes would overflow at 41 transmons."""
     return np.random.default_rng(0).integers(2**64, size=modes, dtype=np.uint64) | np.uint64(1)
 

@@ -21,7 +21,9 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, structure: Structure, basis: Basis) -> "Sizes":
         couplings = sum(bool(mono.shift(m)) for m in structure.constant)
-        if basis.cap is not None:  # an excitation has few ways to hop
+        if basis.chosen:
+            couplings = len(tables.constant_table(structure.constant, basis).source)
+        elif basis.cap is not None:  # an excitation has few ways to hop
             couplings = min(couplings, 6 * basis.cap)
         slots, terms = couplings + len(tables.mixing(structure.drives).monomials), sum(map(len, structure.jumps))
         # Listing a basis and lowering on it take some 80 numbers for each state, whatever the model.

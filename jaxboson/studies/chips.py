@@ -72,7 +72,7 @@ def prefers_clusters(problem: Problem, settings: Settings) -> bool:
         return False
     if settings.max_excitations is not None or settings.residual != "auto":
         return False
-    large = Reach(problem, settings.tolerance, None).first().size > _WHOLE_STATES
+    large = Reach(problem, settings.tolerance, None).first.size > _WHOLE_STATES
     return large and all(len(term.modes) <= _LOCAL_MODES for _, term in local_terms(problem))
 
 
@@ -82,7 +82,7 @@ def by_clusters(problem: Problem, settings: Settings, path: files.PathLike | Non
         return summed(problem, settings, path)
     if not prefers_clusters(problem, settings):
         return None
-    fits = Trial(Request(problem, settings), Reach(problem, settings.tolerance, None).first()).fits(NoJump())
+    fits = Trial(Request(problem, settings), Reach(problem, settings.tolerance, None).first).fits(NoJump())
     try:
         found = summed(problem, settings, path)
     except InputError:

@@ -87,10 +87,14 @@ class _Tuner:
             stop = self._descend_on(recipe, job)
             # RK4 is not unitary, and an optimiser will exploit a grid that has become too coarse.
             (finer, needed), self.state = self._recipe(), None
-            if stop != "outgrown" and needed <= _FINER * recipe.steps and finer.levels == recipe.levels:
+            if stop != "outgrown" and needed <= _FINER * recipe.steps and self._holds(recipe, finer):
                 break
             recipe = finer
         return "steps" if stop == "outgrown" else stop
+
+    def _holds(self, recipe: Any, finer: Any) -> bool:
+        """Whether the recipe has the states that the best point needs."""
+        return bool((recipe.basis.find(self.needed.states) >= 0).all())
 
     def _descend_on(self, recipe: Any, job: progress.Job) -> str:
         descent, since, stop = self.descent, len(self.history), "steps"
@@ -139,7 +143,7 @@ class _Tuner:
         request = Request(tuned, self.settings, purpose="tuning", waits="leakage" not in self.optimize.penalties)
         points = len(self.u) * math.prod(map(len, self.optimize.offsets.values()))
         report = settle(request)
-        treatment, grid, *_ = report.solved
+        (treatment, grid, *_), self.needed = report.solved, report.truncation.needed
         if treatment.name == "sampled":
             raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
         quick = report.trial.operations(treatment, grid.steps) * points < _QUICK
@@ -192,6 +196,9 @@ class _Tuner:
 
 class _ChipTuner(_Tuner):
     """Tunes on the clusters that weigh most, and sums the gradient over them."""
+
+    def _holds(self, recipe: Any, finer: Any) -> bool:
+        return finer.levels == recipe.levels
 
     def _recipe(self) -> tuple[Any, int]:
         if self.optimize.offsets or "leakage" in self.optimize.penalties:

@@ -145,7 +145,7 @@ def _by_length(sweep: Sweep, total: int) -> np.ndarray:
 
 def _chunk_size(first: Problem, settings: Settings, total: int) -> int:
     """Enough points to fill the devices; few enough that a kill loses little."""
-    states = Reach(first, settings.tolerance, settings.max_excitations).first().size
+    states = Reach(first, settings.tolerance, settings.max_excitations).first.size
     widest = _FUNCTION_CHUNK if functions_of(first.model) else _MAX_CHUNK
     most = machine.device_count(settings.devices) * max(min(_CHUNK_STATES // states, widest), 1)
     return -(-total // -(-total // most))
