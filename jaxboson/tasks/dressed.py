@@ -1,5 +1,6 @@
 """Dressed states: the idle network's eigenstates that overlap most with given bare ones."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,18 +76,26 @@ class Dressed(NamedTuple):
 
 def dress(terms: Terms, basis: Basis, bare: np.ndarray) -> Dressed:
     points, parts = len(terms.constant), []
-    sectors, table = (
+    batches, table = (
         _sectors(basis, terms.structure.constant, tuple(bare.tolist())),
         constant_table(terms.structure.constant, basis),
     )
-    for states, places, entries, own, _ in sectors:
-        entries = combine(entries, terms.constant)
-        hamiltonian = put(np.zeros((points, len(states) ** 2), entries.dtype), (slice(None), places), entries)
-        vectors, *rest = _eigenstates(hamiltonian.reshape(points, len(states), -1), own)
+    for alike in batches:
+        states, own = np.array([sector.states for sector in alike]), alike[0].bare
+        count, size = states.shape
+        places = np.concatenate([k * size**2 + sector.places for k, sector in enumerate(alike)])
+        entries = combine(scipy.sparse.vstack([sector.entries for sector in alike], format="csr"), terms.constant)
+        hamiltonian = put(np.zeros((points, count * size**2), entries.dtype), (slice(None), places), entries)
+        vectors, *rest = _eigenstates(hamiltonian.reshape(-1, size, size), own)
+        where = slice(None), states[:, :, None], np.arange(count * len(own)).reshape(count, 1, -1)
+        whole = np.zeros((points, basis.size, count * len(own)), complex)
         parts.append(
-            (put(np.zeros((points, basis.size, len(own)), complex), (slice(None), states), vectors + 0j), *rest)
+            (
+                put(whole, where, vectors.reshape(points, count, size, -1) + 0j),
+                *(part.reshape(points, -1) for part in rest),
+            )
         )
-    order = np.argsort(np.concatenate([sector.wanted for sector in sectors]))
+    order = np.argsort(np.concatenate([sector.wanted for alike in batches for sector in alike]))
     states, weights, shifts = (take(join(part, -1), order, -1) for part in zip(*parts, strict=True))
     return Dressed(
         states, weights, shifts, take(terms.constant, table.diagonal_term).real, table.diagonal_unit[:, bare]
@@ -94,8 +103,8 @@ def dress(terms: Terms, basis: Basis, bare: np.ndarray) -> Dressed:
 
 
 @remembered
-def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, ...]) -> list[_Sector]:
-    """The sectors that hold these bare states."""
+def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, ...]) -> list[list[_Sector]]:
+    """The sectors that hold these bare states. Those of one shape are diagonalised as one batch."""
     excitations, bare = basis.states.sum(1), np.array(wanted)
     if any(map(mono.gain, monomials)):
         # Counter-rotating terms mix the sectors, ever more weakly: keep as many as are cheap.
@@ -120,7 +129,15 @@ def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, .
         (inside,) = np.nonzero(place[bare] >= 0)
         return _Sector(states, places, entries, place[bare[inside]], inside)
 
-    return [sector(states) for states in groups]
+    alike = defaultdict(list)
+    for found in map(sector, groups):
+        alike[len(found.states), found.bare.tobytes()].append(found)
+    return list(alike.values())
+
+
+def sectors(terms: Terms, basis: Basis) -> np.ndarray:
+    """A number for each state. The idle Hamiltonian mixes only those that share it."""
+    return basis.states.sum(1) * (not any(map(mono.gain, terms.structure.constant)))
 
 
 def _eigenstates(hamiltonian: Array, bare: np.ndarray) -> tuple[Array, Array, Array]:
