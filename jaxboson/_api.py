@@ -31,6 +31,7 @@ from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.operator import Operator
+from jaxboson.tasks.readout import Readout
 from jaxboson.tasks.steady import Steady
 
 __version__ = VERSION
@@ -54,6 +55,7 @@ __all__ = [
     "Plan",
     "Polynomial",
     "Pulse",
+    "Readout",
     "Result",
     "Steady",
     "Sweep",

@@ -46,7 +46,8 @@ class Experiment:
 
     Args:
         model: A `Network` or a `System`.
-        task: An `Expect`, `Density`, `Operator`, `Correlate`, `Gate`, `Layer`, `Steady` or `EntropyProduction`.
+        task: An `Expect`, `Density`, `Operator`, `Correlate`, `Gate`, `Layer`, `Readout`, `Steady` or
+            `EntropyProduction`.
         duration: The final time in ns. By default the end of the last pulse, or the last listed time.
         tolerance: The error allowed: absolute for values and fidelities, relative L2 for an operator.
         residual: "auto", "none", "diagonal", "first-order", "sampled", "low-rank" or "full".

@@ -30,6 +30,7 @@ from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.operator import Operator
 from jaxboson.tasks.question import Task
+from jaxboson.tasks.readout import Readout
 from jaxboson.tasks.steady import Steady
 
 MAX_BYTES = 4 * 10**6
@@ -42,6 +43,7 @@ TASKS = {
     "steady": Steady,
     "layer": Layer,
     "density": Density,
+    "readout": Readout,
 }
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"})
 

@@ -171,6 +171,13 @@ class Gate(Table):
     channel: bool | None = None
 
 
+class Readout(Table):
+    qubit: str
+    resonator: str
+    efficiency: Real | None = None
+    max_photons: Real | None = None
+
+
 class LayerGate(Table):
     qubits: Names
     target: Any
@@ -218,6 +225,7 @@ class Document(Table):
     density: Density | None = None
     layer: Layer | None = None
     steady: Steady | None = None
+    readout: Readout | None = None
     optimize: Optimize | None = None
     sweep: dict[str, Any] | None = None
 

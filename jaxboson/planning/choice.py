@@ -26,12 +26,10 @@ def choose_treatment(found: Truncation) -> tuple[Treatment, float]:
     if not trial.sizes.channels:  # with no jump, R is 0 by any treatment
         return NoJump(), 0.0
     vectors = [NoJump(), *[FirstOrder()] * bool(trial.lowered.probe.rank), sampling.likely(found)]
-    judge = found.measured.judge
-    known = [
-        *vectors,
-        judge if isinstance(judge, LowRank) else rank.first_guess(trial, found.coarse.grid, found.coarse),
-        Full(),
-    ]
+    low = found.measured.judge
+    if not isinstance(low, LowRank):
+        low = rank.first_guess(trial, found.coarse.grid, found.coarse.answer.scales.typical)
+    known = [*vectors, low, Full()]
     if asked == "auto":
         known = [treatment for treatment in known if treatment.name in trial.request.question.treatments]
     else:

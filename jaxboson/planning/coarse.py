@@ -57,7 +57,8 @@ def first_grid(trial: Trial) -> Grid:
     refinement.require_room(grid, scales)
     # A grid that is merely stable fills the far states wrongly: a step makes four hops at most.
     turned = (scales.length * scales.strength).max(0) * (grid.counts > 0)
-    return grid.with_counts(np.maximum(grid.counts, turned * max(2, 4 / (turned.sum() or 1))))
+    grid = grid.with_counts(np.maximum(grid.counts, turned * max(2, 4 / (turned.sum() or 1))))
+    return grid.even() if request.question.integrates else grid
 
 
 def coarse_run(trial: Trial, treatment: Treatment, grid: Grid) -> Coarse:

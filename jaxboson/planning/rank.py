@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxboson.planning.coarse import Coarse
+from jaxboson.numerics import Array
 from jaxboson.planning.refinement import SAFETY
 from jaxboson.planning.trial import Trial
 from jaxboson.solver.grid import Grid
@@ -16,9 +16,9 @@ _FINER = 1.6
 """Slices are compared in a ratio that is no whole number, so that both do not alias the same detuning."""
 
 
-def first_guess(trial: Trial, grid: Grid, coarse: Coarse) -> LowRank:
+def first_guess(trial: Trial, grid: Grid, typical: Array) -> LowRank:
     """A column for each digit. In a slice, even the most damped state jumps about once."""
-    rank = 1.5 + math.log10(max(np.max(coarse.answer.scales.typical) / trial.request.settings.tolerance, 10))
+    rank = 1.5 + math.log10(max(np.max(typical) / trial.request.settings.tolerance, 10))
     loss = trial.lowered.channels.bounds().sum(1).max()
     slices = np.maximum(grid.counts / STEPS_PER_SLICE, loss * trial.time_scales.length.max(0))
     return LowRank(rank=usual_size(math.ceil(rank)), slices=tuple(np.ceil(slices).astype(int).clip(1).tolist()))

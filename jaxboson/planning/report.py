@@ -47,6 +47,7 @@ def settle(request: Request) -> Report:
         solved = (
             sampling.draw(found) if isinstance(treatment, Trajectories) else steps.converge(found, treatment, residual)
         )
+    warnings += question.doubts(solved.answer.solution.outputs)
     error = {"step": float(solved.step), "residual": solved.residual, "truncation": found.error}
     name = treatment.name if settings.residual == "auto" else settings.residual
     return Report(reach, found, solved, name, error, warnings + _misses(found, reach, solved), used)

@@ -7,7 +7,6 @@ from jaxboson.errors import missed
 from jaxboson.planning.plan import Recipe
 from jaxboson.planning.report import Report
 from jaxboson.planning.trial import Trial
-from jaxboson.planning.weights import cheapest
 from jaxboson.solver.layout import Backend
 from jaxboson.solver.timeline import cut
 
@@ -19,10 +18,8 @@ def with_rounding(report: Report, recipe: Recipe) -> tuple[Report, Recipe]:
     def nudged(leaf: np.ndarray) -> np.ndarray:
         return leaf * (1 + Backend(double=False).epsilon / 2 * random.uniform(0.3, 1) * random.choice((-1, 1)))
 
-    problem, treatment = (
-        trial.problem._replace(model=jax.tree.map(nudged, trial.problem.model)),
-        cheapest(trial.request),
-    )
+    problem = trial.problem._replace(model=jax.tree.map(nudged, trial.problem.model))
+    treatment = report.truncation.coarse.treatment
     timeline, probe = trial.lowered.timeline, trial.lowered.probe
     # The pulses' edges stay where they are, since those that coincide may change places when they move.
     pairs = zip(problem.lower(trial.basis).timeline.distinct, timeline.distinct, strict=True)

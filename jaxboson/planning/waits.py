@@ -20,7 +20,12 @@ def with_waits(trial: Trial, counts: np.ndarray) -> Grid:
     request, lowered, scales, stepped = trial.request, trial.lowered, trial.time_scales, Grid.stepped(counts)
     lossy, asked, fixed = bool(trial.sizes.channels), request.settings.residual, request.purpose != "run"
     treatment, probe = (Full(), lowered.probe.for_matrices()) if lossy else (NoJump(), lowered.probe.for_vectors())
-    if not request.waits or (lossy and asked not in ("auto", "full")) or trial.basis.size ** (1 + lossy) > _MOST_ROWS:
+    if (
+        not request.waits
+        or request.question.integrates
+        or (lossy and asked not in ("auto", "full"))
+        or trial.basis.size ** (1 + lossy) > _MOST_ROWS
+    ):
         return stepped
     # Steps are taken on several grids, while an exponential is exact at once.
     each, least = GRIDS * (trial.operations(treatment, 1) - trial.operations(treatment, 0)), COMPILING / 8

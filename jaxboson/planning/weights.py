@@ -1,9 +1,11 @@
 """The weight of each state of a basis, which is its mean population, from runs on a coarse grid."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxboson.numerics import Array
 from jaxboson.planning import rank
 from jaxboson.planning.coarse import Coarse, coarse_run, first_grid
 from jaxboson.planning.request import AFFORDABLE, Request
@@ -85,7 +87,8 @@ def _shifting(found: Weighted) -> Weighted:
 
 def cheapest(request: Request) -> Treatment:
     """The least that the task can be run with."""
-    return SteadyState() if request.question.timeless else NoJump() if "none" in request.question.treatments else Full()
+    known = (t for t in (NoJump(), LowRank(), Full()) if t.name in request.question.treatments)
+    return SteadyState() if request.question.timeless else next(known)
 
 
 def measure(trial: Trial, earlier: Measured | None = None) -> Measured:
@@ -100,17 +103,18 @@ def measure(trial: Trial, earlier: Measured | None = None) -> Measured:
 
     if exact := settled(sketch, grid):
         return by(exact)
+    if not isinstance(cheapest(trial.request), NoJump):
+        return by(_following_jumps(sketch, grid, 1.0)[0])
     found = earlier if earlier and not earlier.coarse.weak else by(vectors)
     if found.coarse.weak:
         return found
-    for judge in _for_strong_loss(sketch, grid, found.coarse):
+    for judge in _following_jumps(sketch, grid, found.coarse.answer.scales.typical):
+        if sketch.operations(judge, grid.steps) > AFFORDABLE or not sketch.request.affords(2 * sketch.memory(judge)):
+            break
         if (found := by(judge)).missing < 0.01:
             return found
-    return (
-        found
-        if isinstance(found.judge, LowRank) and found.trial is trial
-        else by(NoJump(normalised=True, forward=vectors.forward))
-    )
+    rough = isinstance(found.judge, LowRank) and found.trial is trial
+    return found if rough else by(dataclasses.replace(vectors, normalised=True))
 
 
 def settled(trial: Trial, grid: Grid) -> Treatment | None:
@@ -125,10 +129,9 @@ def settled(trial: Trial, grid: Grid) -> Treatment | None:
     return Full() if tiny and not trial.lowered.probe.for_matrices().backward and trial.fits(Full()) else None
 
 
-def _for_strong_loss(trial: Trial, grid: Grid, coarse: Coarse) -> list[Treatment]:
-    """Those that follow the jumps and are affordable, the cheaper first."""
-    request, low = trial.request, rank.first_guess(trial, grid, coarse)
+def _following_jumps(trial: Trial, grid: Grid, typical: Array) -> list[Treatment]:
+    """The treatments that do, the cheaper first."""
+    request, low = trial.request, rank.first_guess(trial, grid, typical)
     handicap = 2 * COMPILING / GRIDS * (request.settings.residual != low.name)
     costs = {Full(): trial.operations(Full(), grid.steps), low: trial.operations(low, grid.steps) + handicap}
-    known = (t for t in costs if t.name in request.question.treatments and costs[t] < AFFORDABLE)
-    return sorted((t for t in known if request.affords(2 * trial.memory(t))), key=costs.__getitem__)
+    return sorted((t for t in costs if t.name in request.question.treatments), key=costs.__getitem__)

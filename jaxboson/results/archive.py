@@ -13,7 +13,7 @@ from jaxboson.solver.basis import Basis
 from jaxboson.solver.kernel import Sparse
 from jaxboson.tasks.evolved import EvolvedOperator
 
-FORMAT = 2
+FORMAT = 3
 """A field that an older format lacks keeps its default."""
 _BASIS = ("modes", "levels", "cap", "given")
 """That of a whole operator is a box."""

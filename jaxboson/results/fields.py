@@ -42,6 +42,11 @@ class Fields:
     transfer: Any = None
     pauli: Any = None
     process_fidelity: Any = None
+    snr: Any = None
+    flip: Any = None
+    assignment_error: Any = None
+    iq: Any = None
+    photons: Any = None
 
 
 def curves(result: Fields) -> dict[str, Any]:
@@ -50,6 +55,9 @@ def curves(result: Fields) -> dict[str, Any]:
         return {"fidelity": result.fidelity, "leakage": result.leakage}
     if result.task == "layer":
         return {"process_fidelity": result.process_fidelity}
+    if result.task == "readout":
+        flips = {f"flip from {k}": result.flip[..., k] for k in range(2)}
+        return {"assignment_error": result.assignment_error, "snr": result.snr, **flips}
     if result.task == "density":
         names = ("".join(map(str, levels)) for levels in np.ndindex(*(count for _, count in result.modes)))
         return {
@@ -70,3 +78,8 @@ def point(result: Fields, number: int) -> dict[str, Any]:
         return {}
     places = np.unravel_index(number, result.failed.shape) if result.grid else [number] * len(result.axes)
     return {path: values[place] for (path, values), place in zip(result.axes.items(), places, strict=True)}
+
+
+def series_times(result: Fields) -> Any:
+    """The times along the last axis of its `curves`, if they have such an axis."""
+    return None if result.task == "readout" else result.times

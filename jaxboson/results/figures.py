@@ -10,7 +10,7 @@ from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
 from jaxboson.results import pictures
 from jaxboson.results.chip_map import chip_map
-from jaxboson.results.fields import Fields, curves, point
+from jaxboson.results.fields import Fields, curves, point, series_times
 from jaxboson.studies.paths import unit_of
 
 Panel = Callable[[Any], None]
@@ -63,7 +63,7 @@ def _panels(result: Fields) -> list[Panel]:
     main = {"gate": _budget, "operator": _matrix, "polynomial": _coefficients, "steady": _steady}.get(
         result.task, _series
     )
-    panels: list[Any] = [main]
+    panels: list[Any] = [_iq_plane, _photons] if result.task == "readout" else [main]
     if result.pauli:
         panels += [pictures.transfer_panel, _pauli_errors]
     if isinstance(result.model, Network) and result.model.pulses and result.task != "steady":
@@ -122,6 +122,22 @@ def _steady(axes: Any, result: Fields) -> None:
     _bars(axes, {label: abs(value) for label, value in result.values.items()}, "|steady value|")
 
 
+def _iq_plane(axes: Any, result: Fields) -> None:
+    """The dots are a tenth of the duration apart."""
+    for k, path in enumerate(result.iq):
+        axes.plot(path.real, path.imag, marker="o", markersize=3, markevery=len(path) // 10, label=f"qubit in {k}")
+    axes.set(xlabel="I = Re ⟨a⟩", ylabel="Q = Im ⟨a⟩")
+    axes.set_aspect("equal", "datalim")
+    axes.set_title(f"SNR {result.snr:.2f}, assignment error {result.assignment_error:.2e}", fontsize="medium")
+    axes.legend(fontsize="small")
+
+
+def _photons(axes: Any, result: Fields) -> None:
+    for k, photons in enumerate(result.photons):
+        _lines(axes, result.times, photons, f"qubit in {k}")
+    axes.set(xlabel="time (ns)", ylabel="photons")
+
+
 def _pauli_errors(axes: Any, result: Fields) -> None:
     _bars(axes, dict(list(result.pauli.items())[1:]), "chance of the Pauli error")
 
@@ -159,7 +175,7 @@ def _sweep(axes: Any, result: Fields, label: str, values: np.ndarray) -> None:
     named = named if result.grid else named[:1]
     if result.task == "operator":
         label, values = f"‖{label}‖", np.linalg.norm(values, axis=(-2, -1))
-    elif result.times is not None:
+    elif series_times(result) is not None:
         times = result.times.reshape(-1, values.shape[-1])
         if len(named) == 1 and result.grid and times.shape[1] > 1 and np.all(times == times[0]):
             named.append(("time (ns)", times[0]))

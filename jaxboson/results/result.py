@@ -21,8 +21,8 @@ from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
 
 _LEFT_OUT = 1e-3
-_IN_JSON = """axes times start fidelity leakage process_fidelity angles budget transfer pauli parameters history stop
-failed residual error levels"""
+_IN_JSON = """axes times start fidelity leakage process_fidelity snr flip assignment_error angles budget transfer pauli
+parameters history stop failed residual error levels"""
 
 
 @pytree
@@ -30,8 +30,8 @@ class Result(Fields):
     """What a run gives. A field that the task lacks is None. In a sweep, arrays gain its leading axes.
 
     Attributes:
-        task: "operator", "expect", "density", "correlate", "response", "gate", "layer", "steady",
-            "entropy" or "polynomial".
+        task: "operator", "expect", "density", "correlate", "response", "gate", "layer", "readout",
+            "steady", "entropy" or "polynomial".
         values: An array, or arrays by label; see the task.
         times: [times], in ns.
         start: A correlation's t₀, in ns.
@@ -39,6 +39,11 @@ class Result(Fields):
         fidelity: A gate's average fidelity.
         leakage: A gate's leakage.
         process_fidelity: A layer's.
+        snr: A readout's signal-to-noise ratio.
+        flip: [2]: the chance that its qubit has left 0, and that it has left 1.
+        assignment_error: The chance that it reports the wrong state.
+        iq: [2, times]: its resonator's ⟨a⟩ for the qubit in 0 and in 1, in the frame of the readout tone.
+        photons: [2, times]: its resonator's ⟨n⟩. The tolerance is not checked for these two.
         angles: [qubits]: the virtual Z rotations, as the phase in radians that each adds to |1⟩.
         budget: A gate's infidelity by cause. Its "leakage" is that without loss, which `leakage` includes.
             For a layer, each cluster's share of −ln F_process by its modes' names, the largest first.
@@ -65,6 +70,8 @@ class Result(Fields):
     def to_dict(self) -> dict[str, Any]:
         """The object that `jaxboson run --json` prints. Each value is [re, im]; NaN and infinity are None."""
         found = {key: _plain(getattr(self, key)) for key in _IN_JSON.split() if getattr(self, key) is not None}
+        if self.task == "readout":  # they belong to `iq` and `photons`
+            del found["times"]
         values = {} if self.values is None else {"values": _plain(self.values, pairs=True)}
         return {"task": self.task, **values, **found, "warnings": list(self.warnings)}
 
@@ -134,6 +141,7 @@ class Result(Fields):
             "layer": [],
             "polynomial": [],
             "steady": [],
+            "readout": [],
             "operator": ["row", "column"],
             "density": ["time", "row", "column"],
         }.get(self.task, ["time"])
@@ -152,7 +160,7 @@ class Result(Fields):
             coordinates[name] = (where, times, {"units": "ns"})
         quantities = (
             curves(self)
-            if self.task in ("gate", "layer", "expect", "steady", "polynomial")
+            if self.task in ("gate", "layer", "expect", "steady", "readout", "polynomial")
             else {"values": self.values}
         )
         variables = {label: ([*outer, *inner], np.asarray(values)) for label, values in quantities.items()}
@@ -160,6 +168,8 @@ class Result(Fields):
             coordinates |= {name: (name, list(self.pauli), {}) for name in ("string", "output", "input")}
             variables["pauli"] = ([*outer, "string"], np.stack(list(self.pauli.values()), -1))
             variables["transfer"] = ([*outer, "output", "input"], np.asarray(self.transfer))
+        if self.task == "readout":
+            variables |= {key: ([*outer, "prepared", "time"], np.asarray(vars(self)[key])) for key in ("iq", "photons")}
         errors = {f"{key}_error": error for key, error in (self.error or {}).items()}
         return xarray.Dataset(variables, coordinates, {"residual": self.residual, **errors})
 

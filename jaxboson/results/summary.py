@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxboson.model.network import Network
-from jaxboson.results.fields import Fields, curves, point
+from jaxboson.results.fields import Fields, curves, point, series_times
 from jaxboson.studies.paths import unit_of
 
 _ROWS, _PAULI_ROWS = 12, 6
@@ -23,6 +23,8 @@ def summary(result: Fields) -> str:
     elif result.task == "layer":
         worst = [(cluster, f"{share:.3e}") for cluster, share in list((result.budget or {}).items())[:_ROWS]]
         body = [f"process fidelity {result.process_fidelity:.7f}", _table(["worst clusters", "share of −ln F"], worst)]
+    elif result.task == "readout":
+        body = [_table(["readout", "value"], [*curves(result).items(), ("most photons", result.photons.max())])]
     elif result.task == "steady":
         body = [_table(["observable", "steady value"], list(result.values.items()))]
     else:
@@ -86,7 +88,7 @@ def _sweep(result: Fields) -> str:
         if result.task == "operator":
             columns[f"‖{label}‖"] = np.linalg.norm(values, axis=(-2, -1))
         else:
-            columns[label if result.times is None else f"last {label}"] = values.reshape(*shape, -1)[..., -1]
+            columns[label if series_times(result) is None else f"last {label}"] = values.reshape(*shape, -1)[..., -1]
 
     if pairs := [cluster for cluster in result.budget or () if " " in cluster and result.task == "layer"]:
         shares = np.array([result.budget[cluster] for cluster in pairs])

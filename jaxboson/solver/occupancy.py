@@ -1,6 +1,6 @@
 """The time spent in each state, from which planning judges the loss and the basis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxboson.numerics import Array, squared
 from jaxboson.solver.kernel import gather, scale
 from jaxboson.solver.layout import Layout
-from jaxboson.solver.program import Node
+from jaxboson.solver.program import Node, Reader
 from jaxboson.solver.rk4 import State
 
 
@@ -33,3 +33,29 @@ class Occupancy(NamedTuple):
             y = scale(self.norm[None] * jax.lax.rsqrt(squared(y).sum((0, 1), keepdims=True) + 1e-30), y)
         rows = y if y.ndim == 3 else gather(y, (jnp.arange(len(y)),) * 2)
         return y, totals + node.weight[None] * jnp.where(self.of_matrices, abs(rows.real), squared(rows)).sum(1)
+
+
+class WithSignal(NamedTuple):
+    """The same, and beside it the integrand |signal|²."""
+
+    occupancy: Occupancy
+    signal: Reader
+
+    @classmethod
+    def of(cls, occupancy: Occupancy, signal: Reader | None) -> "Occupancy | WithSignal":
+        """With no signal, the program is the one that vectors use."""
+        return cls(occupancy, signal) if signal else occupancy
+
+    def on_device(self, layout: Layout) -> "WithSignal":
+        return WithSignal(self.occupancy.on_device(layout), self.signal.on_device(layout))
+
+    def totals(self, y: Array) -> tuple[Float[Array, "D P"], Float[Array, " P"]]:
+        return self.occupancy.totals(y), np.zeros(y.shape[-1], y.real.dtype)
+
+    def __call__(self, y: State, totals: Any, node: Node) -> tuple[State, Any]:
+        return y, (self.occupancy(y, totals[0], node)[1], totals[1] + node.weight * squared(self.signal(y)))
+
+
+def apart(totals: Any) -> tuple[Array, Array]:
+    """The occupancy and the signal's integral, from the totals of either integrand."""
+    return totals if isinstance(totals, tuple) else (totals, None)

@@ -33,6 +33,8 @@ class Outputs(NamedTuple):
     angles: Array = None
     slopes: Array = None
     operator: Any = None
+    iq: Array = None
+    photons: Array = None
 
 
 class Scales(NamedTuple):
@@ -53,6 +55,8 @@ class Probe:
     """How many kets there are."""
     members = 1
     """The kets come in groups of so many."""
+    paired = True
+    """Whether a reading pairs one member of a group with another."""
     weights: Float[Array, "P groups"] = np.ones((1, 1))
     support: Int[np.ndarray, " S"]
     """The states whose amplitudes are read."""
@@ -79,6 +83,14 @@ class Probe:
 
     def finish(self, reading: Complex[Array, "P marks outputs"]) -> Outputs:
         raise NotImplementedError
+
+    def signal(self, groups: int, place: Int[np.ndarray, "D D"] | None) -> Reader | None:
+        """A reading whose square is integrated over time, of so many groups of kets or of the sources."""
+        return None
+
+    def finish_with(self, reading: Array, energy: Array) -> Outputs:
+        """The same as `finish`, given that integral too."""
+        return self.finish(reading)
 
     def scales(self, values: Array) -> Scales:
         return Scales()

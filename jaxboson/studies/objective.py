@@ -30,6 +30,7 @@ from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
+from jaxboson.tasks.readout import Readout
 from jaxboson.tasks.steady import Steady
 from jaxboson.trees import assign, changed
 
@@ -43,10 +44,10 @@ class Optimize:
     Args:
         parameters: The paths to tune, such as "x.samples". Samples keep a magnitude of 1 at most, so a
             pulse's amplitude is the hardware's limit.
-        objective: By default a gate's or layer's infidelity is minimised, and the sum of an `Expect`'s real
-            values at the last time is maximised, which for a projector is a state transfer. Otherwise
-            "minimize", or a JAX function `objective(outputs, model)` to minimise, where `outputs` holds
-            the result's "fidelity" and "leakage", or "values" and "times".
+        objective: By default a gate's or layer's infidelity or a readout's assignment error is minimised, and the
+            sum of an `Expect`'s real values at the last time is maximised, which for a projector is a state
+            transfer. Otherwise "minimize", or a JAX function `objective(outputs, model)` to minimise, where
+            `outputs` maps the result's fields, such as "fidelity" or "values", to their values.
         offsets: Paths with lists of shifts. The mean over all their combinations is minimised.
             Carriers and a gate's frame do not follow them.
         bounds: Paths with (lowest, highest).
@@ -98,8 +99,8 @@ class Optimize:
 
 def check(optimize: Optimize, problem: Problem) -> None:
     task = problem.task
-    if not callable(optimize.objective) and not isinstance(task, Gate | Layer | Expect | Steady):
-        raise InputError("only a gate or an expectation value has a default objective; pass a function as objective")
+    if not callable(optimize.objective) and not isinstance(task, Gate | Layer | Readout | Expect | Steady):
+        raise InputError("this task has no default objective; pass a function as objective")
     if "leakage" in optimize.penalties and not isinstance(task, Gate):
         raise InputError("penalties: leakage needs a gate, whose qubits say what counts as leaked")
     if optimize.penalties.keys() - {"leakage"} and "samples" not in map(paths.key_of, optimize.parameters):
@@ -172,6 +173,14 @@ def _blind(recipe: Recipe, problem: Problem) -> Problem:
 
 
 def task_loss(optimize: Optimize, points: Problem, outputs: Outputs) -> Array:
+    if isinstance(points.task, Readout):
+        own = callable(optimize.objective)
+        error = (
+            _own_loss(optimize.objective, points, outputs)
+            if own
+            else points.question.fields(outputs)["assignment_error"]
+        )
+        return error + abs(error) * _too_bright(outputs.photons, points.task.max_photons or np.inf)
     if callable(optimize.objective):
         return _own_loss(optimize.objective, points, outputs)
     if isinstance(points.task, Gate | Layer):
@@ -180,7 +189,12 @@ def task_loss(optimize: Optimize, points: Problem, outputs: Outputs) -> Array:
     return last if optimize.objective == "minimize" else -last
 
 
-def _own_loss(objective: Callable[..., Any], points: Problem, outputs: Outputs) -> Array:
+def _too_bright(photons: Float[Array, "P 2 times"], limit: float) -> Float[Array, " P"]:
+    """A steep wall, which starts a little below the limit so that the optimum stays under it."""
+    return 300 * (jnp.maximum(photons / (0.97 * limit) - 1, 0) ** 2).sum((1, 2))
+
+
+def _own_loss(objective: Any, points: Problem, outputs: Outputs) -> Array:
     """The user's function sees one point at a time."""
     count = len(outputs.values)
 

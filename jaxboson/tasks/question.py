@@ -57,6 +57,8 @@ class Question:
     budget = False
     timeless = False
     """Whether it has no duration, as a steady state has none."""
+    integrates = False
+    """Whether it integrates along the way, and so needs Simpson's rule and cannot leap over a wait."""
 
     def __init__(self, task: Any) -> None:
         self.task = task
@@ -93,6 +95,10 @@ class Question:
 
     def review(self, probe: Any, tolerance: float) -> list[str]:
         """Refuses, or warns of, what only the probe's numbers show."""
+        return []
+
+    def doubts(self, outputs: Outputs) -> list[str]:
+        """Warnings of what only the answer shows."""
         return []
 
     def sound(self, probe: Any, tolerance: float) -> Array:

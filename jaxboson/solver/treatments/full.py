@@ -11,7 +11,7 @@ from jaxboson.solver.equation import Equation
 from jaxboson.solver.evolution import entry_operations
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.layout import COMPILING, Backend, Layout
-from jaxboson.solver.occupancy import Occupancy
+from jaxboson.solver.occupancy import Occupancy, WithSignal, apart
 from jaxboson.solver.probe import Probe
 from jaxboson.solver.readers import read_once
 from jaxboson.solver.sizes import Sizes
@@ -43,21 +43,27 @@ class Full(Treatment):
         equation, start, place = master_equation(lowered, flat=bool(grid.waits.any()) or short)
         reader = lowered.once(("reader", equation), lambda: probe.matrix_reader(place))
 
+        signal = probe.signal(1, place)
+        along: dict[str, Any] = {
+            "readers": (reader,) if probe.separable else (),
+            "integrand": WithSignal.of(Occupancy(True), signal),
+        }
+        along["nodes"] = "quadrature" if signal else "ends"
+
         def kick(rho: Array) -> Array:
             return probe.kick_matrices(rho.reshape(len(rho), size, size, -1)).reshape(-1, *rho.shape[1:])
 
         def evolve_chunk(columns: Array) -> tuple[Any, ...]:
             some = take(start, namespace(columns).minimum(columns, probe.matrices - 1), -1) * (columns < probe.matrices)
-            along = {"readers": (reader,) if probe.separable else (), "integrand": Occupancy(True)}
             return tuple(base.evolve_probe(equation, probe, grid, backend, some, kick, **along))
 
-        parts, readings, occupancy = each(evolve_chunk, base.chunked(probe.matrices, self.chunk), backend.traced)
+        parts, readings, totals = each(evolve_chunk, base.chunked(probe.matrices, self.chunk), backend.traced)
         final = namespace(parts).moveaxis(parts, 0, -2).reshape(*parts.shape[1:-1], -1)[..., : probe.matrices]
         reading = readings[0][0] if probe.separable else read_once(reader, final, Layout.exact(backend, final.shape))
-        diagonal = place.diagonal()
+        diagonal, (occupancy, energy) = place.diagonal(), apart(totals)
         occupancy = take(occupancy.sum(0), diagonal if start.ndim == 3 else np.arange(size)) * (diagonal >= 0)
         traces = abs(take(start.reshape(len(start), -1, probe.matrices), diagonal) * (diagonal >= 0)[:, None])
-        outputs = probe.finish(probe.collect(of_matrices=reading))
+        outputs = probe.finish_with(probe.collect(of_matrices=reading), signal and energy[0])
         return Solution(outputs, matrix_projections(start, final), occupancy / (traces.sum((1, 2))[:, None] + 1e-30))
 
     def error(self, losses: Losses, correction: Any) -> Array:

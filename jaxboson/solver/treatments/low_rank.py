@@ -19,7 +19,7 @@ from jaxboson.solver.evolution import STEP_OPERATIONS, entry_operations
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.kernel import Sparse, apply, scale
 from jaxboson.solver.layout import Backend, Layout
-from jaxboson.solver.occupancy import Occupancy
+from jaxboson.solver.occupancy import Occupancy, WithSignal, apart
 from jaxboson.solver.probe import Probe
 from jaxboson.solver.program import Integrand, Node
 from jaxboson.solver.rk4 import State
@@ -136,18 +136,23 @@ class LowRank(Treatment):
     def evolve(self, lowered: Lowered, grid: Grid, backend: Backend) -> Solution:
         probe, channels, size = lowered.probe, lowered.channels, lowered.basis.size
         kets, groups = probe.kets(np.arange(probe.count)), probe.count // probe.members
-        rank, weight = min(self.rank, size * probe.members), base.norm(kets) ** 2
-        along = Occupancy(False)
+        members, weight = probe.members if probe.paired else 1, base.norm(kets) ** 2
+        rank = min(self.rank, size * members)
+        along = WithSignal.of(Occupancy(False), probe.signal(rank * groups, None))
         found = base.evolve_probe(
             *(lowered.lossless, probe, grid, backend, pad(kets, (len(kets), size, rank * probe.count)), probe.kick),
             readers=(probe.ket_reader(np.tile(np.arange(groups), rank)),),
             integrand=Dissipator(
-                channels.stacked(), channels.rates, channels.loss_matrix(), along, (rank, groups, probe.members)
+                channels.stacked(),
+                channels.rates,
+                channels.loss_matrix(),
+                along,
+                (rank, probe.count // members, members),
             ),
             slices=np.array(self.slices),
         )
-        discarded, occupancy = found.totals
-        outputs = probe.finish(probe.collect(found.readings[0]))
+        discarded, (occupancy, energy) = found.totals[0], apart(found.totals[1])
+        outputs = probe.finish_with(probe.collect(found.readings[0]), energy)
         return Solution(
             outputs, _projections(found.final) / weight, occupancy / weight, discarded=discarded / weight[:, 0]
         )

@@ -1,0 +1,195 @@
+"""Dispersive readout: how well the field that leaves a resonator tells a qubit's 0 from its 1."""
+
+import math
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jaxtyping import Complex, Float, Int
+
+from jaxboson.algebra.polynomial import Polynomial
+from jaxboson.errors import InputError
+from jaxboson.model import checks
+from jaxboson.model.equation import carrier_of
+from jaxboson.model.mode import lowering
+from jaxboson.model.network import Network
+from jaxboson.model.system import Model
+from jaxboson.model.terms import Terms
+from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, stack, take
+from jaxboson.solver.basis import Basis
+from jaxboson.solver.kernel import dealt, pack
+from jaxboson.solver.layout import Layout
+from jaxboson.solver.probe import Outputs, Probe, Sources
+from jaxboson.tasks import dressed
+from jaxboson.tasks.question import Needs, Question, Task, question
+from jaxboson.trees import Number, assign, changed, is_traced, pytree, static
+
+TIMES = 101
+_FAINT = 1e-3
+"""Below this signal-to-noise ratio, its error is relative to this."""
+
+
+@pytree
+class Readout(Task):
+    """The task of a readout's `snr`, `flip` and `assignment_error`.
+
+    The network starts in the dressed state with the qubit in k = 0, and in k = 1. With β_k = ⟨a(resonator)⟩ and κ the
+    resonator's 1/T1, snr = √(2ηκ ∫|β₁ − β₀|² dt), flip[k] is the chance that the qubit has left k at the end, and
+    assignment_error = ½ erfc(snr/2) + (flip[0] + flip[1])/4. The tolerance is relative for `snr`.
+
+    Args:
+        qubit: The mode that is measured.
+        resonator: The mode whose field is collected. It needs a t1.
+        efficiency: η, the share of that field's information that reaches the detector.
+        max_photons: Tuning keeps the resonator below so many photons, and a run warns if it passes them.
+    """
+
+    qubit: str = static()
+    resonator: str = static()
+    efficiency: Number = 1.0
+    _: KW_ONLY
+    max_photons: float | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        assign(self, qubit=checks.name(self.qubit, "qubit"), resonator=checks.name(self.resonator, "resonator"))
+        if self.qubit == self.resonator:
+            raise InputError(f"qubit and resonator are both {self.qubit!r}; name two modes")
+        assign(self, efficiency=checks.real(self.efficiency, "efficiency", positive=True))
+        if not is_traced(self.efficiency) and (np.ndim(self.efficiency) or self.efficiency > 1):
+            raise InputError("efficiency must be one number from 0 to 1; give 40 % as 0.4")
+        if self.max_photons is not None:
+            assign(self, max_photons=float(checks.real(self.max_photons, "max_photons", positive=True)))
+
+
+@question.register(Readout)
+class _Question(Question):
+    table = "readout"
+    treatments = ("low-rank", "full")  # the signal is the loss itself
+    integrates = True
+
+    def check(self, model: Model, duration: Number) -> None:
+        if not isinstance(model, Network):
+            raise InputError("a readout needs a Network, whose resonator has a t1")
+        for key in ("qubit", "resonator"):
+            checks.among([getattr(self.task, key)], model.levels, key)
+        if model[self.task.resonator].t1 is None:
+            raise InputError(f"no signal leaves the resonator {self.task.resonator}; give it a t1, which is 1/κ")
+
+    def needs(self, model: Model, tolerance: float) -> Needs:
+        return Needs({self.task.qubit: 2, self.task.resonator: 2}, 1)
+
+    def probe(self, model: Any, terms: Terms, duration: Array, basis: Basis) -> Probe:
+        return _Probe(self.task, model, terms, duration, basis)
+
+    def review(self, probe: Any, tolerance: float) -> list[str]:
+        return dressed.ambiguity(probe.labels, "weaken their coupling")
+
+    def doubts(self, outputs: Outputs) -> list[str]:
+        limit, most = self.task.max_photons or math.inf, outputs.photons.max()
+        return [f"the resonator reaches {most:.4g} photons, past max_photons; weaken the pulse"] * bool(most > limit)
+
+    def fields(self, outputs: Outputs) -> dict[str, Any]:
+        values, xp = outputs.values, namespace(outputs.values)
+        snr = _FAINT * xp.sqrt(xp.maximum(xp.sinh(2 * values[..., 0]), 1e-30))
+        flip = values[..., 1:].clip(0, 1) if xp is np else values[..., 1:]
+        erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
+        found = {"snr": snr, "flip": flip, "assignment_error": erfc(snr / 2) / 2 + flip.sum(-1) / 4}
+        return found | {"times": outputs.times, "iq": outputs.iq, "photons": outputs.photons}
+
+
+@pytree
+class _Traces:
+    """Reads Tr(M·ρ_k) for each of a few sparse operators M, and for both k. A state's columns alternate in k."""
+
+    entry: Int[Array, "slots M D"]
+    """The row of the state that each element of M multiplies."""
+    weight: Complex[Array, "P slots M D"]
+    columns: int = static()
+    of_kets: bool = static()
+    difference: bool = static(default=False)
+    """Whether the reading is just that of k = 1 less that of k = 0."""
+
+    def on_device(self, layout: Layout) -> "_Traces":
+        return changed(self, entry=layout.fit(self.entry, "0 0 0"), weight=layout.fit(self.weight, "P 0 0 0", True))
+
+    @property
+    def size(self) -> int:
+        return 2 * self.entry.shape[1]
+
+    def __call__(self, y: Array) -> Complex[Array, "M 2 P"]:
+        y = y.reshape(-1, *y.shape[-2:])[:, : self.columns]
+        rows = (take(y, self.entry, 0) * self.weight[:, :, :, None]).sum(0)
+        rows = rows * y[None, : rows.shape[1]].conj() if self.of_kets else rows
+        traces = rows.sum(1).reshape(len(rows), -1, 2, y.shape[-1]).sum(1)
+        return traces[0, 1] - traces[0, 0] if self.difference else traces
+
+
+class _Probe(Probe):
+    """Its operators are the resonator's a and n, and the dressed projectors on the qubit's 0 and 1."""
+
+    count = members = matrices = 2
+    paired = False
+    rank = 0
+    readings = 8
+
+    def __init__(self, task: Readout, model: Network, terms: Terms, duration: Array, basis: Basis) -> None:
+        qubit, resonator = (basis.states[:, basis.modes.index(name)] for name in (task.qubit, task.resonator))
+        (low,), total = np.nonzero(qubit < 2), basis.states.sum(1)
+        (start,) = np.nonzero(total[low] == qubit[low])
+        if len(start) < 2:
+            raise InputError("max_excitations cuts off the qubit's level 1; raise it")
+        found = dressed.dress(terms, basis, low)
+        self.inputs, self.labels = take(found.states, start, 2), take(found.weights, start)
+        projectors = [take(found.states, np.flatnonzero(qubit[low] == k), 2) for k in range(2)]
+        field = basis.matrix(Polynomial(lowering(model[task.resonator]))).toarray()
+        same = dressed.sectors(terms, basis)
+        self.operators = [
+            (field[None], field != 0),
+            (np.diag(resonator + 0j)[None], np.eye(basis.size, dtype=bool)),
+            *((dot(states, dagger(states)), same[:, None] == same) for states in projectors),
+        ]
+        self.marks = duration * np.linspace(0, 1, TIMES)[None]
+        tones = [carrier_of(model, p) for p in model.pulses if (p.mode, p.kind) == (task.resonator, "drive")]
+        self.turning = stack([tones[0] if tones else model[task.resonator].frequency]) - terms.frame
+        self.gain = 2 * stack([task.efficiency / model[task.resonator].t1])
+
+    def kets(self, columns: Array) -> Array:
+        return take(self.inputs, columns, 2)
+
+    def sources(self) -> Sources:
+        return Sources(np.arange(2)[:, None], np.arange(2)[:, None], np.full((1, 2, 1), 0.5))
+
+    def ket_reader(self, groups: Array) -> _Traces:
+        return _traces(self.operators, len(groups), None)
+
+    def matrix_reader(self, place: np.ndarray) -> _Traces:
+        return _traces(self.operators, 1, place)
+
+    def signal(self, groups: int, place: np.ndarray | None) -> _Traces:
+        return changed(_traces(self.operators[:1], groups, place), difference=True)
+
+    def entries_read(self, size: int) -> np.ndarray:
+        return np.ones((size, size), bool)
+
+    def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Array:
+        return of_matrices if of_kets is None else of_kets
+
+    def finish_with(self, reading: Complex[Array, "P times 4 2"], energy: Float[Array, " P"]) -> Outputs:
+        """The first value is nearly the logarithm of the SNR, so that its tolerance is relative."""
+        xp, (field, photons) = namespace(reading, energy, self.gain), (reading[:, :, k].swapaxes(1, 2) for k in (0, 1))
+        stayed = reading[:, -1, np.array([2, 3]), np.array([0, 1])].real
+        values = join([xp.arcsinh(self.gain * energy[:, None] / _FAINT**2) / 2, 1 - stayed])
+        return Outputs(values, self.marks, iq=field * cis(self.turning * self.marks % 1)[:, None], photons=photons.real)
+
+
+def _traces(operators: list[tuple[Array, np.ndarray]], groups: int, place: np.ndarray | None) -> _Traces:
+    """From [P, D, D] matrices, each with the entries that may be filled."""
+    matrices, (which, row, column) = join([m[:, None] for m, _ in operators]), np.nonzero([f for _, f in operators])
+    count, size = matrices.shape[1:3]
+    slot = pack(which * size + row, count * size).reshape(-1, count, size)
+    which, row, column = (dealt(index, slot) for index in (which, row, column))
+    entry = column if place is None else place[column, row]
+    weight = take(matrices.reshape(len(matrices), -1), (which * size + row) * size + column)
+    return _Traces(entry.clip(0), weight * ((slot >= 0) & (entry >= 0))[None], 2 * groups, place is None)
