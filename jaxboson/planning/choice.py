@@ -67,14 +67,11 @@ def _order(found: Truncation, treatment: Treatment) -> tuple[float, ...]:
 
 
 def _low_rank(found: Truncation, treatment: LowRank, rival: float) -> tuple[LowRank, float]:
-    """With its rank and its slices. For a derivative by a rate, the cut must also keep nearly all that jumps do."""
+    """With its rank. For a derivative by a rate, the cut must also keep nearly all that jumps do."""
     trial, grid, allowed = found.trial, found.coarse.grid, found.for_residual
     for_slope = found.coarse.losses.effect.max() / 30 if trial.request.purpose == "plan" else math.inf
-    treatment, cut = rank.raise_rank(trial, treatment, grid, min(allowed / 2, for_slope), rival / GRIDS)
-    if cut > min(allowed, for_slope) and rival < math.inf:
-        return treatment, max(cut, 2 * allowed)
-    treatment, splitting = rank.shorten_slices(trial, treatment, grid, max(allowed - cut, cut))
-    return treatment, cut + splitting
+    treatment, cut = rank.raise_rank(trial, treatment, grid, min(0.7 * allowed, for_slope), rival / GRIDS)
+    return treatment, max(cut, 2 * allowed) if cut > for_slope and rival < math.inf else cut
 
 
 def _error(found: Truncation, treatment: Treatment, rival: float) -> float:

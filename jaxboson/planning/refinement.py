@@ -8,12 +8,15 @@ import numpy as np
 from jaxboson.planning.request import MAX_STEPS, Unsolvable, require_steps
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.timescales import TimeScales
+from jaxboson.solver.treatments.base import Treatment
 
 SAFETY = 2.0
 SAFETY_EXTRAPOLATED = 1.2
 """Lower, since the estimate is of the error that extrapolation then mostly removes."""
 _RATIOS = 1.5, 8.0
 """Closer grids measure their gap badly, and a longer stride trusts a rough estimate too far."""
+_FIRST = {4: 2.0, 2: 1.6}
+"""The first ratio, by the order. Slices in the ratio of a whole number could both alias the same detuning."""
 
 
 class Stepped(NamedTuple):
@@ -47,14 +50,15 @@ def refine(
     target: float,
     smooth: bool,
     safety: float = SAFETY,
+    treatment: Treatment = Treatment(),  # noqa: B008
 ) -> tuple[Stepped, Stepped]:
     """Refines until the error meets the target or stops falling. Returns the last two grids, the finer second.
 
     Unless `smooth`, there may be a hidden kink. RK4 is of second order across one, and two grids can agree by chance.
     """
-    coarse, order, ratio = Stepped(grid, run(grid), np.inf), 4 if smooth else 2, 2.0
+    coarse, order, ratio = Stepped(grid, run(grid), np.inf), treatment.order if smooth else 2, _FIRST[treatment.order]
     for attempt in range(8):
-        grid = coarse.grid.refined(ratio)
+        grid = treatment.suited(coarse.grid.refined(ratio))
         answer = run(grid)
         error = safety * gap(coarse.answer, answer) / (ratio**order - 1)
         # A small error that hardly falls has met round-off.

@@ -71,6 +71,7 @@ def _stepped(found: Truncation, treatment: Treatment, grid: Grid, target: float)
     trial = found.trial
     measured = trial.sketch if treatment == NoJump() else trial
     extrapolate = measured is trial and trial.lowered.timeline.smooth and not trial.request.question.whole
+    extrapolate = extrapolate and treatment.order == 4  # slices are too long for their error to be a pure power
     safety = refinement.SAFETY_EXTRAPOLATED if extrapolate else refinement.SAFETY
     coarse, fine = refine(found, measured, treatment, grid, target, safety)
     grid, _, error = coarse if measured is not trial and coarse.error <= target else fine
@@ -90,4 +91,4 @@ def refine(
     # This is on about the last grid, and steps far finer than that gain nothing.
     rounding = found.coarse.round_off(grid.refined(4), trial.request.backend.epsilon)
     run, smooth = functools.partial(trial.run, treatment), trial.lowered.timeline.smooth
-    return refinement.refine(run, gap, grid, max(target - rounding, rounding / 4), smooth, safety)
+    return refinement.refine(run, gap, grid, max(target - rounding, rounding / 4), smooth, safety, treatment)

@@ -76,7 +76,7 @@ class Schedule:
 
     With `quadrature` a piece has a node at each end, and the weights up to any edge are Simpson's rule, or the
     trapezoid rule if a count is odd. Otherwise a node weighs as much as its step. The steps of each piece may be
-    grouped into so many `slices`, each of an even number.
+    grouped into so many equal `slices`, each of an even number.
     """
 
     def __init__(
@@ -103,12 +103,10 @@ class Schedule:
         """Where the steps are interrupted: after how many nodes, and for what."""
 
     def _middles(self, slices: np.ndarray) -> tuple[np.ndarray, ...]:
-        pairs = self.counts // 2
-        slices = np.minimum(slices, pairs)
+        slices = slices * (self.counts > 0)
         k = np.repeat(np.arange(len(slices)), slices)
         number = np.arange(len(k)) - (np.cumsum(slices) - slices)[k]
-        start, end = ((number + side) * pairs[k] // slices[k] for side in (0, 1))
-        return k + 1, self.edges[k] + start + end, k, (end - start) / pairs[k]
+        return k + 1, self.edges[k] + (2 * number + 1) * self.counts[k] // (2 * slices[k]), k, 1 / slices[k]
 
     @property
     def lengths(self) -> Int[np.ndarray, " stops"]:

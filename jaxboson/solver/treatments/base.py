@@ -84,6 +84,8 @@ class Treatment:
     """How the residual R is kept. An instance is hashable, and is all that a plan stores of it."""
 
     name: ClassVar[str]
+    order: ClassVar[int] = 4
+    """The power of the step with which its error falls."""
     integrates: ClassVar[bool] = False
     """Whether it integrates along the way, and so needs an even number of steps for Simpson's rule."""
     remedy: ClassVar[str] = "loosen tolerance, shorten duration, or lower levels or max_excitations"

@@ -5,7 +5,7 @@ That is Strang's splitting. Each jump L is first shifted by its mean α, which l
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from jaxboson.solver.treatments import base
 from jaxboson.solver.treatments.base import COPIES, Losses, Lowered, Solution, Treatment
 from jaxboson.trees import changed, pytree, static
 
-STEPS_PER_SLICE = 24
+STEPS_PER_SLICE = 16
 """On a first grid."""
 
 
@@ -81,57 +81,82 @@ class Dissipator:
 
         start = drift(v)
 
-        def jump(u: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
-            columns = jnp.concatenate([start[None], jumped(u) - mean * u[None]])
+        def with_jumps(u: jax.Array, share: float) -> Mixture:
             weights = jnp.pad(share * dt[None] * rates, [(1, 0)] + [(0, 0)] * 5, constant_values=1)
-            kept = _truncated(columns, weights)
-            return kept, (weights * squared(columns)).sum((0, 1, 2, 3, 4)) - squared(kept).sum((0, 1, 2, 3))
+            return Mixture.of(jnp.concatenate([start[None], jumped(u) - mean * u[None]]), weights)
 
-        # exp(J·dt) = 1 + J·dt·(1 + J·dt/2 + …)
-        v, discarded = lax.scan(jump, start, np.array([1 / 2, 1], dt.dtype))
-        v = drift(v)
-        return scale(jnp.sqrt(trace / _trace(v)), v), discarded[1]
+        # exp(J·dt) = 1 + J·dt·(1 + J·dt/2 + …). The inner state is nearly the old one, whose span will do for it.
+        inner = with_jumps(start, 1 / 2)
+        outer = with_jumps(inner.within(*inner.first(v.shape[1])), 1)
+        kept = outer.within(*outer.leading(v.shape[1]))
+        v = drift(kept)
+        return scale(jnp.sqrt(trace / _trace(v)), v), outer.trace() - squared(kept).sum((0, 1, 2, 3))
 
 
 def _trace(v: Complex[jax.Array, "D r G m P"]) -> Float[jax.Array, "1 1 G 1 P"]:
     return squared(v).sum((0, 1, 3), keepdims=True) + 1e-30
 
 
-def _truncated(
-    columns: Complex[jax.Array, "K D r G m P"], weights: Float[jax.Array, "K 1 1 1 1 P"]
-) -> Complex[jax.Array, "D r G m P"]:
-    """V for the r largest eigenvalues of ρ = Σ weight·column·column†.
+class Mixture(NamedTuple):
+    """ρ = Σ weight·column·column†, for each point and group."""
 
-    A randomised SVD finds their eigenvectors U, and V·V† = ρU·(U†ρU)⁻¹·U†ρ is Nyström's approximation. That is exact
-    for any U at this rank, so U needs no derivative, and equal eigenvalues do no harm.
-    """
-    _, size, rank, groups, members, points = columns.shape
-    m = columns.transpose(5, 3, 1, 4, 0, 2).reshape(points, groups, size * members, -1)
-    weights = jnp.repeat(weights.reshape(len(weights), -1), rank, 0).T[:, None, None]
-    factor = frozen(scale(jnp.sqrt(weights.clip(0)), m))
-    mixing = np.exp(2j * np.pi * np.random.default_rng(0).random((1, 1, m.shape[3] - rank, rank))).astype(m.dtype)
-    span = jnp.linalg.qr(jnp.concatenate([factor[..., :rank], dot(factor[..., rank:], mixing)], 3))[0]
-    u, sizes = (part[..., :rank] for part in jnp.linalg.svd(dot(dagger(span), factor), full_matrices=False)[:2])
-    filled = sizes > 100 * float(np.finfo(sizes.dtype).eps) * sizes[..., :1]
-    overlaps = dot(dagger(scale(jnp.where(filled, 1 / sizes, 0)[:, :, None], dot(span, u))), m)
-    weighted, empty = scale(weights, overlaps), ~filled[:, :, None] & np.eye(rank, dtype=bool)[None, None]
-    root = jnp.linalg.cholesky(jnp.where(empty, 1, dot(weighted, dagger(overlaps))))
-    v = dagger(solve_triangular(root, dot(weighted, dagger(m)), lower=True))
-    return v.reshape(points, groups, size, members, rank).transpose(2, 4, 1, 3, 0)
+    columns: Complex[jax.Array, "P G rows K"]
+    weights: Float[jax.Array, "P 1 1 K"]
+    members: int
+
+    @classmethod
+    def of(cls, blocks: Complex[jax.Array, "C D r G m P"], weights: Float[jax.Array, "C 1 1 1 1 P"]) -> "Mixture":
+        _, size, rank, groups, members, points = blocks.shape
+        columns = blocks.transpose(5, 3, 1, 4, 0, 2).reshape(points, groups, size * members, -1)
+        return cls(columns, jnp.repeat(weights.reshape(len(weights), -1), rank, 0).T[:, None, None], members)
+
+    def trace(self) -> Float[jax.Array, " P"]:
+        return (self.weights * squared(self.columns)).sum((1, 2, 3))
+
+    def first(self, rank: int) -> tuple[Complex[jax.Array, "P G rows r"], Float[jax.Array, "P G r"]]:
+        """The first columns, which are V's and so nearly orthogonal: their directions and their weights."""
+        v = frozen(self.columns[..., :rank])
+        sizes = squared(v).sum(2)
+        return scale(lax.rsqrt(sizes + 1e-30)[:, :, None], v), sizes
+
+    def leading(self, rank: int) -> tuple[Complex[jax.Array, "P G rows r"], Float[jax.Array, "P G r"]]:
+        """The eigenvectors and eigenvalues, in the span of the first columns and of random sums of the others."""
+        factor = frozen(scale(jnp.sqrt(self.weights.clip(0)), self.columns))
+        phases = np.random.default_rng(0).random((1, 1, factor.shape[3] - rank, rank))
+        sums = dot(factor[..., rank:], np.exp(2j * np.pi * phases).astype(factor.dtype))
+        span = jnp.linalg.qr(jnp.concatenate([factor[..., :rank], sums], 3))[0]
+        small = dot(dagger(span), factor)
+        sizes, vectors = jnp.linalg.eigh(dot(small, dagger(small)))
+        return dot(span, vectors[..., : -rank - 1 : -1]), sizes[..., : -rank - 1 : -1]
+
+    def within(self, u: Complex[jax.Array, "P G rows r"], sizes: jax.Array) -> Complex[jax.Array, "D r G m P"]:
+        """V, where V·V† = ρU·(U†ρU)⁻¹·U†ρ is Nyström's approximation.
+
+        That is exact for any U at this rank, so U needs no derivative, and equal eigenvalues do no harm.
+        """
+        points, groups, _, rank = u.shape
+        filled = sizes > 10 * float(np.finfo(sizes.dtype).eps) * sizes.max(2, keepdims=True)
+        overlaps = dot(dagger(scale(jnp.where(filled, lax.rsqrt(sizes), 0)[:, :, None], u)), self.columns)
+        weighted, empty = scale(self.weights, overlaps), ~filled[:, :, None] & np.eye(rank, dtype=bool)[None, None]
+        root = jnp.linalg.cholesky(jnp.where(empty, 1, dot(weighted, dagger(overlaps))))
+        v = dot(self.columns, dagger(solve_triangular(root, weighted, lower=True)))
+        return v.reshape(points, groups, -1, self.members, rank).transpose(2, 4, 1, 3, 0)
 
 
 @dataclasses.dataclass(frozen=True)
 class LowRank(Treatment):
     name = "low-rank"
+    order = 2
     rank: int = 4
-    slices: tuple[int, ...] = ()
-    """How many each piece has."""
+    steps: tuple[int, ...] = ()
+    """Those of a slice, in each piece. A finer grid then has shorter slices too."""
 
     def facing(self, probe: Probe) -> Probe:
         return probe
 
     def suited(self, grid: Grid) -> Grid:
-        return grid.with_counts(np.maximum(grid.counts, 2 * np.array(self.slices) * (grid.counts > 0))).even()
+        """Uneven slices would beat with each other, and alias many more detunings."""
+        return grid.with_counts(-(-grid.counts // self.steps) * self.steps)
 
     def evolve(self, lowered: Lowered, grid: Grid, backend: Backend) -> Solution:
         probe, channels, size = lowered.probe, lowered.channels, lowered.basis.size
@@ -149,7 +174,7 @@ class LowRank(Treatment):
                 along,
                 (rank, probe.count // members, members),
             ),
-            slices=np.array(self.slices),
+            slices=grid.counts // self.steps,
         )
         discarded, (occupancy, energy) = found.totals[0], apart(found.totals[1])
         outputs = probe.finish_with(probe.collect(found.readings[0]), energy)
