@@ -7,7 +7,10 @@ import math
 import numpy as np
 import qutip
 import scipy.constants
+from scipy.integrate import simpson
 from scipy.interpolate import BSpline
+
+import jaxboson as jb
 
 TAU = 2 * math.pi
 EXACT = {"method": "vern9", "rtol": 1e-11, "atol": 1e-13, "nsteps": 10**8, "normalize_output": False}
@@ -183,3 +186,30 @@ def gate(network, qubits, target, duration, evolve=None):
         process += (1 + (m != n)) * complex(image.matrix_element(ideal[m], ideal[n])).real / d**2
         kept += (m == n) * sum(complex(image.matrix_element(s, s)).real for s in states) / d
     return (d * process + kept) / (d + 1), 1 - kept
+
+
+def readout(network, duration, efficiency, options=EXACT):
+    """The SNR and the two flips of the first mode, as the second reads it out."""
+    (qubit, resonator), times = network.modes, np.linspace(0, duration, 2 * int(duration) + 1)
+    vectors = np.hstack([vector.full() for vector in idle(network, 0).eigenstates()[1]])
+    dressed = vectors[:, abs(vectors).argmax(1)].T.reshape(qubit.levels, resonator.levels, -1)
+    fields, flips, a = [], [], lowering(network, resonator.name)
+    for k in range(2):
+        matrices = propagate(network, qutip.Qobj(dressed[k, 0], dims=[a.dims[0], [1]]), times, options=options)
+        fields.append(qutip.expect(a, matrices))
+        flips.append(1 - np.einsum("ni,ij,nj", dressed[k].conj(), matrices[-1].full(), dressed[k]).real)
+    return math.sqrt(2 * efficiency / resonator.t1 * simpson(abs(np.subtract(*fields)) ** 2, x=times)), *flips
+
+
+def kerr_resonator(detuning, kerr, drive, levels=None, kappa=0.01):
+    """H = −detuning·n + kerr/2·a†²a² + drive·(a + a†) in units of κ, up to its sign."""
+    mode = jb.Mode("r", 7.0, -kerr * kappa / TAU, levels=levels, t1=1 / kappa, dissipator="linear")
+    tone = jb.Pulse("r", "square", amplitude=drive * kappa / math.pi, carrier=7 - detuning * kappa / TAU)
+    return jb.Network([mode], pulses=[tone])
+
+
+def kerr_photons(detuning, kerr, drive):
+    """Its steady ⟨n⟩, by the series of Drummond and Walls."""
+    k = np.arange(4000)
+    logs = np.cumsum([0, *np.log(8 * (drive / kerr) ** 2 / (k + 1) / abs(k - (2 * detuning + 1j) / kerr) ** 2)])
+    return np.average(np.arange(len(logs)), weights=np.exp(logs - logs.max())) / 2

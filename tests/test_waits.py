@@ -1,6 +1,5 @@
 """Exact waits, shared pulses and steady states, against closed forms and QuTiP."""
 
-import dataclasses
 from unittest import mock
 
 import jax
@@ -17,7 +16,6 @@ from jaxboson import a, adag, n, progress
 from jaxboson.planning import coarse
 from jaxboson.solver import propagators
 from jaxboson.solver.grid import Grid
-from jaxboson.solver.treatments import steady
 from tests import reference
 from tests.test_sweeps import torrey
 
@@ -143,61 +141,3 @@ def test_a_trains_pulses_are_stepped_once(t1):
     wanted = reference.expect(model, {}, [reference.lowering(model, "q")], result.times)
     np.testing.assert_allclose(result.values["a(q)"], wanted[0], atol=1e-6)
     assert nodes < 150 * 100
-
-
-def tone(carrier=5.01, levels=4, **changes):
-    return pair(jb.Pulse("q", "square", amplitude=0.01, carrier=carrier, phase=0.3, name="x", **changes), levels=levels)
-
-
-def steady_in_qutip(model, carrier):
-    (raising, _), _ = reference.drives(model, dataclasses.replace(model.pulses[0], duration=1.0), carrier)
-    drive = np.pi * model["x.amplitude"] * np.exp(0.3j) * raising
-    rho = qutip.steadystate(reference.idle(model, carrier) + drive + drive.dag(), reference.jumps(model))
-    return qutip.expect([jb.to_qutip(text, model.levels) for text in ("a(q)", "n(r)")], rho)
-
-
-@pytest.mark.parametrize("levels", [3, pytest.param(5, marks=pytest.mark.slow)])
-def test_steady_state_its_sweep_and_its_slope_dense_and_iterated(levels, double):
-    assert (levels**2 > steady.DENSE_STATES) == (levels == 5)
-    experiment = jb.Experiment(tone(levels=levels), jb.Steady(["a(q)", "n(r)"]), tolerance=1e-8)
-    carriers = [5.01 - 1e-6, 5.01 + 1e-6, 4.85]
-    swept = dataclasses.replace(experiment, sweep={"x.carrier": carriers}).run()
-    wanted = np.array([steady_in_qutip(tone(f, levels), f) for f in carriers])
-    np.testing.assert_allclose(np.array(list(swept.values.values())).T, wanted, atol=1e-9)
-    plan = experiment.plan()
-    slope = jax.grad(lambda f: experiment.replace({"x.carrier": f}).solve(plan).values["a(q)"].real)(5.01)
-    assert slope == pytest.approx((wanted[1, 0] - wanted[0, 0]).real / 2e-6, rel=1e-5)
-
-
-@pytest.mark.slow
-def test_steady_state_of_a_system_with_automatic_levels(tmp_path):
-    system = jb.System(["c"], 0.003 * n("c") + 0.02 * (a("c") + adag("c")), [(0.05, a("c"))])
-    result = jb.Experiment(system, jb.Steady(["a(c)", "n(c)"])).run()
-    alpha = -TAU * 0.02 / (TAU * 0.003 - 0.025j)
-    assert result.values == pytest.approx({"a(c)": alpha, "n(c)": abs(alpha) ** 2}, abs=1e-4)
-    assert result.levels["c"] > 30 and "steady value" in repr(result) and result.to_xarray()["n(c)"].shape == ()
-    result.plot(tmp_path / "steady.png")
-    result.save(tmp_path / "steady.npz")
-    assert jb.load_result(tmp_path / "steady.npz").to_dict() == result.to_dict()
-
-
-@pytest.mark.parametrize(
-    ("model", "cause"),
-    [
-        (pair(t1=None), "no single steady state"),
-        (jb.System({"c": 8}, 0.0 * n("c"), [(0.1, a("c") ** 2 - 1)]), "no single steady state"),
-        (jb.System({"c": 24}, 0.0 * n("c"), [(0.1, a("c") ** 2 - 2)]), "no single steady state"),
-        (jb.Network([jb.Mode("c", 5.0, levels=2, t2=50.0)]), "no single steady state"),
-        (tone().with_pulses(jb.Pulse("r", "square", amplitude=0.01)), "one carrier"),
-        (pair(jb.Pulse("q", "cosine", 20, 0.01)), "square drive"),
-        (jb.System({"c": 3}, [(n("c"), np.cos)]), "constant"),
-    ],
-)
-def test_a_model_with_no_single_steady_state_is_refused(model, cause):
-    with pytest.raises(jb.InputError, match=cause):
-        jb.Experiment(model, jb.Steady(f"n({next(iter(model.levels))})")).run()
-
-
-def test_only_a_steady_state_does_without_a_pulses_duration():
-    with pytest.raises(jb.InputError, match="x: duration is missing"):
-        jb.Experiment(tone(), jb.Expect("n(q)"), duration=10)

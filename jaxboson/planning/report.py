@@ -71,6 +71,8 @@ def _misses(found: Truncation, reach: Reach, solved: Solved) -> list[str]:
         if solved.residual >= solved.step:
             better = 'set residual = "auto"' if request.settings.residual != "auto" else "raise memory"
             what, remedy = "residual", f"residual = {solved.treatment.name!r} is too rough here; {better}"
+        elif request.question.timeless:
+            what, remedy = "round-off", "the model settles too slowly to tell where; follow it in time with [expect]"
         elif found.coarse.round_off(solved.grid, request.backend.epsilon) > solved.step / 4:
             precision = "" if request.backend.double else 'set precision = "double", or '
             what, remedy = "round-off", f"{precision}loosen tolerance"

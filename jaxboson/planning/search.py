@@ -44,6 +44,17 @@ class Search(NamedTuple):
         parts = np.array_split(filled, 1 + len(filled) * len(rows) // 2**22)
         return merged([transitions.hops(source.only(part), self.limits, least, self.boost, rows) for part in parts])
 
+    def bright(self, weight: float) -> Weighted:
+        """The ladder up to each bright branch that a steady state may be on, and through its Poisson tail."""
+        modes, tops = len(self.limits.modes), self.limits.levels
+        levels = self.transitions.brightest(tops) if self.transitions.duration == np.inf else np.zeros(modes, int)
+        counts = np.minimum((levels > 3) * (levels + 4 * np.sqrt(levels)).astype(int), tops)
+        states = np.concatenate(
+            [np.outer(np.arange(n), np.arange(modes) == k) for k, n in enumerate(counts) if n or not k]
+        )
+        states = states[self.limits.holds(states)]
+        return Weighted.of(states, np.full(len(states), weight))
+
     def beyond(self, known: Weighted) -> Weighted:
         """The layer of neighbours around these states."""
         found = self.hops(known)

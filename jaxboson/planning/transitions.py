@@ -22,6 +22,9 @@ from jaxboson.solver.timeline import Timeline
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import remembered
 
+_BARRIER = 30
+"""A bright branch takes over at a third of the power that switches to it. With this many times less, it is empty."""
+
 
 class Weighted(NamedTuple):
     """Fock states, each with what is known of its weight."""
@@ -152,25 +155,24 @@ class Transitions:
         outside = limits.holds(states) & (basis.find(states) < 0)
         return np.isin(np.arange(basis.size), i[outside]), states[outside]
 
-    def brightest(self, tops: np.ndarray) -> Int[np.ndarray, " modes"]:
+    def brightest(self, tops: tuple[int, ...]) -> Int[np.ndarray, " modes"]:
         """For each mode, the highest level at which its drive can hold a classical oscillator against its damping.
 
         Past its switching point a Kerr resonator settles there, although little weight lies on the way.
         """
         found, table = np.zeros(len(self.modes), int), self.table
-        alone = (np.count_nonzero(table.step, axis=1) == 1) & ((table.kind > 0).sum(1) == 1) & (table.step[:, 0] > 0)
+        alone = ((table.kind > 0).sum(1) == 1) & (table.step[:, 0] > 0)
         for row in np.flatnonzero(alone & ~self.is_jump):
-            mode, step, count = table.mode[row, 0], table.step[row, 0], 64
-            while True:
+            mode, step = table.mode[row, 0], table.step[row, 0]
+            for count in (64, 512, tops[mode]):
                 n = np.arange(min(count, tops[mode]))
                 states = n[:, None] * (np.arange(len(self.modes)) == mode)
                 energy, drive = self.energy(states), step * self.strength[row] * table.elements(states)[row, :-step]
                 line = (abs(energy[step:] - energy[:-step] - self.carrier[row]) - self.width[row]).clip(0)
-                spare = drive**2 - self.decay(states)[step:] ** 2 / 4
-                if count >= tops[mode] or spare[-1] < 0:
+                needed = ((n[step:] * line / step) ** 2 + self.decay(states)[step:] ** 2 / 4) / drive.clip(1e-100) ** 2
+                if not (passable := np.maximum.accumulate(needed) < _BARRIER)[-1:].any() or count >= tops[mode]:
                     break
-                count *= 8
-            found[mode] = n[step:][spare > (n[step:] * line / step) ** 2].max(initial=found[mode])
+            found[mode] = n[step:][passable & (needed < 1)].max(initial=found[mode])
         return found
 
 

@@ -20,6 +20,7 @@ from jaxboson.solver.timeline import Timeline
 from jaxboson.solver.timescales import TimeScales, time_scales
 from jaxboson.solver.treatments.base import COPIES, Lowered, Solution, Treatment, solve
 from jaxboson.solver.treatments.full import Full
+from jaxboson.solver.treatments.steady import relaxes
 from jaxboson.tasks.question import Problem
 
 UNDECIDED = 1e-4
@@ -148,7 +149,8 @@ class Trial:
                 GRIDS * self.operations(later, grid.steps) / self.operations(treatment, grid.steps) if first else 1
             )
             solution = solve(self.lowered, chunked, grid, request.backend)
-        if np.any(undecided := solution.uncertainty > UNDECIDED):
+        undecided = solution.uncertainty > UNDECIDED
+        if np.any(undecided) and (undecided := undecided & ~relaxes(self.lowered.channels)).any():
             raise Unsolvable(
                 "the model has no single steady state, or takes so long to reach it that none can be found; "
                 "give every mode a t1, or a coupling to one that has",

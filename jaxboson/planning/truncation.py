@@ -138,6 +138,7 @@ def _sharpened(search: Search, found: Measured, reach: Reach) -> Search:
 
 def _grow(start: Trial, reach: Reach, search: Search, seeds: Weighted) -> Truncation:
     request, target, least = start.request, SHARE * start.request.settings.tolerance, _least(start.request)
+    seeds = merged([seeds, search.bright(search.weight)])
     most = max(min(96 * len(reach.modes) ** 2, 4096), 4 * len(seeds.code))  # a prediction may run away
     wide = _measure(start.on(_basis(search.spread(seeds, most).states, reach, request)))
     for remaining in reversed(range(12)):
@@ -145,6 +146,8 @@ def _grow(start: Trial, reach: Reach, search: Search, seeds: Weighted) -> Trunca
         known, outside = wide.weigh(search, _seeds(request, search.limits, search.leak / 100) or seeds)
         leak, beyond = float(outside.leak.sum()), float(outside.weight.sum())
         own = bound * min(leak, 1) + typical * math.sqrt(beyond)
+        if own <= target and request.question.timeless and request.purpose == "run":  # that run is the answer
+            return Truncation(wide, wide.trial.basis, own)
         if bound * leak <= target / 10:
             narrow, error, dropped = _shrink(wide, known, reach, typical)
             # The gap speaks for the states outside only if they weigh far less than those that were dropped.
@@ -186,13 +189,14 @@ def _with_given(found: Truncation, reach: Reach, search: Search) -> Truncation:
     """What the given levels and cap cut off, by a run with the nearest states beyond them."""
     inside, request, known = found.measured, found.trial.request, found.measured.weighted()
     search, (typical, bound) = _sharpened(search._replace(limits=reach.unlimited), inside, reach), _sizes(inside, reach)
-    near = merged([search.beyond(known), _seeds(request, search.limits, search.leak) or known])
+    bright = search.bright(1.0)
+    near = merged([search.beyond(known), bright, _seeds(request, search.limits, search.leak) or known])
     search = search._replace(limits=reach.around(near.states))
     near = merged([near, inside.unseen(search, known)])
     outside = near.only(~reach.model.holds(near.states))
     if (search.score(outside) < 1).all():
         return found._replace(given=bound * float(outside.leak.sum()))
-    grown = search.spread(outside, 2 * len(known.code) + 8, known)
+    grown = search.spread(outside, 2 * len(known.code) + len(bright.code) + 8, known)
     trial = inside.trial.on(search.limits.of(grown.states, closed=request.question.timeless))
     grid, error = inside.coarse.grid, typical * math.sqrt(outside.weight.sum())
     if trial.sketch.fits(inside.judge) and trial.sketch.operations(inside.judge, grid.steps) < 4 * AFFORDABLE:

@@ -9,6 +9,7 @@ from jaxboson.solver.basis import Basis
 
 
 class Sizes(NamedTuple):
+    basis: Basis
     states: int
     slots: int
     """Off-diagonal entries in a row of H."""
@@ -29,4 +30,4 @@ class Sizes(NamedTuple):
         # Listing a basis and lowering on it take some 80 numbers for each state, whatever the model.
         columns = len(basis.modes) + len(structure.constant) + 5 * slots + 3 * terms + 80
         pairs = len(channels.pairs(structure.jumps))
-        return cls(basis.size, slots, len(structure.labels), pairs, 8 * columns * basis.size)
+        return cls(basis, basis.size, slots, len(structure.labels), pairs, 8 * columns * basis.size)
