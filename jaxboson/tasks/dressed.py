@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 import scipy.sparse
 
 from jaxboson.algebra import monomial as mono
@@ -31,13 +32,14 @@ from jaxboson.numerics import (
     take,
 )
 from jaxboson.solver.basis import Basis
+from jaxboson.solver.monomials import on_modes
 from jaxboson.solver.tables import constant_table
 from jaxboson.trees import changed, is_traced, on_host, remembered
 
-MAX_SECTOR = 6000
 CLEAR_LABEL = 0.55
 """A dressed state with less of its bare state's weight than this has an ambiguous label."""
-_MIXED_SECTORS = 1500
+_CHEAP = 1500
+"""So many states are diagonalised in about a second."""
 _MIXED_CAP = 10
 
 
@@ -108,14 +110,14 @@ def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, .
     excitations, bare = basis.states.sum(1), np.array(wanted)
     if any(map(mono.gain, monomials)):
         # Counter-rotating terms mix the sectors, ever more weakly: keep as many as are cheap.
-        fitting = np.sort(excitations)[_MIXED_SECTORS] - 1 if basis.size > _MIXED_SECTORS else excitations.max()
+        fitting = np.sort(excitations)[_CHEAP] - 1 if basis.size > _CHEAP else excitations.max()
         groups = [np.flatnonzero(excitations <= max(fitting, excitations[bare].max() + 2))]
     else:
         groups = [np.flatnonzero(excitations == total) for total in np.unique(excitations[bare])]
-    if max(map(len, groups)) > MAX_SECTOR:
+    if 8 * 16 * (largest := max(map(len, groups))) ** 2 > psutil.virtual_memory().total:
         raise InputError(
-            f"the dressed states need a sector of {max(map(len, groups)):,} states, past the limit of "
-            f'{MAX_SECTOR:,}; set basis = "bare", or keep fewer modes'
+            f"the dressed states mix {largest:,} bare ones, and there is no memory to diagonalise so many; "
+            'set basis = "bare", or keep fewer modes'
         )
     target, weight = basis.act(monomials)
 
@@ -215,17 +217,40 @@ def static_zz(model: Model, one: str, other: str) -> Any:
 def _idle(model: Model, excited: list[tuple[str, ...]]) -> Dressed:
     model, modes = on_host(model), tuple(model.levels)
     frame = common_frame(model)
-    mixes = any(map(mono.gain, model_terms(model, None, frame).structure.constant))
+    monomials = model_terms(model, None, frame).structure.constant
+    mixes = any(map(mono.gain, monomials))
 
     def capped(cap: int) -> Basis:
         tops = zip(model.levels.values(), ladder_tops(model), strict=True)
         return Basis(modes, tuple(min(levels or top, cap + 1) for levels, top in tops), cap)
 
     cap = max(map(len, excited)) + 2 * mixes
-    while mixes and cap < _MIXED_CAP and capped(cap + 2).size <= _MIXED_SECTORS:
+    while mixes and cap < _MIXED_CAP and capped(cap + 2).size <= _CHEAP:
         cap += 2
-    basis, occupations = capped(cap), np.array([[mode in names for mode in modes] for names in excited], int)
+    occupations = np.array([[mode in names for mode in modes] for names in excited], int)
+    basis, edge = _around(occupations, capped(cap), monomials)
     dressed = dress(model_terms(model, basis.levels_by_mode, frame), basis, basis.find(occupations))
+    if np.isin(basis.find(occupations), edge).any():
+        raise InputError("so many modes mix in too many ways to find all their dressed states; keep fewer modes")
     if not is_traced(dressed):
-        warn(ambiguity(dressed.weights))
+        spread = squared(take(dressed.states, edge)).sum(1).max() > 1e-10
+        warn(
+            ambiguity(dressed.weights)
+            + ["a dressed state spreads over too many modes to be found exactly"] * bool(spread)
+        )
     return dressed
+
+
+def _around(states: np.ndarray, box: Basis, monomials: tuple[Monomial, ...]) -> tuple[Basis, np.ndarray]:
+    """Of a large box, the states that the fewest terms lead to from these. Also the outermost of them, if any."""
+    if box.size <= 4 * max(_CHEAP, len(states)):
+        return box, np.arange(0)
+    table, basis, shell = on_modes(monomials, box.modes), box.of(states), states
+    while len(shell):
+        row, i = np.nonzero(table.elements(shell))
+        moved = table.moved(row, shell[i])
+        wider = box.of(np.concatenate([basis.states, moved[box.holds(moved)]]))
+        if wider.size > _CHEAP:
+            break
+        basis, shell = wider, wider.states[basis.find(wider.states) < 0]
+    return basis, basis.find(shell)
