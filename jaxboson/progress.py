@@ -24,16 +24,15 @@ class Job:
         self.repeats = 1.0
         """How many more times the work within it will be done."""
         self.bar: Any = None
-        self.first: tuple[float, int] | None = None
-        """The time and the count at the first update, which has waited for the compiler."""
+        self.last: float | None = None
+        self.intervals: list[tuple[float, int]] = []
+        """The seconds and the count between the latest updates. The longest may have waited for the compiler."""
         self.announced = False
 
     def update(self, count: int, note: str = "") -> None:
         self.done, now = self.done + count, time.monotonic()
-        if count and self.first is None:
-            self.first = now, self.done
-        elif count and self.total and self.first and now - self.first[0] > _DELAY:
-            self._forecast(self.again * self.total * (now - self.first[0]) / (self.done - self.first[1]))
+        if count and self.total:
+            self._time(self.total, count, now)
         if self.outer:
             self.outer.update(0)
         elif now - self.began > _DELAY:
@@ -41,6 +40,15 @@ class Job:
             if note:
                 self.bar.set_postfix_str(note, refresh=False)
             self.bar.update(self.done - self.bar.n)
+
+    def _time(self, total: float, count: int, now: float) -> None:
+        last, self.last = self.last, now
+        if last is not None:
+            self.intervals = [*self.intervals[-99:], (now - last, count)]
+        if len(self.intervals) > 1 and now - self.began > _DELAY:
+            seconds, counts = zip(*sorted(self.intervals)[:-1], strict=True)
+            if sum(seconds) > _DELAY / 2:
+                self._forecast(self.again * total * sum(seconds) / sum(counts))
 
     def _forecast(self, seconds: float, inner: str = "") -> None:
         remedy = "; or ".join(filter(None, (self.remedy, inner)))
