@@ -10,7 +10,7 @@ import pytest
 import jaxboson as jb
 
 CASES = Path(__file__).parent / "cases"
-SCALARS = ("fidelity", "leakage", "transfer", "process_fidelity")
+SCALARS = ("fidelity", "leakage", "transfer", "process_fidelity", "flip", "assignment_error")
 QUICK = ("1-", "3-vacuum", "3-warm", "4-idle", "9-", "11-l", "11-p", "11-s", "12-", "13-", "14-layer-f")
 
 
@@ -36,6 +36,7 @@ def test_case(name):
     if "values" not in wanted:
         error = max(np.abs(np.subtract(found[key], wanted[key])).max() for key in SCALARS if key in wanted)
         error = max([error, *(abs(found["pauli"][string] - rate) for string, rate in wanted.get("pauli", {}).items())])
+        error = max(error, abs(found["snr"] / wanted["snr"] - 1)) if "snr" in wanted else error
     else:
         ours, theirs = complex_values(found), complex_values(wanted)
         assert ours.shape == theirs.shape

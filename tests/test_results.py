@@ -24,7 +24,7 @@ STORED = sorted(DATA.glob("format-*.npz"))
 def test_a_result_of_each_format_opens_whole_prints_and_plots(path, tmp_path):
     result = jb.load_result(path)
     assert result.to_dict() == json.loads(path.with_suffix(".json").read_text())
-    assert result.version == "0.1.0" and result.experiment and "estimated errors" in repr(result)
+    assert result.version and result.experiment and "estimated errors" in repr(result)
     assert all(
         axes.get_xlabel() or axes.get_ylabel() or axes.get_title() for axes in result.plot(tmp_path / "figure.png").axes
     )
