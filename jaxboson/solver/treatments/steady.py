@@ -5,6 +5,7 @@ and otherwise its size is the condition number, which turns a residual into an e
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -89,6 +90,7 @@ class SteadyState(Full):
         sources = np.concatenate([part.source for part in equation.generator[2:4]])
         blocks = Blocks.of(excitations, sources, rows) if direct else None
         weights = np.random.default_rng(0).random((2, size)) ** 4
+        weights[1, 0] += weights[1].sum()  # so that the two differ in their share of a dim branch
         starts = np.append(weights / weights.sum(1, keepdims=True), np.ones((1, size)), 0)[..., None] * np.eye(size)
         starts = layout.fit(starts.reshape(3, -1), "0 D", True) if direct else layout.fit(starts, "0 D D", True)
         place, rate = np.arange(size)[:, None] * (size if direct else layout.rows) + np.arange(size), rate + (rate == 0)
@@ -120,11 +122,11 @@ def _block(basis: Basis) -> int:
 
 def relaxes(channels: Channels) -> Bool[np.ndarray, " P"]:
     """Whether jumps alone lead from every state to the vacuum, which proves that there is one steady state."""
-    table = channels.table
-    lowering = (np.bincount(table.channel)[table.channel] == 1) & (
-        np.array(list(map(mono.gain, table.monomials)), int) < 0
-    )
-    return ((channels.strengths() * lowering) @ table.element[:, 1:] ** 2 > 0).all(1)
+    table, lowering = channels.table, np.zeros(channels.rates.shape[1], bool)
+    for channel in range(len(lowering)):
+        terms = list(itertools.compress(table.monomials, table.channel == channel))
+        lowering[channel] = len(set(map(mono.shift, terms))) == 1 and mono.gain(terms[0]) < 0
+    return (channels._replace(rates=channels.rates * lowering).loss()[0][:, 1:] > 0).all(1)
 
 
 @functools.cache
@@ -150,7 +152,7 @@ def _factorised(blocks: Blocks, constant: Constant, starts: Complex[Array, "3 D"
     w, other = scale(rate, starts[:2])
     found = continued_fraction.solve(blocks, source, weight, w, starts[2], jnp.stack([w, other - w], 1))
     rounding = float(np.finfo(rate.dtype).eps) * abs(weight[0]).max() / rate
-    return found[:, 0], rounding * abs(found[:, 1]).max()
+    return found[:, 0], rounding * jnp.maximum(abs(found[:, 1]).max(), abs(found[:, 1] * starts[2]).sum())
 
 
 def _iterated(constant: Constant, starts: Complex[Array, "3 D D"], point: Array) -> tuple[Array, Array]:
