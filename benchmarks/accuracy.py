@@ -11,7 +11,15 @@ from tests import problems, wider
 
 FLOOR = 1e-8
 """QuTiP's own error, below which an estimate cannot be judged."""
-WIDER = {"system": 280, "resonator": 280, "function": 200, "sequence": 140}
+WIDER = {
+    "system": 280,
+    "resonator": 280,
+    "function": 200,
+    "sequence": 140,
+    "readout": 30,
+    "bistable": 150,
+    "spectators": 100,
+}
 
 
 def networks(found, each):

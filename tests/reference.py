@@ -190,7 +190,7 @@ def gate(network, qubits, target, duration, evolve=None):
 
 def readout(network, duration, efficiency, options=EXACT):
     """The SNR and the two flips of the first mode, as the second reads it out."""
-    (qubit, resonator), times = network.modes, np.linspace(0, duration, 2 * int(duration) + 1)
+    (qubit, resonator), times = network.modes, np.linspace(0, duration, 6 * int(duration) + 1)
     vectors = np.hstack([vector.full() for vector in idle(network, 0).eigenstates()[1]])
     dressed = vectors[:, abs(vectors).argmax(1)].T.reshape(qubit.levels, resonator.levels, -1)
     fields, flips, a = [], [], lowering(network, resonator.name)

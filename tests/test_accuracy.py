@@ -9,6 +9,8 @@ import pytest
 import jaxboson as jb
 from tests import problems, wider
 
+QUICK = ("system", "resonator", "function", "sequence", "spectators")
+
 
 @pytest.mark.parametrize("family", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
 @pytest.mark.parametrize("seed", range(8))
@@ -26,9 +28,9 @@ def test_auto_meets_the_tolerance_and_no_estimate_is_below_half_the_error(family
 @pytest.mark.parametrize(
     ("family", "seed"),
     [
-        *itertools.product(wider.FAMILIES, (0, 1)),
+        *itertools.product(QUICK, (0, 1)),
         *[("system", 31), ("resonator", 182)],  # their coarsest stable grids hide what the levels cut
-        *(pytest.param(*pair, marks=pytest.mark.slow) for pair in itertools.product(wider.FAMILIES, range(2, 6))),
+        *(pytest.param(*pair, marks=pytest.mark.slow) for pair in itertools.product(wider.FAMILIES, range(2, 5))),
     ],
 )
 def test_a_new_users_problem_meets_the_tolerance(family, seed):

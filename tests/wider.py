@@ -4,6 +4,7 @@ Each family gives an experiment and its true values from QuTiP.
 """
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from tests import reference
 from tests.reference import TAU
 
 EXACT = reference.EXACT | {"rtol": 1e-10, "atol": 1e-15}
+LOOSER = {"rtol": 1e-8, "atol": 1e-10}
 DEEP = 36
 
 
@@ -131,7 +133,47 @@ def sequence(rng):
     ), truth
 
 
-FAMILIES = {family.__name__: family for family in (system, resonator, function, sequence)}
+def readout(rng):
+    """A transmon that a resonator with a photon or two reads out, with no levels given."""
+    gap, t1, duration = rng.choice([-1, 1]) * rng.uniform(0.7, 1.0), rng.uniform(8, 30), rng.uniform(30, 60)
+    modes = [jb.Mode("q", 5.0, -0.25, t1=10 ** rng.uniform(3, 5)), jb.Mode("r", 5 + gap, t1=t1)]
+    strength, efficiency = rng.uniform(0.03, 0.06), rng.uniform(0.2, 1)
+    amplitude, carrier = rng.uniform(0.3, 1) * (0.12 / t1 + 0.3 / duration), 5 + gap + strength**2 / gap
+    tone = jb.Pulse("r", str(rng.choice(["square", "cosine"])), 0.8 * duration, amplitude, carrier=carrier)
+    model = jb.Network(modes, [jb.Coupling(("q", "r"), strength)], [tone])
+    deep = [dataclasses.replace(mode, levels=levels) for mode, levels in zip(modes, (5, 14), strict=True)]
+    truth = reference.readout(dataclasses.replace(model, modes=deep), duration, efficiency, EXACT | LOOSER)
+    task, tolerance = jb.Readout("q", "r", efficiency), 10 ** rng.uniform(-4, -2.5)
+    return jb.Experiment(model, task, duration=duration, tolerance=tolerance), [np.log(truth[0]), *truth[1:]]
+
+
+def bistable(rng):
+    """A Kerr resonator, with a drive from half of that which opens its bright branch to past its switching point."""
+    detuning, photons = rng.uniform(1, 8), rng.uniform(5, 60)
+    power = photons * np.exp(rng.uniform(np.log(1 / 8), np.log(0.2 * detuning**2 + 1)))
+    numbers = detuning, detuning / photons, power**0.5
+    task, tolerance = jb.Steady("n(r)"), 10 ** rng.uniform(-5, -2)
+    return jb.Experiment(reference.kerr_resonator(*numbers), task, tolerance=tolerance), [
+        reference.kerr_photons(*numbers)
+    ]
+
+
+def spectators(rng):
+    """A driven transmon in a tree of seven, some of which may be near its lines. QuTiP keeps all 4·3⁶ states."""
+    levels, duration = [4, *[3] * 6], rng.uniform(15, 40)
+    modes = [jb.Mode(f"q{k}", 5 + (k > 0) * rng.uniform(-0.3, 0.3), -0.3, levels=n) for k, n in enumerate(levels)]
+    couplings = [jb.Coupling((f"q{rng.integers(k)}", f"q{k}"), rng.uniform(0.002, 0.015)) for k in range(1, 7)]
+    pulse = jb.Pulse("q0", "cosine", duration, rng.uniform(0.5, 2) / duration, carrier=5 + rng.normal() * 0.02)
+    model, state, read = jb.Network(modes, couplings, [pulse]), {"q1": "+"}, f"q{rng.integers(1, 7)}"
+    hamiltonian = [reference.idle(model, 5.0), *reference.drives(model, pulse, 5.0)]
+    final = qutip.sesolve(hamiltonian, reference.ket(model, state), [0, duration], options=EXACT).final_state
+    own, other = (reference.lowering(model, name) for name in ("q0", read))
+    truth = [[qutip.expect(own, final) * np.exp(-5j * TAU * duration)], [qutip.expect(other.dag() * other, final)]]
+    task = jb.Expect(["a(q0)", f"n({read})"], state=state)
+    return jb.Experiment(model, task, tolerance=10 ** rng.uniform(-6, -3)), truth
+
+
+FAMILIES = {f.__name__: f for f in (system, resonator, function, sequence, readout, bistable, spectators)}
 
 
 def draw(family, seed):
@@ -145,9 +187,12 @@ def draw(family, seed):
 def judged(experiment, truth):
     """The true error, its estimate, and whether there was a warning that it may be too large."""
     result, chosen = experiment.run(), None in experiment.model.levels.values()
-    estimate = result.error["step"] + result.error["residual"] + chosen * result.error["truncation"]
     warned = any(chosen or "truncation" not in warning for warning in result.warnings)
-    return np.abs(np.array(list(result.values.values())) - truth).max(), estimate, warned
+    # With given levels, `truncation` also holds their effect, which is no error here.
+    dropped = math.inf if chosen else experiment.tolerance / 4 * (math.prod(experiment.model.levels.values()) > 32)
+    estimate = result.error["step"] + result.error["residual"] + min(result.error["truncation"], dropped)
+    values = [np.log(result.snr), *result.flip] if result.task == "readout" else list(result.values.values())
+    return np.abs(np.array(values) - truth).max(), estimate, warned
 
 
 def slope_errors(experiment):
