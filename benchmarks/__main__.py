@@ -14,6 +14,8 @@ BENCHMARKS = {
     "gradients": "gradients.main",
     "scaling": "scaling.main",
     "large": "scaling.large",
+    "spectators": "scaling.spectators",
+    "readout": "gradients.readout",
     "tenfold": "scaling.tenfold",
     "kernel": "kernel.main",
     "paper": "paper.main",

@@ -7,7 +7,7 @@ import jaxboson as jb
 from benchmarks import models, with_dynamiqs, with_qutip
 from benchmarks.posed import pose
 from benchmarks.race import fastest, once, search
-from benchmarks.timing import best, header, row, seconds, table
+from benchmarks.timing import CASES, best, header, row, seconds, table
 
 
 def gate(count):
@@ -55,3 +55,18 @@ def main():
         plans = [compiled(gate(3), headroom) for headroom in (1, 10, 100)]
     sizes = [[plan.steps, f"{f.memory_analysis().temp_size_in_bytes / 1e6:.1f} MB"] for (_, f), plan in plans]
     table(["steps", "the gradient's working memory"], sizes)
+
+
+def readout():
+    """The assignment error, and its derivative by the amplitude and both lifetimes."""
+    experiment = jb.load(CASES / "17-assignment-error.toml")
+    point = {path: experiment.model[path] for path in ("tone.amplitude", "q.t1", "r.t1")}
+    with jax.enable_x64():
+        plan = experiment.plan(1.0)
+
+        def error(numbers):
+            return experiment.replace(numbers).solve(plan).assignment_error
+
+        calls = [jax.jit(f).lower(point).compile() for f in (error, jax.value_and_grad(error))]
+        alone, both = (best(lambda f=f: jax.block_until_ready(f(point))) for f in calls)
+    table(["value", "with its gradient", "ratio"], [[seconds(alone), seconds(both), f"{both / alone:.1f}"]])

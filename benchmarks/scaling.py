@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxboson as jb
 from benchmarks import models, race
-from benchmarks.timing import CASES, FIGURES, best, header, isolated, row, seconds, table, timed
+from benchmarks.timing import CASES, FIGURES, ROOT, best, header, isolated, row, seconds, table, timed
 
 SIZES = {"jaxboson": (2, 4, 5, 7, 9), "QuTiP": (2, 4, 5), "dynamiqs": (2, 4, 5), "dynamiqs LowRank": (2, 4, 5, 7)}
 
@@ -80,16 +80,41 @@ def main():
     figure.savefig(FIGURES / "scaling.png", dpi=110)
 
 
+def _two_gates(network, qubits):
+    modes = [dataclasses.replace(mode, levels=3) for mode in network.modes]
+    pulses = [jb.Pulse(name, "cosine", 35, 0.028571, drag=0.25) for name in qubits]
+    task = jb.Gate(qubits, ["X", "X"], virtual_z=True)
+    return jb.Experiment(jb.Network(modes, network.couplings, pulses), task, tolerance=1e-5)
+
+
 def first_run(name):
-    time, result = timed(jb.load(CASES / f"{name}.toml").run)
+    if name == "sherbrooke":
+        experiment = _two_gates(jb.load(ROOT / "configs" / "sherbrooke.toml").model, ["q62", "q63"])
+    else:
+        experiment = jb.load(CASES / f"{name}.toml")
+    time, result = timed(experiment.run)
     return time, result.residual
 
 
 def large():
     header("case", "first call", "peak memory", "residual")
-    for name in ("2-nine-transmons", "2-kolkata-27"):
+    for name in ("sherbrooke", "2-nine-transmons", "2-kolkata-27", "17-bright-readout"):
         (time, residual), peak = isolated("scaling", "first_run", name)
         row(name, seconds(time), f"{peak:.2f} GB", residual)
+    print()
+
+
+def gate_among(rows, columns):
+    experiment = _two_gates(models.heavy_hexagons(rows, columns, 0.005), ["q1", "q2"])
+    first, result = timed(experiment.run)
+    return len(experiment.model.modes), first, best(experiment.run), result.fidelity
+
+
+def spectators():
+    header("transmons", "first call", "second", "peak memory", "fidelity")
+    for shape in ((1, 5), (2, 9), (6, 14), (12, 24), (20, 41)):
+        (count, first, second, fidelity), peak = isolated("scaling", "gate_among", *shape)
+        row(f"{count:,}", seconds(first), seconds(second), f"{peak:.2f} GB", f"{fidelity:.6f}")
     print()
 
 
