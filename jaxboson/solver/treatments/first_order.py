@@ -47,7 +47,9 @@ class Dissipation:
         fit = layout.fit
         jumps, loss = (Sparse(fit(m.source.clip(0), "0 0"), fit(m.weight, "P 0 0")) for m in (self.jumps, self.loss))
         tables = {"rows": fit(self.rows, "0 0"), "rates": fit(self.rates, "P 0 0")}
-        return changed(self, jumps=jumps, loss=loss, reader=self.reader.on_device(layout), **tables)
+        form = self.reader.form.on_device(layout._replace(shared=False))  # it is read too often to be padded
+        reader = changed(self.reader.on_device(layout), form=form)
+        return changed(self, jumps=jumps, loss=loss, reader=reader, **tables)
 
     def totals(self, y: Array) -> tuple[Complex[Array, "causes R P"], Complex[Array, "causes rank count P"]]:
         shapes = (self.reader.size,), (self.rank, self.count)
