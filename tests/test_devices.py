@@ -121,7 +121,7 @@ def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monk
         assert '"batch"=4' in text and "sharding_constraint" in text
 
 
-@pytest.mark.parametrize("residual", ["none", "diagonal", "first-order", "sampled", "full"])
+@pytest.mark.parametrize("residual", ["none", "diagonal", "first-order", "sampled", "low-rank", "full"])
 @pytest.mark.filterwarnings("ignore:the residual error")
 @pytest.mark.slow
 def test_each_residuals_memory_estimate_covers_what_xla_needs(residual, double):
