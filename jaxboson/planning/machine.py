@@ -113,9 +113,12 @@ def join_hosts(coordinator: str | None = None, processes: int | None = None, ran
 
 
 def _own_gpus(visible: int) -> list[int]:
-    """Under Slurm, this task's share of the GPUs that it sees. A task that sees too few was given its own."""
+    """Under Slurm, this task's share of the GPUs that it sees, unless it sees only those that it was given."""
     tasks = -(-int(os.environ["SLURM_NTASKS"]) // int(os.environ["SLURM_STEP_NUM_NODES"]))
-    return list(range(visible)) if visible < tasks else list(range(int(os.environ["SLURM_LOCALID"]), visible, tasks))
+    given = os.environ.get("SLURM_GPUS_PER_TASK", "").rpartition(":")[2]  # as in "a100:2"
+    if visible < tasks or given == str(visible):
+        return list(range(visible))
+    return list(range(int(os.environ["SLURM_LOCALID"]), visible, tasks))
 
 
 def _bind_address(coordinator: Any) -> str:
