@@ -200,7 +200,21 @@ def _own_loss(objective: Any, points: Problem, outputs: Outputs) -> Array:
 
     def one(k: Array) -> Array:
         found = jax.tree.map(lambda rows: jnp.asarray(rows)[k % len(rows)], outputs)
-        return jnp.real(objective(points.question.fields(found), paths.one_point(points.model, k)))
+        given = points.question.fields(found), paths.one_point(points.model, k)
+        try:
+            value = objective(*given)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                "the objective cannot be differentiated; write it with jax.numpy in place of numpy, math or float(), "
+                f"and with jnp.where in place of if. JAX says: {str(error).splitlines()[0]}"
+            ) from None
+        except (KeyError, AttributeError) as error:
+            raise InputError(
+                f"the objective failed with {error!r}. It is given a dictionary of {', '.join(given[0])}, and the model"
+            ) from error
+        if not isinstance(value, jax.Array | np.number | float | int) or np.size(value) != 1:
+            raise InputError(f"the objective must return one number, not {type(value).__name__} {np.shape(value)}")
+        return jnp.real(value).reshape(())
 
     return one(jnp.zeros((), int))[None] if count == 1 else jax.vmap(one)(jnp.arange(count))
 

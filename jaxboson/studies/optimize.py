@@ -86,7 +86,8 @@ class _Tuner:
         while len(self.history) < self.optimize.steps:
             stop = self._descend_on(recipe, job)
             # RK4 is not unitary, and an optimiser will exploit a grid that has become too coarse.
-            (finer, needed), self.state = self._recipe(), None
+            finer, needed = self._recipe()
+            self.state = None if self.descent.searches else self.state  # curvature holds for one recipe only
             if stop != "outgrown" and needed <= _FINER * recipe.steps and self._holds(recipe, finer):
                 break
             recipe = finer
