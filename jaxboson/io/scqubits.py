@@ -13,6 +13,8 @@ from jaxboson.model.mode import Mode
 def from_scqubits(qubit: Any, name: str, levels: int, **bath: Any) -> Mode:
     """A `Mode` with the energies and the charge matrix of an scqubits transmon, tunable transmon or fluxonium.
 
+    An oscillator, with or without a Kerr term, becomes a plain `Mode` with the linear dissipator.
+
     Each eigenstate's phase is chosen to make its charge element with the one below positive, so that a drive of
     phase 0 turns the qubit about x, as it does a plain `Mode`.
 
@@ -22,6 +24,8 @@ def from_scqubits(qubit: Any, name: str, levels: int, **bath: Any) -> Mode:
         levels: How many of its levels make the model.
         **bath: `t1`, `t2` and `temperature`, as in `Mode`.
     """
+    if hasattr(qubit, "E_osc"):
+        return _oscillator(qubit, name, levels, bath)
     if not all(hasattr(qubit, method) for method in ("eigensys", "n_operator", "matrixelement_table")):
         raise InputError(
             f"from_scqubits takes a qubit with one charge operator, such as a Fluxonium, not {brief(type(qubit))}"
@@ -35,3 +39,10 @@ def from_scqubits(qubit: Any, name: str, levels: int, **bath: Any) -> Mode:
     charge = phases.conj()[:, None] * charge * phases
     charge.imag[abs(charge.imag) < 1e-12 * abs(charge).max()] = 0
     return Mode(name, energies=scqubits.to_standard_units(energies - energies[0]) / 1e9, charge=charge, **bath)
+
+
+def _oscillator(oscillator: Any, name: str, levels: int, bath: dict[str, Any]) -> Mode:
+    import scqubits
+
+    frequency, kerr = (scqubits.to_standard_units(e) / 1e9 for e in (oscillator.E_osc, getattr(oscillator, "K", 0)))
+    return Mode(name, frequency, -2 * kerr or None, levels=levels, **{"dissipator": "linear"} | bath)

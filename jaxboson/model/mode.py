@@ -15,6 +15,8 @@ from jaxboson.numerics import Array, join, namespace, stack, take
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 GHZ_PER_KELVIN = 1.380649e-23 / 6.62607015e-34 / 1e9
+_MOST_QUANTA = 1e4
+"""Between two degenerate levels the Bose factor has no bound. At this one they share their population at once."""
 _RESOLVED = 30
 """Line widths between neighbouring transitions, below which the coherence between them matters."""
 
@@ -208,7 +210,8 @@ def _bath(mode: Mode, jumps: Any, kappa: Number) -> list[Channel]:
     energies = join([np.zeros((1, 1)), transitions(mode, upper.max() + 1)]).cumsum(1)
     ratio = boltzmann(take(energies, upper) - take(energies, lower), mode.temperature)
     for k, (jump, size) in enumerate(jumps.items()):
-        down = kappa / (1 - ratio[:, k])
+        least = 1 / _MOST_QUANTA if mode.charge and lower[k] else 0
+        down = kappa / namespace(ratio).maximum(1 - ratio[:, k], least)
         found += [
             Channel(label, down, {jump: abs(size)}),
             Channel(label, down * ratio[:, k], {adjoint(jump): abs(size)}),
