@@ -15,7 +15,7 @@ from jaxboson.model.functions import as_function, sampler
 from jaxboson.model.outline import function_envelope
 from jaxboson.model.shapes import SHAPES, Numbers
 from jaxboson.model.signals import Outline, Signal, signal_at
-from jaxboson.numerics import Array, cis, stack
+from jaxboson.numerics import Array, cis, namespace, stack
 from jaxboson.trees import Name, Number, assign, is_traced, on_host, pytree, static
 
 _USED_BY = {
@@ -26,7 +26,7 @@ _USED_BY = {
 }
 
 _SLIPS_NS = {
-    "duration": (0, 0.1),
+    "duration": (1e-300, 0.1),
     "rise": (0, 0.01),
     "sigma": (0, 0.01),
     "start": (1e-10, 1e-4),
@@ -110,7 +110,9 @@ class Pulse:
             assign(self, carrier=checks.frequency(self.carrier, f"{at}: carrier"))
         if self.drag is not None:
             assign(self, drag=checks.real(self.drag, f"{at}: drag"))
-        for key in ("duration", "rise", "sigma"):
+        if self.duration is not None:
+            assign(self, duration=checks.time(self.duration, f"{at}: duration", least=0))
+        for key in ("rise", "sigma"):
             if getattr(self, key) is not None:
                 assign(self, **{key: checks.time(getattr(self, key), f"{at}: {key}", positive=True)})
         self._check_shape(at)
@@ -144,7 +146,11 @@ class Pulse:
             if np.ndim(self.samples) == 0 or np.size(self.samples) == 0:
                 raise InputError(f"{at}: samples must be a list of one or more numbers")
         rise, duration = self.rise, self.duration
-        if rise is not None and not is_traced((rise, duration)) and np.any(2 * rise > duration * (1 + 1e-12)):
+        if (
+            rise is not None
+            and not is_traced((rise, duration))
+            and np.any((2 * rise > duration * (1 + 1e-12)) & (duration > 0))
+        ):
             raise InputError(f"{at}: rise is more than half the duration; shorten it or lengthen the pulse")
 
     def _check_units(self, at: str) -> None:
@@ -204,13 +210,17 @@ def as_signal(
 
     first, amplitude, carrier = pulses[0], scale * column("amplitude"), None if carriers is None else stack(carriers)
     amplitude = amplitude * cis(column("phase") / (2 * math.pi))
+    # A pulse of no length is made 1 ns long, so that nothing is divided by 0, and is then shrunk to nothing.
+    duration = column("duration")
+    xp = namespace(duration)
+    length, shrunk = xp.where(duration == 0, 1.0, duration), xp.where(duration == 0, duration, 1.0)
     if isinstance(first.shape, Partial):
-        return Signal(
-            drive, function_envelope(first.shape, column("duration"), outline), column("start"), amplitude, carrier
-        )
-    widths = [next((w for w in (p.rise, p.sigma) if w is not None), p.duration / 4) for p in pulses]
-    samples = None if first.samples is None else column("samples", rank=1)
-    drag = np.zeros((1, 1)) if first.drag is None else column("drag")
-    numbers = Numbers(column("duration")[..., None], stack(widths)[..., None], drag[..., None], samples)
-    envelope = SHAPES[str(first.shape)](numbers)
-    return Signal(drive, envelope, column("start"), amplitude, carrier)
+        envelope = function_envelope(first.shape, length, outline)
+    else:
+        given = [next((w for w in (p.rise, p.sigma) if w is not None), 0.0) for p in pulses]
+        widths = stack(given) + length / 4 * np.array([[p.rise is None and p.sigma is None for p in pulses]])
+        samples = None if first.samples is None else column("samples", rank=1)
+        drag = np.zeros((1, 1)) if first.drag is None else column("drag")
+        envelope = SHAPES[str(first.shape)](Numbers(length[..., None], widths[..., None], drag[..., None], samples))
+    edges = envelope.edges * shrunk[..., None]
+    return Signal(drive, envelope._replace(edges=edges), column("start"), amplitude, carrier)
