@@ -6,6 +6,24 @@ import numpy as np
 
 from jaxboson.numerics import Array, dot
 
+_VISIBLE = 1e-3
+
+
+def spoilt(rho: np.ndarray, noise: float) -> list[str]:
+    """A warning if the weight w above these levels shows. Its coherences with the rest change W by up to 2√w/π.
+
+    A trace within the `noise` of 1 does not tell w, and the top two levels then stand for it.
+    """
+    populations = rho.diagonal(0, -2, -1).real
+    missing = 1 - populations.sum(-1)
+    left = np.nanmax(np.maximum(np.minimum(missing, populations[..., -2:].sum(-1)), missing - rho.shape[-1] * noise))
+    if (error := 2 * math.sqrt(max(left, 0)) / math.pi) <= _VISIBLE:
+        return []
+    return [
+        f"{left:.2g} of the state lies above the levels that were asked for, so the Wigner function may be off by "
+        f"{error:.1g}; raise the task's levels"
+    ]
+
 
 def wigner(rho: Array, x: np.ndarray, p: np.ndarray) -> Array:
     """[..., p, x] for [..., M, M]. It integrates to the trace over x and p, with α = (x + ip)/√2."""

@@ -20,7 +20,6 @@ from jaxboson.results.summary import summary
 from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
 
-_LEFT_OUT = 1e-3
 _IN_JSON = """axes times start fidelity leakage process_fidelity snr flip assignment_error angles budget transfer pauli
 parameters history stop failed residual error levels"""
 
@@ -109,13 +108,15 @@ class Result(Fields):
     def wigner(self, x: Any, p: Any) -> Any:
         """The Wigner function of one mode's `Density`, of shape [times, p, x], normalised as QuTiP's is.
 
-        It is that of the levels that were asked for, so ask for all that are filled.
+        It is that of the levels that were asked for, and warns if those above them could change it by 0.001.
         """
         if self.task != "density" or len(self.modes) != 1:
             raise InputError("a Wigner function needs a Density result of one mode")
         x, p = (np.ravel(checks.real(axis, key)) for axis, key in ((x, "x"), (p, "p")))
-        if not is_traced(self.values) and (left := 1 - np.trace(self.values, 0, -2, -1).real.min()) > _LEFT_OUT:
-            warn([f"{left:.2g} of the state lies above the levels that were asked for; raise the task's levels"])
+        if not is_traced(self.values):
+            (mode, asked), noise = self.modes[0], sum((self.error or {}).values())
+            whole = (self.levels or {}).get(mode, asked + 1) <= asked
+            warn([] if whole else phase_space.spoilt(np.asarray(self.values), noise))
         return phase_space.wigner(self.values, x, p)
 
     def to_stim(self, targets: Any = None) -> str:
