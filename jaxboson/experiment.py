@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from pathlib import Path
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxboson import files
 from jaxboson.clusters import recipe as clusters
-from jaxboson.errors import InputError, warn
+from jaxboson.errors import InputError, silenced, warn
 from jaxboson.io import reader, writer
 from jaxboson.model import checks
 from jaxboson.model.equation import check_numbers, functions_of, pulse_ends
@@ -237,6 +236,6 @@ def load_result(path: files.PathLike) -> Result:
     """Reads what `Result.save` or `jaxboson run --out` wrote."""
     fields = archive.load(path)
     # An experiment that no file can hold was saved as comments.
-    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(InputError), silenced():
         fields["model"] = reader.read(fields["experiment"] or "", Path())["model"]
     return Result(**fields)

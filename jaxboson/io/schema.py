@@ -145,7 +145,7 @@ class Expect(Series):
 
 class Density(Series):
     modes: Names
-    levels: Whole | None = None
+    levels: Whole | list[Whole] | None = None
     frame: str | None = None
     basis: str | None = None
 

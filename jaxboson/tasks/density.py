@@ -1,5 +1,6 @@
 """The reduced density matrix of a few modes, over time."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
@@ -18,25 +19,26 @@ from jaxboson.solver.probe import Outputs, Probe
 from jaxboson.tasks import initial
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import SeriesQuestion, ViewProbe, normalise_view
-from jaxboson.trees import Number, assign, pytree, remembered, static
+from jaxboson.trees import Number, assign, changed, pytree, remembered, static
 
 MAX_ENTRIES = 10**8
 
 
 @pytree
 class Density(Task):
-    """The task ρ(t) of some modes. Its result's `values` have shape [times, M, M], with M = levels^modes.
+    """The task ρ(t) of some modes. Its result's `values` have shape [times, M, M], with M the product of the levels.
 
     The matrix is not renormalised, so its trace shows what lies above `levels`. The tolerance holds for each entry.
 
     Args:
         modes: The modes' names. The first is the most significant.
-        levels: The matrix is between their states below this.
+        levels: The matrix is between their states below this, which may list a number for each mode. A mode that has
+            fewer than a single number gives all that it has.
         state: As in `Expect`, and so are `times`, `frame` and `basis`.
     """
 
     modes: Sequence[str] = static()
-    levels: int = static(default=2)
+    levels: int | Sequence[int] = static(default=2)
     _: KW_ONLY
     state: Any = None
     times: Any = None
@@ -48,31 +50,40 @@ class Density(Task):
         modes = [self.modes] if isinstance(self.modes, str) else self.modes
         if not isinstance(modes, list | tuple) or not modes:
             raise InputError(f"modes must list one or more modes' names, not {brief(modes)}")
-        assign(
-            self,
-            modes=tuple(checks.name(mode, "modes") for mode in modes),
-            levels=checks.whole(self.levels, "levels", 1, 10_000),
-        )
+        assign(self, modes=tuple(checks.name(mode, "modes") for mode in modes))
         checks.distinct(self.modes, "in modes, the mode")
-        times = (self.times.count or 1) if self.times.listed is None else len(self.times.listed)
-        if times * self.levels ** (2 * len(modes)) > MAX_ENTRIES:
-            raise InputError(
-                f"the matrices would pass the limit of {MAX_ENTRIES:,} entries; ask for fewer modes, levels or times"
-            )
+        if not isinstance(self.levels, list | tuple):
+            assign(self, levels=checks.whole(self.levels, "levels", 1, 10_000))
+        elif len(self.levels) == len(modes):
+            assign(self, levels=tuple(checks.whole(count, "levels", 1, 10_000) for count in self.levels))
+        else:
+            raise InputError(f"levels lists {len(self.levels)} numbers for {len(modes)} modes; give one for each")
 
 
 @question.register(Density)
 class _Question(SeriesQuestion):
     table = "density"
 
+    def on(self, model: Model) -> "_Question":
+        """With the levels of each mode."""
+        checks.among(self.task.modes, model.levels, "modes")
+        levels = self.task.levels
+        if isinstance(levels, int):
+            fewer = tuple(min(levels, model.levels[mode] or levels) for mode in self.task.modes)
+            levels = fewer if levels in fewer else (levels,) * len(fewer)
+        return _Question(changed(self.task, levels=levels))
+
     def check(self, model: Model, duration: Number) -> None:
         super().check(model, duration)
-        checks.among(self.task.modes, model.levels, "modes")
-        for mode in self.task.modes:
-            if self.task.levels > (model.levels[mode] or self.task.levels):
-                raise InputError(
-                    f"levels = {self.task.levels} is above the {model.levels[mode]} levels of {mode}; raise those"
-                )
+        task = self.task
+        for mode, levels in zip(task.modes, task.levels, strict=True):
+            if levels > (model.levels[mode] or levels):
+                raise InputError(f"levels = {levels} is above the {model.levels[mode]} levels of {mode}; raise those")
+        times = (task.times.count or 1) if task.times.listed is None else len(task.times.listed)
+        if times * math.prod(task.levels) ** 2 > MAX_ENTRIES:
+            raise InputError(
+                f"the matrices would pass the limit of {MAX_ENTRIES:,} entries; ask for fewer modes, levels or times"
+            )
 
     def needs(self, model: Model, tolerance: float) -> Needs:
         return initial.needs(self.task.state, model, tolerance)
@@ -81,29 +92,29 @@ class _Question(SeriesQuestion):
         return _Probe(self.task, model, terms, duration, basis)
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
-        return super().fields(outputs) | {"modes": tuple((mode, self.task.levels) for mode in self.task.modes)}
+        return super().fields(outputs) | {"modes": tuple(zip(self.task.modes, self.task.levels, strict=True))}
 
 
 @remembered
-def _partial_trace(basis: Basis, modes: tuple[str, ...], levels: int) -> tuple[np.ndarray, SparseForm, Any]:
+def _partial_trace(basis: Basis, modes: tuple[str, ...], levels: tuple[int, ...]) -> tuple[np.ndarray, SparseForm, Any]:
     """The states that are read, and the form with its sums."""
-    own, size = [basis.modes.index(mode) for mode in modes], levels ** len(modes)
+    own, size = [basis.modes.index(mode) for mode in modes], math.prod(levels)
     (support,) = np.nonzero((basis.states[:, own] < levels).all(1))
     states = basis.states[support]
     rest = states.copy()
     rest[:, own] = 0
     others, column = np.unique(code(rest), return_inverse=True)
     place = np.full((size, len(others)), -1)
-    place[np.ravel_multi_index(tuple(states[:, own].T), (levels,) * len(modes)), column] = np.arange(len(support))
+    place[np.ravel_multi_index(tuple(states[:, own].T), levels), column] = np.arange(len(support))
     i, j, k = np.nonzero((place[:, None] >= 0) & (place >= 0))
     return support, *sparse_form(i * size + j, place[j, k], place[i, k], np.ones(len(k)), size**2)
 
 
 class _Probe(ViewProbe):
-    def __init__(self, task: Density, model: Model, terms: Terms, duration: Array, basis: Basis) -> None:
+    def __init__(self, task: Any, model: Model, terms: Terms, duration: Array, basis: Basis) -> None:
         support, self.form, self.sums = _partial_trace(basis, tuple(task.modes), task.levels)
         super().__init__(task, model, terms, duration, basis, support)
-        occupations = np.indices((task.levels,) * len(task.modes)).reshape(len(task.modes), -1)
+        occupations = np.indices(task.levels).reshape(len(task.modes), -1)
         self.turning = dot(
             take(self.frequencies, np.array([basis.modes.index(mode) for mode in task.modes])), occupations
         )

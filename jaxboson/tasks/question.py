@@ -68,6 +68,10 @@ class Question:
         """What a result calls it."""
         return self.table
 
+    def on(self, model: Model) -> "Question":
+        """The question with the defaults that this model sets."""
+        return self
+
     def check(self, model: Model, duration: Number) -> None:
         """Refuses a model or a duration that the task does not fit."""
 
@@ -141,7 +145,7 @@ class Problem(NamedTuple):
     @property
     def question(self) -> Question:
         ladders = own_ladders(self.model)
-        return question(on_ladders(self.task, ladders) if ladders else self.task)
+        return question(on_ladders(self.task, ladders) if ladders else self.task).on(self.model)
 
     def setting(self) -> tuple[Model, Number]:
         """The model as it is solved, and the frequency of the solver's frame."""
