@@ -42,7 +42,10 @@ class Entries:
         shape = tuple(count or 0 for count in levels.values())
         if not all(shape):
             raise InputError(f"{key} is given as an array, so every mode needs its levels")
-        if math.prod(shape) != self.matrix.shape[0] or (self.dims and len(self.dims) > 1 and self.dims != [*shape]):
+        size = self.matrix.shape[0]
+        # A space with restricted excitations has fewer states than its dims, and is not a product.
+        factors = [n for n in self.dims if n != 1] if self.dims and np.prod(self.dims) == size else []
+        if math.prod(shape) != size or (len(factors) > 1 and factors != [*shape]):
             given = self.dims or self.matrix.shape[0]
             raise InputError(f"{key} has the dimensions {given}, but the modes' levels are {list(shape)}")
         return shape

@@ -158,6 +158,8 @@ def doubts(model: Model, levels: Mapping[str, int], signals: Sequence[Signal]) -
     )
     if any(signal.envelope.outline and signal.envelope.outline.jumps >= MAX_JUMPS for signal in signals):
         found.append(f"a function of time has {MAX_JUMPS:,} jumps or more, too many to follow; give samples")
+    if any(signal.envelope.outline and not signal.envelope.outline.resolved for signal in signals):
+        found.append("a function of time changes too fast to be followed for so long; move to its carrier's frame")
     return found
 
 
@@ -184,7 +186,7 @@ def with_defaults(model: Model, linear: tuple[str, ...]) -> tuple[Model, Array]:
 def check_numbers(model: Model, duration: Number) -> None:
     """Refuses what only a run's own numbers show."""
     if isinstance(model, System):
-        check_hermitian(model, duration)
+        check_hermitian(model, float(np.max(duration or 0)) * np.random.default_rng(0).random((1, 1024)))
         for name in (name for name, value in (model.numbers or {}).items() if np.ndim(value)):
             raise InputError(f"{name} has too many axes; to vary it, use a Sweep")
         return
@@ -193,6 +195,17 @@ def check_numbers(model: Model, duration: Number) -> None:
         for key, value in vars(part).items():
             if isinstance(value, np.ndarray) and value.ndim > (key in ("samples", "energies")):
                 raise InputError(f"{part.name or 'a pulse'}.{key} has too many axes; to vary it, use a Sweep")
+
+
+def check_pieces(model: Model, edges: np.ndarray) -> None:
+    """Looks into every piece of time between these [P, n] edges, however short, for what a function may break."""
+    if isinstance(model, System) and functions_of(model):
+        fractions = np.random.default_rng(0).uniform(0.01, 0.99, max(1024 // edges.shape[1], 2))
+        lengths = np.diff(edges) * (
+            np.diff(edges) > 1e-12 * edges[:, -1:]
+        )  # a sliver lies between two jumps of one time
+        times = (edges[:, :-1, None] + lengths[..., None] * fractions) * (lengths > 0)[..., None]
+        check_hermitian(model, times.reshape(len(edges), -1))
 
 
 def _drives(network: Network) -> list[tuple[str, str, bool]]:

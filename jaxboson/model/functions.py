@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -24,6 +25,23 @@ class PerPoint:
     """A function's argument that has a value for each point of a batch, along its first axis."""
 
     values: Number
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient:
+    """Another library's function of one time, in that library's units."""
+
+    function: Callable[[float], complex]
+    start: float
+    """Its time at our time 0."""
+    edges: np.ndarray
+    """Those of the tables that it is made of, in our time and in order."""
+    spacing: float
+    """The most that may lie between its samples."""
+
+    def __call__(self, t: Any) -> Any:
+        times = np.asarray(t) + self.start
+        return np.reshape(list(map(self.function, times.ravel().tolist())), times.shape)[()]
 
 
 def arguments(function: Partial) -> dict[str, Number]:

@@ -13,10 +13,9 @@ from jax.tree_util import Partial
 
 from jaxboson.model.functions import reads_tracers, sampler
 from jaxboson.model.signals import Envelope, Outline
+from jaxboson.model.survey import Survey, holds_edge, inset, sample_times, survey, table_edges
 from jaxboson.numerics import Array, frozen, join, namespace, pick, repeat, search, spread
 
-_SAMPLES, _SPACING = (2**15, 2**21), 0.25
-"""The fewest and the most in a window, and otherwise the ns between them. A narrower feature can go unseen."""
 MAX_JUMPS = 4096
 _HALVINGS = 44
 _NUDGE, _SMALL = 4e-7, 1e-3
@@ -30,13 +29,15 @@ _GRADES = (3e-2, 1e-4, 1e-8, 1e-14)
 def function_envelope(function: Partial, duration: Array, outline: Outline | None) -> Envelope:
     """The envelope on 0 ≤ τ ≤ duration, which is [P, 1]. A plan gives the outline; otherwise it is found."""
     sample, length = sampler(function), frozen(duration)
-    count = outline.samples if outline else _count(float(length.max()))
-    # The ends are read from just inside, where a window's own jump does not show.
-    inset = 8 * np.finfo(length.dtype).eps
-    taus = length * (np.arange(count + 1) / count).clip(inset, 1 - inset)
-    values = frozen(sample(taus))
+    if outline:
+        values, resolved = Survey(frozen(sample(sample_times(length, outline.samples))), outline.resolved)
+    else:
+        values, resolved = survey(function, length)
+    count, knots = values.shape[1] - 1, table_edges(function)
+    taus = sample_times(length, count)
     xp, gaps = namespace(values), values[:, 1:] - values[:, :-1]
-    gaps = xp.where(abs(gaps) <= inset * abs(values).max(1, keepdims=True), 0, gaps)  # rounding is no change
+    rounding = abs(gaps) <= inset(length) * abs(values).max(1, keepdims=True)
+    gaps = xp.where(rounding | holds_edge(function, taus), 0, gaps)  # a table's own edges need not be found
     jumps, crossed = _jumps(sample, spread(taus, len(values)), gaps, outline.jumps if outline else None)
     if jumps.size and reads_tracers(function):
         jumps = _following(sample, jumps, length / count)
@@ -53,21 +54,32 @@ def function_envelope(function: Partial, duration: Array, outline: Outline | Non
     bandwidth = xp.where(moving, steepest * count / (math.pi * xp.where(moving, swing, 1)), 0)
 
     starts = np.array([[low / count for low, _ in zones]])
-    edges = join([duration * starts, xp.where(jumps < length, jumps, duration), duration])
+    inner = join([jumps, knots[None, (knots > 0) & (knots < length.max())]]) if len(knots) else jumps
+    edges = join([duration * starts, xp.where(inner < length, inner, duration), duration])
     edges = xp.sort(edges, axis=1)
     middles = frozen(edges[:, 1:] + edges[:, :-1]) / 2
     zone = (middles[..., None] >= (length * starts)[:, None]).sum(2) - 1
+    beside = 1e-12 if len(knots) else inset(length)  # a table's edges have been rounded as they were shifted
 
     def value(tau: Array, segment: Array) -> Array:
         # At a jump the function has two values; read the one inside the segment.
-        low, high, margin = pick(edges, segment), pick(edges, segment + 1), inset * length[..., None]
+        low, high, margin = pick(edges, segment), pick(edges, segment + 1), beside * length[..., None]
         xp = namespace(tau, low)
         return sample(tau + frozen(xp.minimum(xp.maximum(tau, low + margin), high - margin).clip(margin) - tau))
 
-    found = Outline(count, cuts, jumps.shape[1])
-    return Envelope(
-        edges[:, None], pick(peak, zone)[:, None], pick(bandwidth, zone)[:, None], function=value, outline=found
-    )
+    peak, bandwidth = pick(peak, zone), pick(bandwidth, zone)
+    if len(knots):
+        peak, bandwidth = map(np.maximum, (peak, bandwidth), _within_segments(sample, edges))
+    found = Outline(count, cuts, jumps.shape[1], resolved)
+    return Envelope(edges[:, None], peak[:, None], bandwidth[:, None], function=value, outline=found)
+
+
+def _within_segments(sample: Callable[[Array], Array], edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The peak and the bandwidth of each, since a table's entry may be shorter than a sample."""
+    lengths, fractions = np.diff(edges), np.linspace(0.05, 0.95, 4)
+    values = sample(edges[:, :-1, None] + lengths[..., None] * fractions)
+    slopes = abs(np.diff(values)).max(2) / np.where(lengths > 1e-11 * edges[:, -1:], 0.3 * lengths, np.inf)
+    return abs(values).max(2), slopes / (math.pi * (abs(values - values[:, :1, :1]).max() or 1))
 
 
 def _jumps(sample: Callable[[Array], Array], taus: Array, gaps: Array, most: int | None) -> tuple[Array, Array]:
@@ -145,10 +157,6 @@ def _kinks(gaps: np.ndarray, crossed: np.ndarray) -> list[int]:
         (here > _SHARP * around) & (here > 1e-4 * abs(gaps).max()) & (here >= bends[:, 1:-3]) & (here > bends[:, 3:-1])
     )
     return (np.flatnonzero(sharp.any(0))[:MAX_JUMPS] + 3).tolist()
-
-
-def _count(window: float) -> int:
-    return 2 ** math.ceil(math.log2(min(max(window / _SPACING, _SAMPLES[0]), _SAMPLES[1])))
 
 
 def _cuts(steepness: np.ndarray) -> tuple[int, ...]:

@@ -19,6 +19,7 @@ class Outline(NamedTuple):
     cuts: tuple[int, ...]
     """The samples at which its bandwidth changes."""
     jumps: int
+    resolved: bool = True
 
 
 class Envelope(NamedTuple):

@@ -69,7 +69,7 @@ class System:
         if not is_traced((self.hamiltonian, self.numbers)):
             if has_units(self):
                 checks.frequency([abs(c) for c in constant.terms.values()], "a coefficient of the hamiltonian")
-            check_hermitian(self, 1.0 if has_units(self) else 0.0)
+            check_hermitian(self, has_units(self) * np.random.default_rng(0).random((1, 16)))
 
     def __getitem__(self, name: str) -> Number:
         """The number with this name."""
@@ -132,6 +132,11 @@ class System:
         return function
 
 
+@pytree
+class Matrices(System):
+    """A system that another library has given entry by entry, in whatever units its user chose."""
+
+
 Model: TypeAlias = Network | System
 
 
@@ -152,14 +157,15 @@ def operators(system: System) -> list[Polynomial]:
 
 
 def has_units(model: Model) -> bool:
-    """Matrices from another library are in whatever units its user chose."""
-    return isinstance(model, Network) or not any(is_band(m) for operator in operators(model) for m in operator.terms)
+    """Whether its times are in ns, and its operators are polynomials."""
+    if isinstance(model, Network | Matrices):
+        return isinstance(model, Network)
+    return not any(is_band(m) for operator in operators(model) for m in operator.terms)
 
 
-def check_hermitian(system: System, duration: Number) -> None:
-    """Refuses a Hamiltonian that is not Hermitian at some time up to `duration`."""
+def check_hermitian(system: System, times: np.ndarray) -> None:
+    """Refuses a Hamiltonian that is not Hermitian at one of these [P, n] times."""
     constant, *driven = system.hamiltonian
-    times = float(np.max(0 if duration is None else duration)) * np.random.default_rng(0).random((1, 1024))
     sums: dict[mono.Monomial, Any] = {}
     for operator, variable in [(constant, 1.0), *driven]:
         values = (

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxboson.model.equation import check_pieces
 from jaxboson.planning.coarse import Coarse
 from jaxboson.planning.reach import Reach
 from jaxboson.planning.refinement import SAFETY
@@ -92,6 +93,7 @@ def _start(request: Request, reach: Reach) -> tuple[Search | None, Trial, Weight
         trial.require(cheapest(request))
         search, seeds = _search(trial, reach), seeds or Weighted.of(whole.basis.states, np.ones(whole.basis.size))
     trial.require(_least(request))
+    check_pieces(request.problem.model, trial.sketch.lowered.timeline.edges)
     request.question.review(trial.sketch.lowered.probe, tolerance)
     return search, trial, seeds
 
