@@ -202,8 +202,9 @@ def test_a_qutip_model_may_have_any_units(scale):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ((IDLE, [CAVITY, qutip.lindblad_dissipator(ATOM)]), r"c_ops\[1\] is a superoperator"),
-        ((qutip.liouvillian(IDLE),), "H is a superoperator"),
+        ((IDLE, [CAVITY, -qutip.lindblad_dissipator(ATOM)]), r"c_ops\[1\] is a superoperator that is not"),
+        ((qutip.spre(IDLE),), "H is a superoperator that is not"),
+        ((qutip.sprepost(ATOM, ATOM.dag()),), "not Hermitian"),
         ((lambda t: IDLE,), "H is a function that returns an operator"),
         ((IDLE, [qutip.destroy(3)]), r"c_ops\[0\] has the dims"),
         (([IDLE, [IDLE, np.ones(5)]],), "tlist"),

@@ -1,5 +1,6 @@
 """A model from the arguments of `qutip.mesolve`."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -12,59 +13,126 @@ import scipy.sparse
 from jaxboson.algebra.bands import banded
 from jaxboson.algebra.polynomial import Polynomial, n, total
 from jaxboson.errors import InputError
+from jaxboson.io import lindblad
 from jaxboson.io.qutip import imported
-from jaxboson.model.system import System
+from jaxboson.model.functions import Coefficient
+from jaxboson.model.system import Matrices, System
 
 
 def from_qutip(H: Any, c_ops: Any = (), *, args: Mapping[str, Any] | None = None, tlist: Any = None) -> System:
     """A `System` from what `qutip.mesolve` takes, in its units: H is angular, and times are whatever makes it so.
 
-    The modes "m0", "m1", … follow `dims`. The matrices are the whole model, so there is no truncation error.
-    The evolution starts at time 0.
+    The modes "m0", "m1", … follow `dims`, less any of dimension 1. A space with restricted excitations is one mode.
+    The matrices are the whole model, so there is no truncation error. The evolution starts at time 0.
 
     Args:
         H: A `Qobj`, a `QobjEvo`, or a list of operators and `[operator, coefficient]` pairs. A coefficient is a
             function, a string, a table of values or a `qutip.Coefficient`, and QuTiP itself evaluates it.
+            H may also be a Liouvillian of Lindblad form.
         c_ops: Each in any of those forms. One that depends on time needs `residual="full"`, which `auto` takes.
         args: For the coefficients.
         tlist: The times of a table.
     """
-    qutip = imported()
+    return convert(evolving(H, c_ops, args, tlist=tlist))
+
+
+def evolving(H: Any, c_ops: Any, args: Any, **reading: Any) -> dict[str, Any]:
+    """Each as a `QobjEvo`, by the name that a message gives it. `reading` says how QuTiP reads the coefficients."""
+    qutip, found = imported(), {}
     listed = list(c_ops) if isinstance(c_ops, list | tuple) else [] if c_ops is None else [c_ops]
-    named = {"H": H} | {f"c_ops[{k}]": given for k, given in enumerate(listed)}
-    parts = {key: _parts(qutip, given, key, args, tlist) for key, given in named.items()}
-    dims = parts["H"][0][0].dims
-    for key in (key for key, found in parts.items() if found[0][0].dims != dims):
-        raise InputError(f"{key} has the dims {parts[key][0][0].dims}, but H has {dims}")
-    sizes = dims[0] if math.prod(dims[0]) == parts["H"][0][0].shape[0] else [parts["H"][0][0].shape[0]]
-    shape = {f"m{k}": int(size) for k, size in enumerate(sizes)}
+    for key, given in ({"H": H} | {f"c_ops[{k}]": given for k, given in enumerate(listed)}).items():
+        try:
+            found[key] = whole = qutip.QobjEvo(given, args=dict(args or {}), **reading)
+        except Exception as error:  # QuTiP raises all kinds, and so may the user's function
+            raise InputError(
+                f"{key}: QuTiP cannot evaluate it ({error}); give args for its names, and tlist for a table"
+            ) from None
+        for name in (*whole._feedback_functions, *whole._solver_only_feedback):
+            raise InputError(
+                f"args[{name!r}] is feedback from the state, which jaxboson cannot follow; use QuTiP for it"
+            )
+        if not (whole.isoper or whole.issuper or whole.shape == (1, 1)) or whole.dims[0] != whole.dims[1]:
+            raise InputError(f"{key} must be a square operator, not a {whole.type} with the dims {whole.dims}")
+        if space(whole) != space(found["H"]):
+            raise InputError(f"{key} has the dims {whole.dims}, but H has {found['H'].dims}")
+    return found
 
-    def matrix(operator: Any) -> Any:
-        return scipy.sparse.csr_array(operator.to("csr").data_as("csr_matrix"))
 
-    terms = [(matrix(operator) / (2 * math.pi), f) for operator, f in parts.pop("H")]
-    hamiltonian = [(banded(m, shape), f) if f else _with_frequencies(m, shape) for m, f in terms]
-    jumps = [(rate, banded(matrix(jump), shape)) for found in parts.values() for rate, jump in _jumps(found)]
-    return System(shape, hamiltonian, jumps)
+def space(operator: Any) -> tuple[list[int], int]:
+    """The `dims` and the size of the states that an operator or a superoperator acts on."""
+    if operator.issuper:
+        return operator.dims[0][0], math.isqrt(operator.shape[0])
+    return operator.dims[0], operator.shape[0]
 
 
-def _parts(qutip: Any, given: Any, key: str, args: Any, tlist: Any) -> list[tuple[Any, Any]]:
-    """Operators, each with its coefficient or None."""
+def convert(named: dict[str, Any], start: float = 0.0, spacing: float = math.inf, edges: Any = ()) -> System:
+    """QuTiP's time `start` is time 0. Coefficients are sampled at most `spacing` apart, and may jump at `edges`."""
+    dims, size = space(named["H"])
+    if size == 1:
+        raise InputError("H has one state only, so nothing can happen; give a space of two or more")
+    shape = {f"m{k}": int(n) for k, n in enumerate(dims if math.prod(dims) == size else [size]) if n > 1}
+    terms, jumps = list[tuple[Any, Any]](), list[tuple[Any, Any]]()
+    for key, whole in named.items():
+        parts = _parts(whole, key, start)
+        if whole.issuper:
+            _add_liouvillian(parts, key, start, terms, jumps)
+        elif key == "H":
+            terms += parts
+        else:
+            jumps += _jumps(parts)
+
+    def timed(f: Any) -> Any:
+        knots = np.unique(np.concatenate([np.ravel(edges), *_table_edges(f)]))
+        return Coefficient(f, start, knots - start, spacing) if callable(f) else f
+
+    terms = [(matrix / (2 * math.pi), f) for matrix, f in terms]
+    hamiltonian = [(banded(m, shape), timed(f)) if f else _with_frequencies(m, shape) for m, f in terms]
+    return Matrices(shape, hamiltonian, [(timed(rate), banded(jump, shape)) for rate, jump in jumps])
+
+
+def _parts(whole: Any, key: str, start: float) -> list[tuple[scipy.sparse.csr_array, Any]]:
+    """Matrices, each with its coefficient or None."""
+    qutip = imported()
     try:
-        whole = qutip.QobjEvo(given, args=dict(args or {}), tlist=tlist)
-        whole(0.0)
-    except Exception as error:  # QuTiP raises all kinds, and so may the user's function
-        raise InputError(
-            f"{key}: QuTiP cannot evaluate it ({error}); give args for its names, and tlist for a table"
-        ) from None
-    if whole.issuper:
-        raise InputError(f"{key} is a superoperator; give the Hamiltonian and the collapse operators themselves")
-    if not whole.isoper or whole.shape[0] != whole.shape[1]:
-        raise InputError(f"{key} must be a square operator")
+        first = whole(start)
+    except Exception as error:
+        raise InputError(f"{key}: QuTiP cannot evaluate it ({error}); give args for its names") from None
     found = [(part, None) if isinstance(part, qutip.Qobj) else tuple(part) for part in whole.to_list()]
-    if not all(isinstance(operator, qutip.Qobj) for operator, _ in found):
+    if not all(len(part) == 2 and isinstance(part[0], qutip.Qobj) for part in found):
         raise InputError(f"{key} is a function that returns an operator; give it as a list of [operator, coefficient]")
-    return found or [(whole(0.0), None)]
+    return [(scipy.sparse.csr_array(op.to("csr").data_as("csr_matrix")), f) for op, f in found or [(first, None)]]
+
+
+def _table_edges(value: Any) -> list[np.ndarray]:
+    """The times of every table that a coefficient is made of. QuTiP shows them only through `__reduce__`."""
+    if isinstance(value, functools.partial):
+        return _table_edges(value.args)
+    if isinstance(value, list | tuple):
+        return [edges for part in value for edges in _table_edges(part)]
+    kind = type(value).__name__
+    if kind == "InterCoefficient":
+        return [value.__reduce__()[1][0]]
+    composite = kind in ("SumCoefficient", "MulCoefficient", "ConjCoefficient", "NormCoefficient")
+    return _table_edges(value.__reduce__()) if composite else []
+
+
+def _add_liouvillian(parts: list[tuple[Any, Any]], key: str, start: float, terms: list[Any], jumps: list[Any]) -> None:
+    """A Hamiltonian that comes out not Hermitian is refused later, as any such is."""
+    refusal = InputError(f"{key} is a superoperator that is not of Lindblad form; give H and c_ops themselves")
+    for t in start + np.append(0, np.geomspace(1e-12, 1e12, 49)) if any(f for _, f in parts) else [start]:
+        with contextlib.suppress(ArithmeticError, LookupError), np.errstate(all="ignore"):
+            matrix = lindblad.choi(sum(part * (f(t) if f else 1) for part, f in parts))
+            if abs(matrix - matrix.conj().T).max() > 1e-9 * abs(matrix).max():
+                raise refusal
+    for part, f in parts:
+        hamiltonian, rated = lindblad.split(part, key)
+        terms.append((hamiltonian, f))
+        # A constant rate may be negative if one that varies makes up for it.
+        if not f and len(parts) == 1 and any(rate.real < 0 for rate, _ in rated):
+            raise refusal
+        for rate, jump in rated:
+            fixed = not f and rate.real >= 0
+            jumps.append((1.0, rate.real**0.5 * jump) if fixed else (functools.partial(_rate, f, None, rate), jump))
 
 
 def _with_frequencies(matrix: Any, shape: dict[str, int]) -> Polynomial:

@@ -67,6 +67,8 @@ def coarse_run(trial: Trial, treatment: Treatment, grid: Grid) -> Coarse:
     occupancy, table = answer.solution.occupancy, constant_table(terms.structure.constant, trial.basis)
     energies = terms.constant[:, table.diagonal_term].real @ table.diagonal_unit
     phase = 2 * math.pi * np.sqrt(duration * (energies**2 * occupancy).sum(1))
+    if trial.request.question.timeless:  # nothing turns, and the linear solve reports its own round-off
+        scales, phase = scales._replace(fastest=0 * scales.fastest), 0 * phase
     return Coarse(treatment, grid, scales, answer, losses(trial, answer, duration), phase)
 
 

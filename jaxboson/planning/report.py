@@ -43,6 +43,7 @@ def settle(request: Request) -> Report:
         found = choose_basis(request, reach)
         lowered, used = found.trial.sketch.lowered, reach.levels(found.trial.basis)
         warnings = question.review(lowered.probe, settings.tolerance) + doubts(model, used, lowered.timeline.distinct)
+        warnings += question.caveats(model, lowered.probe, lowered.timeline.duration, settings.tolerance)
         treatment, residual = choose_treatment(found)
         solved = (
             sampling.draw(found) if isinstance(treatment, Trajectories) else steps.converge(found, treatment, residual)

@@ -101,7 +101,7 @@ class Result(Fields):
         delays = self.times - np.asarray(self.start)[..., None]
         check: Any = checks.frequency if isinstance(self.model, Network) else checks.real
         frequencies = np.atleast_1d(check(frequencies, "frequencies"))
-        found = transform(delays, np.asarray(self.values), self.slopes, frequencies)
+        found = transform(delays, np.asarray(self.values), self.slopes, frequencies, isinstance(self.model, Network))
         return found if self.task == "response" else 2 * found.real
 
     @numpy_rules()

@@ -9,7 +9,9 @@ _VISIBLE = 0.02
 """Of the highest value."""
 
 
-def transform(delays: np.ndarray, signal: np.ndarray, slopes: np.ndarray | None, frequencies: np.ndarray) -> np.ndarray:
+def transform(
+    delays: np.ndarray, signal: np.ndarray, slopes: np.ndarray | None, frequencies: np.ndarray, in_ns: bool
+) -> np.ndarray:
     order = np.argsort(delays, -1)
     delays, signal = (np.take_along_axis(part, order, -1) for part in (delays, signal))
     gap = np.diff(delays).max(-1, keepdims=True)
@@ -24,7 +26,7 @@ def transform(delays: np.ndarray, signal: np.ndarray, slopes: np.ndarray | None,
         warn(["the frequencies span more than 1/dt, so the spectrum repeats; save more times"])
     elif slopes is not None:
         # Starting the integral one glance later changes it only at its ends. A line k/dt away turns by 2πk·step/dt.
-        step, now, t = glance(delays), signal[..., :-1], delays[..., :-1]
+        step, now, t = glance(delays, in_ns), signal[..., :-1], delays[..., :-1]
         later = now + step * np.take_along_axis(np.asarray(slopes), order, -1)[..., :-1]
         ends = [now[..., [k]] * np.exp(2j * np.pi * frequencies * t[..., [k]]) for k in (0, -1)]
         change = integral(later, t + step) - integral(now, t) + step * (ends[0] - ends[1])

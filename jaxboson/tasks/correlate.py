@@ -8,6 +8,7 @@ import numpy as np
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
 from jaxboson.model import checks
+from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, combine, dagger, frozen, join, namespace, stack
@@ -20,10 +21,13 @@ from jaxboson.tasks.series import ROUNDING, SeriesQuestion, StateProbe, means, n
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 
-def glance(times: Array) -> Array:
-    """Each time is read again this much later, which tells a line's true frequency from its aliases: 5 ps, or less."""
+def glance(times: Array, in_ns: bool) -> Array:
+    """Each time is read again this much later, which tells a line's true frequency from its aliases.
+
+    It is 0.005 of their spacing, and for a network at most 5 ps.
+    """
     spacing = (times.max(-1, keepdims=True) - times.min(-1, keepdims=True)) / times.shape[-1]
-    return 0.005 * namespace(times).where((spacing > 0) & (spacing < 1), spacing, 1.0)
+    return 0.005 * namespace(times).where((spacing > 0) & ((spacing < 1) | (not in_ns)), spacing, 1.0)
 
 
 @pytree
@@ -110,7 +114,7 @@ class _Probe(StateProbe):
         self.in_order = ((given >= 0) & (given <= duration * (1 + ROUNDING))).all()
         start = given - frozen((given - duration).clip(0))
         super().__init__(task, model, basis, start, duration)
-        self.glance = glance(frozen(self.times))
+        self.glance = glance(frozen(self.times), isinstance(model, Network))
         later = self.times + frozen(namespace(self.times).minimum(duration - self.times, self.glance))
         self.marks = join([start, self.times, later])
         self.count, self.weights = self.count * self.copies, self.weights.repeat(self.copies // 2, 1)

@@ -146,7 +146,8 @@ def _eigenstates(hamiltonian: Array, bare: np.ndarray) -> tuple[Array, Array, Ar
     """The states, weights and shifts, for [P, S, S] matrices."""
     xp, fixed, each = namespace(hamiltonian), frozen(hamiltonian), np.arange(len(bare))
     levels, vectors = xp.linalg.eigh(fixed)
-    blur = 30 * np.finfo(levels.dtype).eps * (1 + abs(levels).max(1))
+    widest = abs(levels).max(1)  # a frame of some GHz may have been taken off them
+    blur = 30 * np.finfo(levels.dtype).eps * (widest + xp.minimum(1e6 * widest, 1))
     same = abs(levels[..., None] - levels[:, None]) <= blur[:, None, None]
 
     def choose(taken: Array, k: Array) -> tuple[Array, Array]:

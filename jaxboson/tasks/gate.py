@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
-from jaxboson.model.system import Model
+from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, take
 from jaxboson.solver.basis import Basis
@@ -75,7 +75,7 @@ class Gate(Task):
         assign(self, target=_as_target(self.target, len(qubits)))
         assign(self, basis=checks.choice(self.basis, "basis", ("dressed", "bare")))
         if self.frame is not None:
-            assign(self, frame=checks.frequency(self.frame, "frame"))
+            assign(self, frame=checks.real(self.frame, "frame"))
             if np.shape(self.frame) not in ((), (len(qubits),)):
                 raise InputError("frame must be one frequency, or one for each qubit")
 
@@ -113,6 +113,8 @@ class _Question(Question):
 
     def check(self, model: Model, duration: Number) -> None:
         checks.among(self.task.qubits, model.levels, "qubits")
+        if self.task.frame is not None and has_units(model):
+            checks.frequency(self.task.frame, "frame")
 
     def needs(self, model: Model, tolerance: float) -> Needs:
         return Needs(dict.fromkeys(self.task.qubits, 2), len(self.task.qubits))
@@ -122,6 +124,15 @@ class _Question(Question):
 
     def review(self, probe: Any, tolerance: float) -> list[str]:
         return dressed.ambiguity(probe.labels)
+
+    def caveats(self, model: Model, probe: Any, duration: Array, tolerance: float) -> list[str]:
+        turned = self.task.frame is None and np.any(abs(probe.frequencies) * duration > tolerance)
+        if has_units(model) or not (turned or np.min(probe.labels) < 1 - tolerance):
+            return []
+        return [
+            "the gate is read in the eigenstates and the frame of the constant part of H, which takes that part out. "
+            'For the fidelity of QuTiP\'s propagator, set basis = "bare" and frame = 0'
+        ]
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
         # Steps are not quite unitary. The nearest possible value is better, but has no use as a slope.

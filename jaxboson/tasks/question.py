@@ -101,6 +101,10 @@ class Question:
         """Refuses, or warns of, what only the probe's numbers show."""
         return []
 
+    def caveats(self, model: Model, probe: Any, duration: Array, tolerance: float) -> list[str]:
+        """Warnings that a model from QuTiP is not read as QuTiP would read it."""
+        return []
+
     def doubts(self, outputs: Outputs) -> list[str]:
         """Warnings of what only the answer shows."""
         return []

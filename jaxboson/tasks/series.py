@@ -97,6 +97,15 @@ class SeriesQuestion(Question):
         initial.review(probe.initial.lost, tolerance)
         return dressed.ambiguity(probe.labels, 'set basis = "bare"')
 
+    def caveats(self, model: Model, probe: Any, duration: Array, tolerance: float) -> list[str]:
+        listed, start = self.task.times.listed, getattr(self.task, "start", 0)
+        if has_units(model) or listed is None or len(listed) == 1 or listed.min() <= start * (1 + ROUNDING):
+            return []
+        return [
+            f"the times begin at {listed.min():g}, and QuTiP would start there, but this run starts at {start:g}. "
+            "Put that time first, or use jaxboson.qutip"
+        ]
+
     def sound(self, probe: Any, tolerance: float) -> Array:
         whole, listed = initial.is_whole(probe.initial.lost, tolerance), self.task.times.listed
         return whole if listed is None else whole & (abs(listed - probe.times) <= 2 * ROUNDING * probe.times).all()
