@@ -93,7 +93,7 @@ def by_clusters(problem: Problem, settings: Settings, path: files.PathLike | Non
 
 
 def summed(problem: Problem, settings: Settings, path: files.PathLike | None = None) -> Summed:
-    checkpoint = Checkpoint(path, settings, problem)
+    checkpoint = Checkpoint(path, settings, [problem], problem)
 
     def snapshot() -> dict[str, Any]:
         known = found.values.known

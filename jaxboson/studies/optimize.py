@@ -55,9 +55,10 @@ class _Tuner:
     def __init__(self, optimize: Optimize, problem: Problem, settings: Settings, path: files.PathLike | None) -> None:
         self.optimize, self.problem, self.settings = optimize, problem, settings
         self.free = parameters.parameters(problem, optimize.parameters, optimize.bounds)
-        # More steps may be asked of a finished run, so they are no part of its identity.
-        self.checkpoint = Checkpoint(path, settings, problem, dataclasses.replace(optimize, steps=0))
         start = parameters.flat_start(self.free)
+        points = (paths.with_values(problem, self._values(u)) for u in (start, start + 0.3))
+        # More steps may be asked of a finished run, so they are no part of its identity.
+        self.checkpoint = Checkpoint(path, settings, points, problem, dataclasses.replace(optimize, steps=0))
         noise = np.random.default_rng(settings.seed).normal(size=(optimize.starts, len(start)))
         # No drive at all is a saddle, where every slope is 0.
         silent = not any(np.any(paths.value_at(problem, path)) for path in optimize.parameters)

@@ -84,7 +84,10 @@ def check(sweep: Sweep, problem: Problem) -> None:
 
 def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike | None) -> dict[str, Any]:
     """The fields of the result."""
-    checkpoint, total = Checkpoint(path, settings, problem, sweep), math.prod(sweep.shape)
+    total = math.prod(sweep.shape)
+    order = _by_length(sweep, total)
+    some = np.unique(order[np.linspace(0, total - 1, 4).astype(int)])
+    checkpoint = Checkpoint(path, settings, (paths.with_values(problem, sweep._at(k)) for k in some), problem, sweep)
     state = checkpoint.load() or {
         "done": 0,
         "arrays": {},
@@ -93,7 +96,7 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
         "warnings": {},
         "residual": "none",
     }
-    first, order = paths.with_values(problem, sweep._at(0)), _by_length(sweep, total)
+    first = paths.with_values(problem, sweep._at(0))
     clustered = needs_clusters(first, settings) or prefers_clusters(
         first, settings
     )  # then each point is a batch itself
