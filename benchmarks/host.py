@@ -11,8 +11,7 @@ import jaxboson as jb
 from benchmarks import models
 from benchmarks.timing import CASES, ROOT, header, isolated, row, seconds
 from jaxboson.clusters import collisions
-from jaxboson.solver import program, propagators
-from jaxboson.solver.treatments import steady
+from jaxboson.solver import program, propagators, stationary
 
 
 def swept(name, axes):
@@ -52,7 +51,7 @@ def measure(name):
 
         return call
 
-    for module in program, propagators, steady:
+    for module in program, propagators, stationary:
         module.compiled = lambda *options, made=module.compiled: counted(made(*options))
     collisions.mixing_costs = counted(collisions.mixing_costs)
     experiment = JOBS[name]()

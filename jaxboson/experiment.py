@@ -15,7 +15,7 @@ from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError, silenced, warn
 from jaxboson.io import reader, writer
 from jaxboson.model import checks
-from jaxboson.model.equation import check_numbers, functions_of, pulse_ends
+from jaxboson.model.equation import check_numbers, functions_of
 from jaxboson.model.functions import reads_tracers
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
@@ -87,8 +87,7 @@ class Experiment:
         if self.duration is not None:
             assign(self, duration=paths.checked_duration(self.duration, self.model))
         swept, question = self.sweep is not None and "duration" in self.sweep.axes, self._problem.question
-        ends = [question.end()] if question.timeless else [*pulse_ends(self.model), question.end(), self.duration]
-        if all(end is None for end in ends) and not swept:
+        if not self._problem.ends() and self.duration is None and not swept:
             raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
         if self.sweep and self.optimize:
             raise InputError("sweep and optimize cannot run together; tune first, then sweep the tuned experiment")

@@ -113,3 +113,18 @@ def test_the_density_matrix_of_modes_with_unequal_levels(levels):
     task = jb.Density(["m0", "m1"], levels, state=start, times=[0.7])
     (rho,) = jb.to_qutip(jb.Experiment(jb.from_qutip(hamiltonian), task).run())
     assert rho.dims == [[5, 2]] * 2 and (rho - ((-0.7j * hamiltonian).expm() * start).proj()).norm("max") < 1e-4
+
+
+@pytest.mark.parametrize(
+    "drives",
+    [
+        [lambda t, k, a=a: k * a * (t >= 10_000) * (t < 10_020) for a in (0.005, 0.0125)],
+        [lambda t, k, power=power: k**power * 1e-5 + 0 * t for power in (1, 2)],
+    ],
+)
+def test_a_checkpoint_never_answers_for_another_function(drives, tmp_path):
+    models = [jb.System({"q": 2}, [(jb.sx("q"), drive)], numbers={"k": 1.0}) for drive in drives]
+    one, other = (jb.Experiment(m, jb.Expect("n(q)"), duration=10_030, sweep={"k": [1, 2]}) for m in models)
+    assert one.run(tmp_path / "saved").to_dict() == one.run(tmp_path / "saved").to_dict()
+    with pytest.raises(jb.InputError, match="another experiment"):
+        other.run(tmp_path / "saved")

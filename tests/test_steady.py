@@ -6,12 +6,14 @@ import jax
 import numpy as np
 import pytest
 import qutip
+import scqubits
 
 import jaxboson as jb
 from jaxboson import a, adag, n
-from jaxboson.solver.treatments import steady
+from jaxboson.solver import stationary
 from tests import reference
 from tests.reference import TAU, kerr_photons, kerr_resonator
+from tests.test_systems import GHZ_PER_K
 from tests.test_waits import pair
 
 
@@ -28,7 +30,7 @@ def steady_in_qutip(model, carrier):
 
 @pytest.mark.parametrize("levels", [3, pytest.param(5, marks=pytest.mark.slow)])
 def test_steady_state_its_sweep_and_its_slope_direct_and_iterated(levels, double, monkeypatch):
-    monkeypatch.setattr(steady, "DIRECT_SECTOR", 8 if levels == 3 else 0)
+    monkeypatch.setattr(stationary, "DIRECT_SECTOR", 8 if levels == 3 else 0)
     experiment = jb.Experiment(tone(levels=levels), jb.Steady(["a(q)", "n(r)"]), tolerance=1e-8)
     carriers = [5.01 - 1e-6, 5.01 + 1e-6, 4.85]
     swept = dataclasses.replace(experiment, sweep={"x.carrier": carriers}).run()
@@ -110,3 +112,49 @@ def test_a_readout_with_sixteen_photons():
     assert jb.Experiment(model, jb.Steady("n(r)"), tolerance=1e-2).run().values["n(r)"] == pytest.approx(
         16.163, abs=1e-2
     )
+
+
+def test_the_steady_density_matrix_and_a_correlation_from_it(tmp_path):
+    model, times = tone(levels=3), np.array([0, 20.0, 50.0])
+    (raising, _), _ = reference.drives(model, dataclasses.replace(model.pulses[0], duration=1.0), 5.01)
+    drive, b = np.pi * 0.01 * np.exp(0.3j) * raising, reference.lowering(model, "q")
+    hamiltonian, jumps = reference.idle(model, 5.01) + drive + drive.dag(), reference.jumps(model)
+    found = jb.Experiment(model, jb.Density(["q", "r"], 3, state="steady")).run()
+    assert (jb.to_qutip(found)[0] - qutip.steadystate(hamiltonian, jumps)).norm("max") < 1e-9
+    (tmp_path / "file.toml").write_text(
+        jb.Experiment(model, jb.Correlate("adag(q)", "a(q)", state="steady", times=times)).to_toml()
+    )
+    wanted = qutip.correlation_2op_1t(hamiltonian, None, times, jumps, b.dag(), b, options=reference.EXACT)
+    found = jb.load(tmp_path / "file.toml").run().values
+    np.testing.assert_allclose(found, wanted * np.exp(1j * TAU * 5.01 * times), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_start_from_the_steady_state_picks_its_levels_and_has_sweeps_and_slopes(double):
+    """⟨a†(t)a(0)⟩ of a warm resonator is n̄·exp(2πift − t/2T1)."""
+
+    def exact(temperature):
+        return np.exp(1j * TAU * 5.0 * 30 - 30 / 200) / np.expm1(5.0 / (GHZ_PER_K * temperature))
+
+    model = jb.Network([jb.Mode("r", 5.0, t1=100.0, temperature=0.2)])
+    experiment = jb.Experiment(model, jb.Correlate("adag(r)", "a(r)", state="steady", times=[30.0]))
+    swept = dataclasses.replace(experiment, sweep={"r.temperature": [0.1, 0.2]}).run().values[:, 0]
+    np.testing.assert_allclose(swept, exact(np.array([0.1, 0.2])), atol=1e-4)
+    plan = experiment.plan()
+    slope = jax.jit(jax.grad(lambda t: experiment.replace({"r.temperature": t}).solve(plan).values[0].real))(0.2)
+    assert slope == pytest.approx((exact(0.2 + 1e-6) - exact(0.2 - 1e-6)).real / 2e-6, rel=1e-3)
+
+
+def test_a_charge_that_skips_levels_is_left_out_with_an_estimate():
+    mode = jb.from_scqubits(scqubits.Transmon(EJ=15, EC=0.25, ng=0, ncut=30), "q", 5, t1=2e3)
+
+    def run(amplitude):
+        return jb.Experiment(
+            jb.Network([mode], [], [jb.Pulse("q", "square", amplitude=amplitude)]), jb.Steady("n(q)")
+        ).run()
+
+    result, rabi = run(1e-4), TAU * 1e-4
+    assert result.values["n(q)"] == pytest.approx(rabi**2 / (2 * rabi**2 + 2e3**-2), abs=1e-4)
+    assert 0 < result.error["residual"] < 1e-6 and not result.warnings
+    with pytest.warns(jb.ToleranceWarning, match="rotating-wave"):
+        run(0.1)

@@ -119,7 +119,9 @@ def _network(given: dict[str, Any], folder: Path) -> Network:
 
 
 def _task(kind: str, fields: dict[str, Any]) -> Task:
-    if "state" in fields:
+    if not isinstance(fields.get("state", ""), dict | str):
+        raise InputError(f'state must be a table such as {{ q0 = 1 }}, or "steady", not {brief(fields["state"])}')
+    if isinstance(fields.get("state"), dict):
         fields["state"] = {mode: _factor(mode, value) for mode, value in fields["state"].items()}
     if "times" in fields and not isinstance(fields["times"], int):
         fields["times"] = _values(fields["times"], "ns", "times")

@@ -127,7 +127,7 @@ class Factor(Table):
 
 
 class Series(Table):
-    state: dict[str, Any] | None = None
+    state: Any = None
     times: Any = None
 
 

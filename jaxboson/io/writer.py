@@ -9,7 +9,7 @@ import tomli_w
 from jaxboson.algebra.polynomial import Polynomial, format_terms
 from jaxboson.errors import InputError
 from jaxboson.model.network import Network
-from jaxboson.model.states import Coherent, Product
+from jaxboson.model.states import Coherent, Product, Stationary
 from jaxboson.studies import paths
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.question import question
@@ -27,7 +27,7 @@ def write(experiment: Any) -> str:
         if parts:
             document[key] = [_table(part) for part in parts]
     table = question(task).table
-    document[table] = _table(task) | ({"levels": task.levels} if table in ("operator", "density") else {})
+    document[table] = _table(task) | ({"levels": _value("", task.levels)} if table in ("operator", "density") else {})
     if experiment.sweep:
         document["sweep"] = _by_path(experiment.sweep.axes) | _table(experiment.sweep, skip=("axes",))
     if optimize := experiment.optimize:
@@ -71,6 +71,8 @@ def _value(key: str, value: Any) -> Any:
         return _table(value)
     if isinstance(value, Times):
         return value.count if value.listed is None else _value("duration", value.listed)
+    if isinstance(value, Stationary):
+        return "steady"
     if isinstance(value, Product):
         return dict(value.fixed) | {mode: _factor(factor) for mode, factor in value.free.items()}
     if key == "observables":

@@ -1,7 +1,7 @@
 """All that the layers above ask of a model, beside its `levels`: its master equation, and its limits."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Factor
 from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
-from jaxboson.model.mode import Mode, channels, hamiltonian, ladder_top, lowering, unresolved
-from jaxboson.model.network import Coupling, Network
+from jaxboson.model.mode import channels, hamiltonian, ladder_top, lowering, unresolved
+from jaxboson.model.network import Coupling, Network, RotatingWave
 from jaxboson.model.outline import MAX_JUMPS, function_envelope
 from jaxboson.model.pulse import Pulse, as_signal, likeness
 from jaxboson.model.sequences import starts
@@ -41,15 +41,20 @@ def model_terms(model: Model, levels: Mapping[str, int] | None, frame: Number) -
     modes = {mode.name: mode for mode in model.modes}
     # A mode of one level stays empty, and on a chip those are nearly all.
     active = {name: mode for name, mode in modes.items() if levels is None or levels[name] > 1} or modes
-    coupled = (_times(c.strength, _exchange(c, modes)) for c in model.couplings if active.keys() >= set(c.modes))
+
+    def charge(name: str) -> Sum:
+        whole = lowering(modes[name])
+        return {m: c for m, c in whole.items() if mono.gain(m) == -1} if isinstance(model, RotatingWave) else whole
+
+    coupled = (_times(c.strength, _exchange(c, charge)) for c in model.couplings if active.keys() >= set(c.modes))
     idle = _total([*(hamiltonian(mode, frame) for mode in active.values()), *coupled])
 
     def operator(kind: str, name: str, counter_rotating: bool) -> Sum:
         if kind == "coupling":
-            return next(_exchange(coupling, modes) for coupling in model.couplings if coupling.name == name)
+            return next(_exchange(coupling, charge) for coupling in model.couplings if coupling.name == name)
         if kind == "detuning":
             return {(Factor(name, 1, 1),): 1.0}
-        return _adjoint(lowering(modes[name])) | (lowering(modes[name]) if counter_rotating else {})
+        return _adjoint(charge(name)) | (charge(name) if counter_rotating else {})
 
     jumps = [channel for name, mode in active.items() for channel in channels(mode, levels and max(levels[name], 2))]
     return gather_terms(idle, [operator(*drive) for drive in _drives(model)], jumps, frame)
@@ -212,8 +217,8 @@ def _drives(network: Network) -> list[tuple[str, str, bool]]:
     return sorted({(pulse.kind, pulse.mode, pulse.counter_rotating) for pulse in network.pulses})
 
 
-def _exchange(coupling: Coupling, modes: Mapping[str, Mode]) -> Sum:
-    one, other = (lowering(modes[name]) for name in sorted(coupling.modes))
+def _exchange(coupling: Coupling, charge: Callable[[str], Sum]) -> Sum:
+    one, other = map(charge, sorted(coupling.modes))
     left = _adjoint(one) | (one if coupling.counter_rotating else {})
     half = {u + v: c * d for u, c in left.items() for v, d in other.items()}
     return half | _adjoint(half)

@@ -161,3 +161,8 @@ def _show(value: Any) -> str:
     if np.ndim(value):
         return f"[{np.size(value)} values]"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+@pytree
+class RotatingWave(Network):
+    """The same, where drives and couplings keep only the charge elements between neighbouring levels."""

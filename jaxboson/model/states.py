@@ -70,17 +70,29 @@ class Whole:
     columns: Entries = static()
 
 
-State: TypeAlias = Product | Whole
+@pytree
+class Stationary:
+    """The state that the model settles in."""
+
+    def __repr__(self) -> str:
+        return "'steady'"
+
+
+State: TypeAlias = Product | Whole | Stationary
 
 
 def as_state(given: Any) -> State:
-    if isinstance(given, Product | Whole):
+    if isinstance(given, Product | Whole | Stationary):
         return given
+    if isinstance(given, str) and given.strip().lower() == "steady":
+        return Stationary()
     if given is None or isinstance(given, Mapping):
         fixed = {m: _level(m, v) for m, v in (given or {}).items() if not isinstance(v, Coherent | Thermal)}
         return Product(tuple(fixed.items()), {m: v for m, v in (given or {}).items() if m not in fixed})
     if is_traced(given) or not (is_array(given) or isinstance(given, list)):
-        raise InputError(f"state must be a table such as {{'q0': 1}}, or a concrete vector or matrix: {brief(given)}")
+        raise InputError(
+            f"state must be a table such as {{'q0': 1}}, 'steady', or a concrete vector or matrix: {brief(given)}"
+        )
     entries = Entries(given, "state")
     columns = _columns(entries.matrix.toarray())
     if abs(np.linalg.norm(columns) ** 2 - 1) > 1e-6:

@@ -13,10 +13,10 @@ from jaxboson.model.equation import functions_of, with_defaults
 from jaxboson.model.functions import reads_tracers
 from jaxboson.numerics import Array, dot, frozen, namespace
 from jaxboson.planning.plan import SLACK, Recipe
-from jaxboson.planning.trial import UNDECIDED
 from jaxboson.solver.layout import Backend
 from jaxboson.solver.probe import Outputs
 from jaxboson.solver.propagators import is_constant
+from jaxboson.solver.stationary import UNDECIDED
 from jaxboson.solver.timescales import time_scales
 from jaxboson.solver.treatments.base import Lowered, solve
 from jaxboson.solver.treatments.no_jump import NoJump

@@ -13,8 +13,11 @@ from jaxboson.planning.request import Request
 from jaxboson.planning.steps import Solved
 from jaxboson.planning.trial import Trial
 from jaxboson.planning.truncation import SHARE, Truncation, choose_basis
+from jaxboson.solver import stationary
 from jaxboson.solver.probe import Outputs
 from jaxboson.solver.treatments.trajectories import Trajectories
+from jaxboson.tasks import settling
+from jaxboson.tasks.dressed import with_dressed_carriers
 
 
 class Report(NamedTuple):
@@ -49,7 +52,15 @@ def settle(request: Request) -> Report:
             sampling.draw(found) if isinstance(treatment, Trajectories) else steps.converge(found, treatment, residual)
         )
     warnings += question.doubts(solved.answer.solution.outputs)
-    error = {"step": float(solved.step), "residual": solved.residual, "truncation": found.error}
+    left_out = (
+        settling.left_out(with_dressed_carriers(model), found.trial.basis, found.measured.weighted().weight[None])
+        if question.settles
+        else 0
+    )
+    if left_out > settings.tolerance:
+        remedy = "a steady state leaves out the charge elements that skip a level; follow the model in time instead"
+        warnings.append(missed("rotating-wave", left_out, settings.tolerance, remedy))
+    error = {"step": float(solved.step), "residual": solved.residual + left_out, "truncation": found.error}
     name = treatment.name if settings.residual == "auto" else settings.residual
     return Report(reach, found, solved, name, error, warnings + _misses(found, reach, solved), used)
 
@@ -73,7 +84,7 @@ def _misses(found: Truncation, reach: Reach, solved: Solved) -> list[str]:
             better = 'set residual = "auto"' if request.settings.residual != "auto" else "raise memory"
             what, remedy = "residual", f"residual = {solved.treatment.name!r} is too rough here; {better}"
         elif request.question.timeless:
-            what, remedy = "round-off", "the model settles too slowly to tell where; follow it in time with [expect]"
+            what, remedy = "round-off", stationary.SLOW
         elif found.coarse.round_off(solved.grid, request.backend.epsilon) > solved.step / 4:
             precision = "" if request.backend.double else 'set precision = "double", or '
             what, remedy = "round-off", f"{precision}loosen tolerance"

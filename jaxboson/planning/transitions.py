@@ -77,7 +77,7 @@ class Transitions:
     def __init__(self, problem: Problem, timeline: Timeline, kicks: dict[Monomial, complex]) -> None:
         model, frame = problem.setting()
         terms, self.modes = model_terms(model, None, frame), tuple(model.levels)
-        self.duration = math.inf if problem.question.timeless else max(float(timeline.duration.max()), 1e-30)
+        self.duration = math.inf if problem.question.settles else max(float(timeline.duration.max()), 1e-30)
         monomials, table = _rows(terms.structure).monomials + tuple(kicks), _numbers(terms, timeline)
         kicked = np.array([[abs(c), 0, 0, 0] for c in kicks.values()]).reshape(-1, 4)
         kind = np.repeat([0, 1, 2], [len(table) - terms.jumps.shape[1], terms.jumps.shape[1], len(kicks)])

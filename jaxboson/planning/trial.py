@@ -11,6 +11,7 @@ from jaxboson.errors import InputError
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import spread
 from jaxboson.planning.request import Request, TooWide, Unsolvable, require_steps
+from jaxboson.solver import stationary
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.evolution import EVOLUTION_OPERATIONS, STEP_OPERATIONS
 from jaxboson.solver.grid import Grid
@@ -20,11 +21,8 @@ from jaxboson.solver.timeline import Timeline
 from jaxboson.solver.timescales import TimeScales, time_scales
 from jaxboson.solver.treatments.base import COPIES, Lowered, Solution, Treatment, solve
 from jaxboson.solver.treatments.full import Full
-from jaxboson.solver.treatments.steady import relaxes
 from jaxboson.tasks.question import Problem
 
-UNDECIDED = 1e-4
-"""A steady state that is less certain than this is one of several."""
 GRIDS = 3
 """A coarse and a fine grid take about this many times one coarse run."""
 
@@ -106,8 +104,10 @@ class Trial:
 
     def memory(self, treatment: Treatment) -> float:
         """Bytes for one point. Nothing is lowered unless the least that any task needs is there."""
-        least = self.sizes.tables + 16 * COPIES * self.sizes.states ** (2 if isinstance(treatment, Full) else 1)
-        return self.chunked(treatment)[1] if self.request.affords(least) else least
+        least: float = self.sizes.tables + 16 * COPIES * self.sizes.states ** (2 if isinstance(treatment, Full) else 1)
+        if self.request.question.settles and self.request.affords(least):
+            least += 16 * stationary.memory(self.sizes)
+        return max(self.chunked(treatment)[1], least) if self.request.affords(least) else least
 
     def fits(self, treatment: Treatment) -> bool:
         return self.request.affords(self.memory(treatment))
@@ -149,13 +149,8 @@ class Trial:
                 GRIDS * self.operations(later, grid.steps) / self.operations(treatment, grid.steps) if first else 1
             )
             solution = solve(self.lowered, chunked, grid, request.backend)
-        undecided = solution.uncertainty > UNDECIDED
-        if np.any(undecided) and (undecided := undecided & ~relaxes(self.lowered.channels)).any():
-            raise Unsolvable(
-                "the model has no single steady state, or takes so long to reach it that none can be found; "
-                "give every mode a t1, or a coupling to one that has",
-                undecided,
-            )
+        if (undecided := stationary.several(self.lowered.channels, solution.uncertainty)).any():
+            raise Unsolvable(stationary.SEVERAL, undecided)
         if (infinite := ~np.isfinite(solution.projections).all(1)).any():
             raise Unsolvable(
                 "the evolution gives NaN or infinity; check the pulse shapes and the coefficients", infinite

@@ -129,7 +129,7 @@ def _basis(states: np.ndarray, reach: Reach, request: Request) -> Basis:
     """Of these states. The regular tables of a whole model are worth twice the states."""
     if reach.finite and 2 * len(states) >= reach.model.size:
         return reach.model
-    return reach.model.of(states, closed=request.question.timeless)
+    return reach.model.of(states, closed=request.question.settles)
 
 
 def _sharpened(search: Search, found: Measured, reach: Reach) -> Search:
@@ -199,7 +199,7 @@ def _with_given(found: Truncation, reach: Reach, search: Search) -> Truncation:
     if (search.score(outside) < 1).all():
         return found._replace(given=bound * float(outside.leak.sum()))
     grown = search.spread(outside, 2 * len(known.code) + len(bright.code) + 8, known)
-    trial = inside.trial.on(search.limits.of(grown.states, closed=request.question.timeless))
+    trial = inside.trial.on(search.limits.of(grown.states, closed=request.question.settles))
     grid, error = inside.coarse.grid, typical * math.sqrt(outside.weight.sum())
     if trial.sketch.fits(inside.judge) and trial.sketch.operations(inside.judge, grid.steps) < 4 * AFFORDABLE:
         needed = (trial.sketch.time_scales.steps().max(0) / grid.counts.clip(1) * (grid.counts > 0)).max()

@@ -1,11 +1,14 @@
 """Risken's matrix continued fraction: a direct solve of the master equation's steady state.
 
 Sort the entries of ρ by the ket's excitations less the bra's. A drive changes that number by little, so 𝓛 is block
-tridiagonal: L_j·ρ_(j−1) + A_j·ρ_j + U_j·ρ_(j+1) = 0. From the last block down, ρ_j = S_j·ρ_(j−1) with
-S_j = −(A_j + U_j·S_(j+1))⁻¹·L_j. The blocks below 0 are the adjoints of those above.
+tridiagonal: L_j·ρ_(j−1) + A_j·ρ_j + U_j·ρ_(j+1) = y_j. From the last block down, ρ_j = S_j·ρ_(j−1) + t_j, with
+S_j = −M⁻¹·L_j, t_j = M⁻¹·(y_j − U_j·t_(j+1)) and M = A_j + U_j·S_(j+1). The blocks below 0 are the adjoints of those
+above 0 in the adjoint equation.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,34 +66,61 @@ def solve(
     weight: Complex[jax.Array, "slots entries"],
     column: Complex[jax.Array, " entries"],
     row: Complex[jax.Array, " entries"],
-    right: Complex[jax.Array, "entries K"],
+    sides: list[tuple[Complex[jax.Array, ""], Complex[jax.Array, "entries K"]]],
 ) -> Complex[jax.Array, "entries K"]:
-    """Solves (𝓛 + column·row)·ρ = right, where the last three are diagonal matrices."""
+    """Solves (𝓛 + shift + column·row)·ρ = y, where `column` and `row` are diagonal matrices.
 
-    def parts(entries: jax.Array, above: jax.Array) -> tuple[jax.Array, ...]:
-        """L_j, A_j and U_j·S_(j+1)"""
-        columns, weights = (gather(table, (slice(None), entries)) for table in (source, weight))
-        offset = gather(blocks.block, columns) - gather(blocks.block, entries)[None]
-        place, own = gather(blocks.place, columns) % len(entries), jnp.arange(len(entries), dtype=np.int32)[None]
-        padding = jnp.diag(jnp.where(entries == len(blocks.block) - 1, 1, 0).astype(weight.dtype))
-        lower, same = (jnp.zeros_like(above).at[own, place].add(jnp.where(offset == k, weights, 0)) for k in (-1, 0))
-        return lower, same + padding, (jnp.where(offset == 1, weights, 0)[..., None] * gather(above, place)).sum(0)
+    `sides` holds the shift with y, and then their adjoints unless those are the same.
+    """
+    generator = functools.partial(_parts, blocks, source, weight)
+    downward = [_downward(generator, blocks.stages, *side) for side in sides]
+    (_, same, upper), other = (generator(blocks.middle, *downward[k][0]) for k in (0, -1))
 
-    def fraction(above: jax.Array, entries: jax.Array) -> tuple[jax.Array, jax.Array]:
-        lower, same, upper = parts(entries, above)
-        ratio = -jnp.linalg.solve(same + upper, lower)
-        return ratio, ratio
+    def mirrored(part: jax.Array) -> jax.Array:
+        return gather(part, blocks.mirror).conj()
 
-    first, ratios = jnp.zeros((1, 1), weight.dtype), list[jax.Array]()
-    for stage in reversed(blocks.stages):
-        first, found = lax.scan(fraction, pad(first, stage.shape[1:] * 2), stage, reverse=True)
-        ratios.insert(0, found)
-    _, same, upper = parts(blocks.middle, first)
-    mirrored = gather(gather(upper, blocks.mirror), (slice(None), blocks.mirror)).conj()
-    column, row, right = (gather(part, blocks.middle) for part in (column, row, right))
-    rho = [jnp.linalg.solve(same + upper + mirrored + scale(column[:, None], row[None]), right)[None]]
-    for ratio in ratios:
-        found = lax.scan(lambda below, s: (dot(s, below),) * 2, rho[-1][-1, : ratio.shape[1]], ratio)[1]
-        rho.append(pad(found, (len(found), *right.shape)))
-    found = gather(jnp.concatenate(rho), (abs(blocks.block), blocks.place))
-    return jnp.where(blocks.block[:, None] < 0, found.conj(), found)
+    (shift, right), (column, row) = sides[0], (gather(part, blocks.middle) for part in (column, row))
+    matrix = same + jnp.diag(jnp.full(len(same), shift)) + scale(column[:, None], row[None])
+    matrix = matrix + upper[0] + gather(mirrored(other[2][0]), (slice(None), blocks.mirror))
+    middle = jnp.linalg.solve(matrix, gather(right, blocks.middle) - upper[1] - mirrored(other[2][1]))
+    found = [
+        gather(_upward(start, stages), (abs(blocks.block), blocks.place))
+        for start, (_, stages) in zip((middle, mirrored(middle)), downward, strict=False)
+    ]
+    return jnp.where(blocks.block[:, None] < 0, found[-1].conj(), found[0])
+
+
+def _parts(blocks: Blocks, source: jax.Array, weight: jax.Array, entries: jax.Array, *above: jax.Array) -> Any:
+    """L_j, A_j, and U_j times S and t of the block above."""
+    columns, weights = (gather(table, (slice(None), entries)) for table in (source, weight))
+    offset = gather(blocks.block, columns) - gather(blocks.block, entries)[None]
+    place, own = gather(blocks.place, columns) % len(entries), jnp.arange(len(entries), dtype=np.int32)[None]
+    padding = jnp.diag(jnp.where(entries == len(blocks.block) - 1, 1, 0).astype(weight.dtype))
+    lower, same = (jnp.zeros_like(padding).at[own, place].add(jnp.where(offset == k, weights, 0)) for k in (-1, 0))
+    upper = [(jnp.where(offset == 1, weights, 0)[..., None] * gather(part, place)).sum(0) for part in above]
+    return lower, same + padding, upper
+
+
+def _downward(generator: Callable[..., Any], stages: tuple[Array, ...], shift: jax.Array, right: jax.Array) -> Any:
+    """S and t of block 1, and those of all blocks by stage."""
+
+    def fraction(above: Any, entries: jax.Array) -> tuple[Any, Any]:
+        (lower, same, upper), size = generator(entries, *above), len(entries)
+        matrix = same + upper[0] + jnp.diag(jnp.full(size, shift))
+        both = jnp.linalg.solve(matrix, jnp.concatenate([-lower, gather(right, entries) - upper[1]], 1))
+        return ((both[:, :size], both[:, size:]),) * 2
+
+    above, found = (jnp.zeros((1, 1), right.dtype), jnp.zeros_like(right[:1])), list[Any]()
+    for stage in reversed(stages):
+        above = pad(above[0], stage.shape[1:] * 2), pad(above[1], (stage.shape[1], right.shape[1]))
+        above, kept = lax.scan(fraction, above, stage, reverse=True)
+        found.insert(0, kept)
+    return above, found
+
+
+def _upward(middle: jax.Array, stages: list[Any]) -> Complex[jax.Array, "blocks B K"]:
+    rho = [middle[None]]
+    for s, t in stages:
+        found = lax.scan(lambda below, st: (dot(st[0], below) + st[1],) * 2, rho[-1][-1, : s.shape[1]], (s, t))[1]
+        rho.append(pad(found, (len(found), *middle.shape)))
+    return jnp.concatenate(rho)

@@ -8,7 +8,7 @@ from jaxboson.algebra.generating import GeneratingFunction
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.network import Network
-from jaxboson.model.states import as_state
+from jaxboson.model.states import Stationary, as_state
 from jaxboson.model.system import System
 from jaxboson.numerics import Array, dagger, dot, numpy_rules, squared, take
 from jaxboson.solver.basis import Basis
@@ -61,8 +61,10 @@ class EvolvedOperator:
         """⟨A(T)⟩ in an initial state, given as in `Expect`. A state at a temperature needs the `network`."""
         model = network or System(dict(zip(self.modes, self._basis.given, strict=True)), [])
         state = as_state(state)
+        if isinstance(state, Stationary):
+            raise InputError("an evolved operator knows no steady state; use Expect for that")
         initial.check(state, model)
-        (columns, weights, lost), (gx, residual) = (
+        (columns, weights, lost, _), (gx, residual) = (
             initial.prepare(*on_host((state, model)), self._basis),
             self._arrays(),
         )

@@ -26,6 +26,7 @@ class Expect(Task):
             from labels to those. Text is labelled as typed, and a matrix by its place in the list.
         state: A mapping from a mode to its level, "+", "-", "+i", "-i", `Coherent` or `Thermal`, with the
             other modes in 0; or a vector, density matrix or `Qobj` of the whole. The vacuum by default.
+            With "steady" it is the state of `Steady`, and the pulses stay on for ever.
         times: A list of times in ns, or a count of evenly spaced ones from 0. The final time by default.
         frame: "lab", or "rotating" to show each mode turning at its own frequency.
         basis: "bare", or "dressed": in the state and the observables each bare state then stands for the idle

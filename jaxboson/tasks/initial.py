@@ -10,10 +10,11 @@ from jaxboson.errors import InputError
 from jaxboson.model import checks, states
 from jaxboson.model.arrays import fock_levels
 from jaxboson.model.equation import ladder_tops
-from jaxboson.model.states import State, Thermal, Whole
+from jaxboson.model.states import State, Stationary, Thermal, Whole
 from jaxboson.model.system import Model
-from jaxboson.numerics import Array, combine, frozen, squared, take
+from jaxboson.numerics import Array, combine, frozen, join, squared, take
 from jaxboson.solver.basis import Basis
+from jaxboson.tasks import settling
 from jaxboson.tasks.question import Factors, Needs
 from jaxboson.trees import remembered
 
@@ -21,6 +22,8 @@ _TINY = 1e-20
 
 
 def check(state: State, model: Model) -> None:
+    if isinstance(state, Stationary):
+        return settling.check(model)
     if isinstance(state, Whole):
         state.columns.check(model.levels, "state")
         return
@@ -35,6 +38,8 @@ def check(state: State, model: Model) -> None:
 
 
 def needs(state: State, model: Model, tolerance: float) -> Needs:
+    if isinstance(state, Stationary):
+        return Needs({}, None)
     if isinstance(state, Whole):
         return Needs({}, int(_occupied(state, model).sum(1).max()))
     highest = states.highest_levels(state)
@@ -43,6 +48,8 @@ def needs(state: State, model: Model, tolerance: float) -> Needs:
 
 
 def factors(state: State, model: Model, least: float) -> Factors:
+    if isinstance(state, Stationary):
+        return settling.start(model, least)
     if isinstance(state, Whole):
         return {tuple(model.levels): (_occupied(state, model), abs(state.columns.matrix.data) ** 2)}
     found: Factors = {}
@@ -66,9 +73,18 @@ class Initial(NamedTuple):
     weights: Array
     lost: Array
     """[P]: the probability that the basis cut off."""
+    settled: settling.Settled | None = None
 
 
 def prepare(state: State, model: Model, basis: Basis) -> Initial:
+    if isinstance(state, Stationary):
+        # ρ = ((ρ + 1)² − (ρ − 1)²)/4, which needs no eigenvectors and so has every derivative.
+        found, identity = settling.settled(model, basis), np.eye(basis.size)
+        columns, signs = (
+            join([found.rho + identity, found.rho - identity], 2) / 2,
+            np.repeat([[1.0, -1]], basis.size, 1),
+        )
+        return Initial(lambda b: take(columns, b, 2), signs, np.zeros(1), found)
     if isinstance(state, Whole):
         entries, row = state.columns.matrix, basis.find(_occupied(state, model))
         whole = np.zeros((1, basis.size, entries.shape[1]), complex)

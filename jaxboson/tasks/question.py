@@ -57,6 +57,8 @@ class Question:
     budget = False
     timeless = False
     """Whether it has no duration, as a steady state has none."""
+    settles = False
+    """Whether it needs the steady state, so that the pulses stay on for ever."""
     integrates = False
     """Whether it integrates along the way, and so needs Simpson's rule and cannot leap over a wait."""
 
@@ -159,8 +161,12 @@ class Problem(NamedTuple):
         """[P, 1]: the duration, which by default is the end of the last pulse or the last listed time."""
         if self.question.timeless:
             return np.ones((1, 1))
-        ends = [self.duration] if self.duration is not None else [*pulse_ends(self.model), self.question.end()]
-        return stack([end for end in ends if end is not None]).max(1, keepdims=True)
+        return stack([self.duration] if self.duration is not None else self.ends()).max(1, keepdims=True)
+
+    def ends(self) -> list[Number]:
+        """The times that set the default duration."""
+        ends = [*([] if self.question.settles else pulse_ends(self.model)), self.question.end()]
+        return [end for end in ends if end is not None]
 
     def terms(self, basis: Basis) -> Terms:
         model, frame = self.setting()

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxboson.algebra.monomial import Factor
-from jaxboson.errors import InputError, silenced
+from jaxboson.errors import InputError, missed, silenced
 from jaxboson.model import checks
-from jaxboson.model.states import as_state
+from jaxboson.model.states import Stationary, as_state
 from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, combine, dot, frozen, join, namespace, take
+from jaxboson.solver import stationary
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.probe import Probe
-from jaxboson.tasks import dressed, initial
+from jaxboson.tasks import dressed, initial, settling
 from jaxboson.tasks.observables import Table
 from jaxboson.tasks.question import Factors, Question
 from jaxboson.trees import Number, assign, is_traced, pytree, static
@@ -75,6 +76,14 @@ def _as_times(given: Any) -> Times:
 class SeriesQuestion(Question):
     """Of a task with a `state` and `times`."""
 
+    def __init__(self, task: Any) -> None:
+        super().__init__(task)
+        self.settles = isinstance(task.state, Stationary)
+        self.treatments = ("full",) if self.settles else self.treatments
+
+    def setting(self, model: Model) -> tuple[Model, Number]:
+        return settling.setting(model) if self.settles else super().setting(model)
+
     def check(self, model: Model, duration: Number) -> None:
         initial.check(self.task.state, model)
         listed = self.task.times.listed
@@ -88,14 +97,22 @@ class SeriesQuestion(Question):
             )
 
     def end(self) -> Number:
-        return None if self.task.times.listed is None else self.task.times.listed.max()
+        if self.task.times.listed is not None:
+            return self.task.times.listed.max()
+        return 0.0 if self.settles and self.task.times.count is None else None
 
     def start(self, model: Model, least: float) -> Factors:
         return initial.factors(self.task.state, model, least)
 
     def review(self, probe: Any, tolerance: float) -> list[str]:
         initial.review(probe.initial.lost, tolerance)
-        return dressed.ambiguity(probe.labels, 'set basis = "bare"')
+        found = dressed.ambiguity(probe.labels, 'set basis = "bare"')
+        if steady := probe.initial.settled:
+            if stationary.several(steady.channels, steady.uncertainty).any():
+                raise InputError(stationary.SEVERAL)
+            error = float(steady.uncertainty.max() * np.max(probe.scales(np.zeros((1, 1, 1))).bound))
+            found += [missed("round-off", error, tolerance, stationary.SLOW)] * (error > tolerance)
+        return found
 
     def caveats(self, model: Model, probe: Any, duration: Array, tolerance: float) -> list[str]:
         listed, start = self.task.times.listed, getattr(self.task, "start", 0)
@@ -108,6 +125,8 @@ class SeriesQuestion(Question):
 
     def sound(self, probe: Any, tolerance: float) -> Array:
         whole, listed = initial.is_whole(probe.initial.lost, tolerance), self.task.times.listed
+        if steady := probe.initial.settled:
+            whole = whole & probe.one_carrier & (steady.uncertainty <= stationary.UNDECIDED).all()
         return whole if listed is None else whole & (abs(listed - probe.times) <= 2 * ROUNDING * probe.times).all()
 
 
@@ -131,6 +150,7 @@ class StateProbe(Probe):
 
     def __init__(self, task: Any, model: Model, basis: Basis, start: Array, duration: Array) -> None:
         self.initial, self.basis = initial.prepare(task.state, model, basis), basis
+        self.one_carrier = not self.initial.settled or settling.has_one_carrier(model)
         self.marks = self.times = task.times.between(start, duration)
         self.weights, self.listed = self.initial.weights, task.times.listed is not None
         self.count = self.weights.shape[1]
@@ -160,7 +180,9 @@ class ViewProbe(StateProbe):
         self.frequencies = to_laboratory(terms, basis) if task.frame == "lab" else own
 
     def kets(self, columns: Array) -> Array:
-        return super().kets(columns) if self.dressing is None else dot(self.dressing, super().kets(columns))
+        if self.dressing is None or self.initial.settled:  # a steady state is the same in any basis
+            return super().kets(columns)
+        return dot(self.dressing, super().kets(columns))
 
 
 def means(table: Table, parts: Array, frequencies: Array, t: Array) -> Array:
