@@ -1,0 +1,106 @@
+"""Two-time correlations and spectra, by the quantum regression theorem."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxboson.errors import InputError, missed, warn
+from jaxboson.io.mesolve import evolving
+from jaxboson.model import checks
+from jaxboson.planning.settings import Settings
+from jaxboson.qutip.evolution import Evolution
+from jaxboson.qutip.options import read
+from jaxboson.studies.spectrum import laplace_transform
+
+
+def correlation_2op_1t(
+    H: Any,
+    state0: Any,
+    taulist: Any,
+    c_ops: Any,
+    a_op: Any,
+    b_op: Any,
+    solver: str = "me",
+    reverse: bool = False,
+    args: Any = None,
+    options: Any = None,
+    *,
+    tolerance: float | None = None,
+) -> np.ndarray:
+    """⟨A(τ)B(0)⟩, or with `reverse` ⟨A(0)B(τ)⟩. A `state0` of None is the steady state.
+
+    See `qutip.correlation_2op_1t` for the arguments, and `mesolve` for `tolerance`.
+    """
+    operators = ({"a_op": a_op}, {"b_op": b_op}, {}) if reverse else ({}, {"a_op": a_op}, {"b_op": b_op})
+    return _correlation(evolving(H, c_ops, args), state0, taulist, operators, solver, options, tolerance)
+
+
+def correlation_3op_1t(
+    H: Any,
+    state0: Any,
+    taulist: Any,
+    c_ops: Any,
+    a_op: Any,
+    b_op: Any,
+    c_op: Any,
+    solver: str = "me",
+    args: Any = None,
+    options: Any = None,
+    *,
+    tolerance: float | None = None,
+) -> np.ndarray:
+    """⟨A(0)B(τ)C(0)⟩. A `state0` of None is the steady state.
+
+    See `qutip.correlation_3op_1t` for the arguments, and `mesolve` for `tolerance`.
+    """
+    operators = {"a_op": a_op}, {"b_op": b_op}, {"c_op": c_op}
+    return _correlation(evolving(H, c_ops, args), state0, taulist, operators, solver, options, tolerance)
+
+
+def spectrum(
+    H: Any, wlist: Any, c_ops: Any, a_op: Any, b_op: Any, solver: str = "es", *, tolerance: float | None = None
+) -> np.ndarray:
+    """∫⟨δA(τ)δB(0)⟩·exp(−iωτ) dτ in the steady state, where δ takes off the mean.
+
+    See `qutip.spectrum` for the arguments. `tolerance` is relative to the largest value, and is 1e-6 by default.
+    """
+    checks.choice(solver, "solver", ("es", "pi", "solve"))
+    omega = np.atleast_1d(checks.real(wlist, "wlist"))
+    if omega.ndim != 1 or not len(omega):
+        raise InputError("wlist must list one or more angular frequencies")
+    evolution = Evolution(evolving(H, c_ops, None), [0], read(None, tolerance))
+    later, earlier, rho = _operator(evolution, a_op, "a_op"), _operator(evolution, b_op, "b_op"), evolution.steady()
+    source = earlier @ rho - np.trace(earlier @ rho) * rho
+    values, error = laplace_transform(evolution.model, later, source, omega, Settings(evolution.tolerance))
+    evolution.error["step"] = max(evolution.error["step"], error)
+    warn([] if error <= evolution.tolerance else [missed("round-off", error, evolution.tolerance, "loosen tolerance")])
+    return evolution.reported(2 * values.real)
+
+
+def _correlation(
+    named: dict[str, Any], state: Any, delays: Any, operators: Any, solver: str, options: Any, tolerance: float | None
+) -> np.ndarray:
+    """Tr[B·𝓔(CρA)], where an operator that is left out is 1."""
+    checks.choice(solver, "solver", ("me", "es"))
+    evolution = Evolution(named, delays, read(options, tolerance), "taulist")
+    left, middle, right = (
+        next((_operator(evolution, given, key) for key, given in one.items()), np.eye(evolution.size))
+        for one in operators
+    )
+    if state is None:
+        rho = evolution.steady()
+    else:
+        rho = _operator(evolution, state.proj() if evolution.checked(state, "state0").isket else state, "state0")
+    source = right @ rho @ left
+    # The source may weigh far more than 1, and the tolerance is on the values.
+    weight = 2 * np.linalg.norm(source, "nuc") / max(np.linalg.norm(rho, "nuc"), 1e-300)
+    evolution.tolerance /= (weight := np.clip(weight, 1, 1e3))
+    values = evolution.means(source, [middle])[0]
+    evolution.error |= {key: float(weight * error) for key, error in evolution.error.items()}
+    return evolution.reported(values)
+
+
+def _operator(evolution: Evolution, given: Any, key: str) -> np.ndarray:
+    if not evolution.checked(given, key).isoper or given.shape[0] != given.shape[1]:
+        raise InputError(f"{key} must be a square operator, not a {given.type}")
+    return given.full()
