@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxboson import files
 from jaxboson.clusters import recipe as clusters
@@ -188,6 +189,8 @@ class Experiment:
                 "plan = experiment.plan(), and call experiment.solve(plan) inside"
             )
         problem = on_host(self._problem)
+        if np.ndim(problem.duration):
+            raise InputError("duration must be one time; to vary it, use a Sweep")
         check_numbers(problem.model, problem.duration or problem.question.end())
         return problem
 

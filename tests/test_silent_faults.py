@@ -128,3 +128,20 @@ def test_a_checkpoint_never_answers_for_another_function(drives, tmp_path):
     assert one.run(tmp_path / "saved").to_dict() == one.run(tmp_path / "saved").to_dict()
     with pytest.raises(jb.InputError, match="another experiment"):
         other.run(tmp_path / "saved")
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: jb.Gate("q", "X", virtual_z="false"), "virtual_z must be true or false"),
+        (lambda: jb.Optimize("x.amplitude", bounds=[0, 1]), "bounds must be a dictionary"),
+        (lambda: jb.Optimize(None), "parameters"),
+        (lambda: jb.Coherent([1, 2]), "one number"),
+        (lambda: jb.Expect("n(q)", state=[]), "state"),
+        (lambda: jb.Experiment(qubit(), jb.Expect("n(q)"), duration=1, tolerance=[0.1, 0.2]), "tolerance"),
+        (lambda: jb.Experiment(qubit(), jb.Expect("n(q)"), duration=[1, 2]).run(), "Sweep"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(make, cause):
+    with pytest.raises(jb.InputError, match=cause):
+        make()

@@ -20,7 +20,7 @@ class Entries:
         data = given.to("csr").data_as("csr_matrix") if is_qobj(given) else given
         if not scipy.sparse.issparse(data):
             data = checks.amplitudes(data, key)
-            if data.ndim not in (1, 2):
+            if data.ndim not in (1, 2) or not data.size:
                 raise InputError(f"{key} must be a vector or a matrix, not of shape {data.shape}")
             data = data.reshape(len(data), -1)
         self.matrix = scipy.sparse.coo_array(data, dtype=complex)

@@ -1,8 +1,9 @@
 """Checks on the numbers and names that a model is built from. Traced numbers pass unseen."""
 
+import contextlib
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ def likely(value: Any, key: str, unit: str, slips: tuple[float, float]) -> None:
     if value is None or is_traced(value):
         return
     sizes = np.abs(value)
-    if np.all((slips[0] <= sizes) & (sizes < slips[1])):
+    if sizes.size and np.all((slips[0] <= sizes) & (sizes < slips[1])):
         warn([f"{key} is {np.max(sizes):g} {unit}, a likely unit slip: {_REMEDIES[unit]}"])
 
 
@@ -75,6 +76,27 @@ def amplitudes(value: Any, key: str) -> Number:
     if not np.isfinite(array).all():
         raise InputError(f"{key} holds NaN or infinity; give finite numbers")
     return array
+
+
+def single(value: Any, key: str) -> Any:
+    if np.ndim(value):
+        raise InputError(f"{key} must be one number, not {brief(value)}")
+    return value
+
+
+def flags(owner: Any, *keys: str) -> None:
+    for key in keys:
+        if not isinstance(value := getattr(owner, key), numbers.Integral | np.bool_ | None):
+            raise InputError(f"{key} must be true or false, not {brief(value)}")
+
+
+def table(value: Any, key: str) -> Mapping[str, Any]:
+    if isinstance(value, list | tuple | Iterator):
+        with contextlib.suppress(TypeError, ValueError):
+            value = dict(value)
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise InputError(f"{key} must be a dictionary with names as its keys, not {brief(value)}")
+    return value
 
 
 def whole(value: Any, key: str, least: int, most: int) -> int:

@@ -140,7 +140,7 @@ def ladder_top(mode: Mode) -> int:
     if mode.anharmonicity is None or namespace(mode.frequency, mode.anharmonicity) is not np:
         return MAX_LEVEL
     rungs = np.where(mode.anharmonicity < 0, mode.frequency / np.maximum(-mode.anharmonicity, 1e-300), MAX_LEVEL)
-    return min(math.ceil(min(rungs.min(), MAX_LEVEL) - 1e-9) + 1, MAX_LEVEL)
+    return min(math.ceil(rungs.min(initial=MAX_LEVEL) - 1e-9) + 1, MAX_LEVEL)
 
 
 def unresolved(mode: Mode, levels: int) -> list[str]:

@@ -39,6 +39,7 @@ class Coupling:
         assign(self, modes=tuple(checks.name(mode, "a coupling's mode") for mode in self.modes))
         checks.distinct(self.modes, "in a coupling, the mode")
         at = "coupling " + "–".join(self.modes) if self.name is None else checks.name(self.name, "name")
+        checks.flags(self, "counter_rotating")
         assign(self, strength=checks.frequency(self.strength, f"{at}: strength"))
         checks.likely(self.strength, f"{at}: strength", "GHz", (2, np.inf))
 

@@ -91,6 +91,7 @@ class Pulse:
     def __post_init__(self) -> None:
         at = self.label if self.name is None else checks.name(self.name, "a pulse's name")
         checks.name(self.mode, "a pulse's mode")
+        checks.flags(self, "counter_rotating")
         if self.amplitude is None or (self.duration is None and self.shape != "square"):
             raise InputError(f"{at}: {'amplitude' if self.amplitude is None else 'duration'} is missing; add it")
         shape: Any = self.shape

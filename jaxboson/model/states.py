@@ -27,7 +27,7 @@ class Coherent:
     alpha: Number
 
     def __post_init__(self) -> None:
-        alpha = checks.amplitudes(self.alpha, "a coherent state's alpha")
+        alpha = checks.single(checks.amplitudes(self.alpha, "a coherent state's alpha"), "a coherent state's alpha")
         assign(self, alpha=alpha if is_traced(alpha) else complex(alpha))
 
 
@@ -48,6 +48,7 @@ class Thermal:
             raise InputError("a thermal state takes either a temperature or an occupation")
         key = "occupation" if self.temperature is None else "temperature"
         assign(self, **{key: checks.real(getattr(self, key), f"a thermal state's {key}", least=0)})
+        checks.single(getattr(self, key), f"a thermal state's {key}")
         checks.likely(self.temperature, "a thermal state's temperature", "K", (5, np.inf))
 
 

@@ -1,7 +1,7 @@
 """General systems: any polynomial Hamiltonian, and any jumps."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -44,7 +44,7 @@ class System:
     numbers: Any = None
 
     def __post_init__(self) -> None:
-        modes = [self.modes] if isinstance(self.modes, str) else self.modes
+        modes = self.modes if isinstance(self.modes, Iterable) and not isinstance(self.modes, str) else [self.modes]
         pairs = modes.items() if isinstance(modes, Mapping) else modes
         assign(self, modes=tuple(_mode(*(m if isinstance(m, tuple) else (m, None))) for m in pairs))
         if not self.modes:
@@ -53,7 +53,10 @@ class System:
         if self.numbers is not None:
             assign(
                 self,
-                numbers={checks.name(k, "a number's name"): checks.real(v, k) for k, v in dict(self.numbers).items()},
+                numbers={
+                    checks.name(k, "a number's name"): checks.real(v, k)
+                    for k, v in checks.table(self.numbers, "numbers").items()
+                },
             )
         parts = self.hamiltonian if isinstance(self.hamiltonian, list | tuple) else [self.hamiltonian]
         if len(parts) == 2 and (callable(parts[1]) or (isinstance(parts[1], str) and parts[1] in (self.numbers or ()))):

@@ -22,7 +22,7 @@ class Settings:
     def __post_init__(self) -> None:
         assign(
             self,
-            tolerance=checks.real(self.tolerance, "tolerance", positive=True),
+            tolerance=checks.single(checks.real(self.tolerance, "tolerance", positive=True), "tolerance"),
             residual=checks.choice(self.residual, "residual", ("auto", *NAMES)),
             seed=checks.whole(self.seed, "seed", 0, 2**31 - 1),
         )
@@ -33,7 +33,7 @@ class Settings:
         if self.precision is not None:
             assign(self, precision=checks.choice(self.precision, "precision", ("double", "single")))
         if self.memory is not None:
-            assign(self, memory=checks.real(self.memory, "memory", positive=True))
+            assign(self, memory=checks.single(checks.real(self.memory, "memory", positive=True), "memory"))
         if self.devices is not None:
             assign(self, devices=checks.whole(self.devices, "devices", 1, 10**6))
         if self.cluster is not None:

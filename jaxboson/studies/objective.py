@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -70,23 +70,30 @@ class Optimize:
     starts: int = 1
 
     def __post_init__(self) -> None:
-        names = (self.parameters,) if isinstance(self.parameters, str) else tuple(self.parameters)
-        if not names:
+        several = isinstance(self.parameters, Iterable) and not isinstance(self.parameters, str)
+        names: Any = tuple(self.parameters) if several else (self.parameters,)
+        if not names or not all(isinstance(name, str) for name in names):
             raise InputError("parameters must list at least one path to tune, such as 'x.samples'")
         checks.distinct(names, "in parameters, the path")
         kinds = ("leakage", "power", "roughness")
         assign(
             self,
             parameters=names,
-            offsets={p: np.atleast_1d(checks.real(v, f"offsets: {p}")) for p, v in self.offsets.items()},
-            bounds={p: np.asarray(checks.real(v, f"bounds: {p}")) for p, v in self.bounds.items()},
+            offsets={
+                p: np.atleast_1d(checks.real(v, f"offsets: {p}"))
+                for p, v in checks.table(self.offsets, "offsets").items()
+            },
+            bounds={
+                p: np.asarray(checks.real(v, f"bounds: {p}")) for p, v in checks.table(self.bounds, "bounds").items()
+            },
             penalties={
-                checks.choice(k, "penalty", kinds): checks.real(v, k, least=0) for k, v in self.penalties.items()
+                checks.choice(k, "penalty", kinds): checks.real(v, k, least=0)
+                for k, v in checks.table(self.penalties, "penalties").items()
             },
             steps=checks.whole(self.steps, "steps", 0, 10**7),
             starts=checks.whole(self.starts, "starts", 1, 10**4),
         )
-        if not hasattr(self.method, "update"):
+        if not (hasattr(self.method, "update") and hasattr(self.method, "init")):
             assign(self, method=checks.choice(self.method, "method", ("lbfgs", "adam")))
         if self.objective is not None and not callable(self.objective):
             assign(self, objective=checks.choice(self.objective, "objective", ("maximize", "minimize")))

@@ -48,7 +48,8 @@ class Sweep:
     def __post_init__(self) -> None:
         if not isinstance(self.axes, Mapping) or not self.axes:
             raise InputError("a sweep needs at least one path with its values, such as 'q0.t1'")
-        assign(self, axes={path: _axis(path, values) for path, values in self.axes.items()})
+        checks.flags(self, "grid")
+        assign(self, axes={path: _axis(path, values) for path, values in checks.table(self.axes, "axes").items()})
         checks.distinct(
             (path.rpartition(".")[0] + "." + (paths.key_of(path) or path) for path in self.axes), "the path"
         )

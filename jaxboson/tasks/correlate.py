@@ -55,6 +55,8 @@ class Correlate(Task):
     def __post_init__(self) -> None:
         normalise(self)
         assign(self, start=checks.real(self.start, "start", least=0))
+        checks.flags(self, "response")
+        assign(self, response=bool(self.response))
         if np.ndim(self.start):
             raise InputError("start must be one time; for several, run one Correlate for each")
         for key in ("later", "earlier"):

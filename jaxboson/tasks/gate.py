@@ -67,6 +67,8 @@ class Gate(Task):
         if not isinstance(qubits, list | tuple) or not 1 <= len(qubits) <= MAX_QUBITS:
             raise InputError(f"qubits must list from 1 to {MAX_QUBITS} modes' names, not {brief(qubits)}")
         assign(self, qubits=tuple(checks.name(qubit, "qubits") for qubit in qubits))
+        checks.flags(self, "virtual_z", "budget", "channel")
+        assign(self, channel=bool(self.channel))
         checks.distinct(self.qubits, "in qubits, the mode")
         if self.channel and len(qubits) > paulis.MAX_QUBITS:
             raise InputError(

@@ -31,6 +31,7 @@ class Layer(Task):
     virtual_z: bool = static(default=False)
 
     def __post_init__(self) -> None:
+        checks.flags(self, "virtual_z")
         if isinstance(self.gates, str):
             Gate("q", [self.gates])
             assign(self, gates=Name(self.gates))

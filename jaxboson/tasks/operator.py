@@ -45,6 +45,7 @@ class Operator(Task):
 
     def __post_init__(self) -> None:
         assign(self, observable=observables.as_observable(self.observable, "observable"))
+        checks.flags(self, "factored")
         assign(self, levels=checks.whole(self.levels, "levels", 1, 10_000))
 
 
