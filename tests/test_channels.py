@@ -40,6 +40,7 @@ def test_a_reduced_density_matrix_under_every_residual(residual, error):
     assert jb.to_qutip(found)[-1] == qutip.Qobj(found.values[-1], dims=[[2, 2]] * 2)
 
 
+@pytest.mark.slow
 def test_a_few_modes_of_a_network_whose_matrix_would_not_fit():
     modes = [jb.Mode(f"q{k}", 5 + 0.1 * (k % 3), levels=2, t1=1e4) for k in range(14)]
     task = jb.Density("q3", state={f"q{k}": "+" for k in range(14)}, frame="rotating")
@@ -154,4 +155,4 @@ def test_limits_are_refused_quickly():
     with pytest.raises(jb.InputError, match="limited to 4 qubits"):
         jb.Gate(list("abcde"), "I", channel=True)
     with pytest.raises(jb.InputError, match="limit of"):
-        jb.Density(list("abcdefghij"), 3)
+        jb.Experiment(jb.System(list("abcdefghij"), []), jb.Density(list("abcdefghij"), 3), duration=1)

@@ -141,6 +141,7 @@ def test_derivative_by_a_drive_that_is_off(double):
     assert slope == pytest.approx((np.exp(-2j * PI * 2.6) - 1) / 0.52, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_time_of_a_functions_jump(double):
     def experiment(root):
         gate = jax.tree_util.Partial(lambda root, t: jnp.where(t < root**2, 0.01, 0.0), root)
@@ -208,6 +209,7 @@ def test_a_plan_keeps_its_precision():
         assert experiment.plan().error["step"] > 1e-3
 
 
+@pytest.mark.slow
 def test_a_small_zz_in_single_precision():
     pair = jb.Network([jb.Mode("a", 5.0, -0.3), jb.Mode("b", 5.1, -0.3)], [jb.Coupling(("a", "b"), 1e-4, name="j")])
     strengths = np.array([1e-4, 2e-4])

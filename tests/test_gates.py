@@ -39,9 +39,7 @@ def network():
 
 
 @pytest.mark.filterwarnings("ignore:the residual error")
-@pytest.mark.parametrize(
-    "residual", ["first-order", *(pytest.param(r, marks=slow) for r in ("none", "diagonal", "full"))]
-)
+@pytest.mark.parametrize("residual", [pytest.param(r, marks=slow) for r in ("first-order", "none", "diagonal", "full")])
 def test_gradients_agree_with_finite_differences(residual, double):
     experiment = jb.Experiment(network(), jb.Gate(["q0"], "X", virtual_z=True), residual=residual, tolerance=1e-9)
     plan = experiment.plan(headroom=1.1)

@@ -34,8 +34,9 @@ def test_a_result_of_each_format_opens_whole_prints_and_plots(path, tmp_path):
     assert jb.load_result(tmp_path / "again").to_dict() == result.to_dict()
 
 
-def test_a_checkpoint_of_format_1_is_still_read(tmp_path):
-    (tmp_path / "checkpoint").write_bytes((DATA / "format-1-sweep.checkpoint").read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format_is_still_read(version, tmp_path):
+    (tmp_path / "checkpoint").write_bytes((DATA / f"format-{version}-sweep.checkpoint").read_bytes())
     stored = jb.load_result(DATA / "format-1-sweep.npz")
     (tmp_path / "sweep.toml").write_text(stored.experiment)
     assert jb.load(tmp_path / "sweep.toml").run(tmp_path / "checkpoint").to_dict() == stored.to_dict()

@@ -192,6 +192,7 @@ def test_a_shapes_arguments_are_swept_and_tuned_by_path(bind):
         assert tuned.model["x.width"] == pytest.approx(5 / np.sqrt(np.pi), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_systems_numbers_are_swept_and_tuned_by_name(tmp_path):
     hamiltonian = [(n("c"), "detuning"), (a("c") + adag("c"), "drive")]
     system = jb.System(

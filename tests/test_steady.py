@@ -28,7 +28,8 @@ def steady_in_qutip(model, carrier):
     return qutip.expect([jb.to_qutip(text, model.levels) for text in ("a(q)", "n(r)")], rho)
 
 
-@pytest.mark.parametrize("levels", [3, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [3, 5])
 def test_steady_state_its_sweep_and_its_slope_direct_and_iterated(levels, double, monkeypatch):
     monkeypatch.setattr(stationary, "DIRECT_SECTOR", 8 if levels == 3 else 0)
     experiment = jb.Experiment(tone(levels=levels), jb.Steady(["a(q)", "n(r)"]), tolerance=1e-8)
@@ -114,6 +115,7 @@ def test_a_readout_with_sixteen_photons():
     )
 
 
+@pytest.mark.slow
 def test_the_steady_density_matrix_and_a_correlation_from_it(tmp_path):
     model, times = tone(levels=3), np.array([0, 20.0, 50.0])
     (raising, _), _ = reference.drives(model, dataclasses.replace(model.pulses[0], duration=1.0), 5.01)

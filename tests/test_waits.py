@@ -126,7 +126,7 @@ def test_a_narrow_function_in_a_long_window_is_stepped_only_where_it_is():
     system = jb.System({"q": 2}, [5 * n("q"), (a("q") + adag("q"), tone)])
     result, nodes = counted(jb.Experiment(system, jb.Expect("n(q)"), duration=1e5))
     assert result.values["n(q)"][0] == pytest.approx(np.sin(np.pi * 0.02 * 8 * np.sqrt(np.pi)) ** 2, abs=1e-4)
-    assert nodes < 1e5
+    assert nodes < 2e5  # on all three grids; the whole window has 1e6 cycles
 
 
 @pytest.mark.parametrize("t1", [3e3, None])

@@ -51,13 +51,8 @@ class System:
             raise InputError("a system needs at least one mode")
         checks.distinct((name for name, _ in self.modes), "the mode")
         if self.numbers is not None:
-            assign(
-                self,
-                numbers={
-                    checks.name(k, "a number's name"): checks.real(v, k)
-                    for k, v in checks.table(self.numbers, "numbers").items()
-                },
-            )
+            given = checks.table(self.numbers, "numbers")
+            assign(self, numbers={checks.name(k, "a number's name"): checks.real(v, k) for k, v in given.items()})
         parts = self.hamiltonian if isinstance(self.hamiltonian, list | tuple) else [self.hamiltonian]
         if len(parts) == 2 and (callable(parts[1]) or (isinstance(parts[1], str) and parts[1] in (self.numbers or ()))):
             parts = [parts]

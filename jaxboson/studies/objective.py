@@ -75,21 +75,14 @@ class Optimize:
         if not names or not all(isinstance(name, str) for name in names):
             raise InputError("parameters must list at least one path to tune, such as 'x.samples'")
         checks.distinct(names, "in parameters, the path")
+        offsets, bounds, penalties = (checks.table(vars(self)[key], key) for key in ("offsets", "bounds", "penalties"))
         kinds = ("leakage", "power", "roughness")
         assign(
             self,
             parameters=names,
-            offsets={
-                p: np.atleast_1d(checks.real(v, f"offsets: {p}"))
-                for p, v in checks.table(self.offsets, "offsets").items()
-            },
-            bounds={
-                p: np.asarray(checks.real(v, f"bounds: {p}")) for p, v in checks.table(self.bounds, "bounds").items()
-            },
-            penalties={
-                checks.choice(k, "penalty", kinds): checks.real(v, k, least=0)
-                for k, v in checks.table(self.penalties, "penalties").items()
-            },
+            offsets={p: np.atleast_1d(checks.real(v, f"offsets: {p}")) for p, v in offsets.items()},
+            bounds={p: np.asarray(checks.real(v, f"bounds: {p}")) for p, v in bounds.items()},
+            penalties={checks.choice(k, "penalty", kinds): checks.real(v, k, least=0) for k, v in penalties.items()},
             steps=checks.whole(self.steps, "steps", 0, 10**7),
             starts=checks.whole(self.starts, "starts", 1, 10**4),
         )
