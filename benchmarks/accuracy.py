@@ -16,7 +16,7 @@ WIDER = {
     "resonator": 280,
     "function": 200,
     "sequence": 140,
-    "readout": 30,
+    "readout": 20,
     "bistable": 150,
     "spectators": 100,
 }

@@ -44,4 +44,4 @@ def raise_rank(trial: Trial, treatment: LowRank, grid: Grid, target: float, most
 
 def with_headroom(treatment: LowRank, headroom: float) -> LowRank:
     """The weight that is thrown away falls about threefold with each column, so few more are needed."""
-    return dataclasses.replace(treatment, rank=treatment.rank + round(2 * (headroom - 1)))
+    return dataclasses.replace(treatment, rank=treatment.rank + round(2 * math.log2(headroom)))

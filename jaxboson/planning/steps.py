@@ -1,17 +1,19 @@
 """The third stage of planning: steps for what the basis and the treatment leave of the tolerance."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxboson.planning import refinement
+from jaxboson.planning import rank, refinement
 from jaxboson.planning.refinement import Stepped
 from jaxboson.planning.trial import Answer, Trial
 from jaxboson.planning.truncation import Truncation
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.treatments.base import Treatment
 from jaxboson.solver.treatments.first_order import FirstOrder
+from jaxboson.solver.treatments.low_rank import LowRank
 from jaxboson.solver.treatments.no_jump import NoJump
 
 
@@ -32,13 +34,21 @@ def converge(found: Truncation, treatment: Treatment, residual: float) -> Solved
     )
     trial.require(treatment)
     if not _apart(found, treatment):
-        return Solved(treatment, *_stepped(found, treatment, grid, target), residual)
+        solved = Solved(treatment, *_stepped(found, treatment, grid, target), residual)
+        return _with_final_cut(found, solved, treatment) if isinstance(treatment, LowRank) else solved
     rough = _residual_step_error(found, grid)
     fine, vectors, step = _stepped(found, NoJump(), found.coarse.grid, target - rough)
     answer = trial.run(treatment, grid).corrected(trial.run(NoJump(), grid), vectors)
     return Solved(
         treatment, grid.with_counts(np.maximum(fine.counts, grid.counts)).even(), answer, step + rough, residual
     )
+
+
+def _with_final_cut(found: Truncation, solved: Solved, treatment: LowRank) -> Solved:
+    """Shorter slices let more jumps follow each other, so the last grid throws away more weight than the first."""
+    target = max(found.left - solved.step, solved.residual) if solved.residual <= found.for_residual else math.inf
+    treatment, cut = rank.raise_rank(found.trial, treatment, solved.grid, target, math.inf)
+    return solved._replace(treatment=treatment, answer=found.trial.run(treatment, solved.grid), residual=cut)
 
 
 def first_grid(found: Truncation, treatment: Treatment) -> Grid:

@@ -192,7 +192,7 @@ class LowRank(Treatment):
         return entries * entry_operations(sizes.slots) + dissipating / STEPS_PER_SLICE
 
     def memory(self, sizes: Sizes, probe: Probe) -> float:
-        return sizes.states * probe.count * self.rank * (COPIES + 4 * sizes.channels)
+        return sizes.states * probe.count * min(self.rank, sizes.states * probe.members) * (COPIES + 4 * sizes.channels)
 
 
 def _projections(v: Complex[Array, "P D B"]) -> Complex[Array, "P 4"]:
