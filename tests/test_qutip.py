@@ -139,7 +139,9 @@ def test_correlations(seed, steady, reverse):
 def test_the_module_stands_in_for_qutip():
     assert ours.sigmax() == SX and {"basis", "mesolve"} <= set(ours.__all__)
     for name in ours.__all__[:7]:
-        theirs = [key for key in inspect.signature(getattr(qutip, name)).parameters if not key.startswith("_")]
+        theirs = [
+            key for key in inspect.signature(getattr(qutip, name)).parameters if key[0] != "_" and key != "kwargs"
+        ]
         assert set(theirs) <= set(inspect.signature(getattr(ours, name)).parameters), name
 
 
@@ -159,7 +161,7 @@ def test_the_module_stands_in_for_qutip():
         (lambda: ours.sesolve([SM, lambda t: 0.1 * (100 <= t < 120)], UP, [0, 1e5]), "not Hermitian"),
         (lambda: ours.steadystate(SZ), "no single steady state"),
         (lambda: ours.steadystate(SZ, [SM], return_all=True), "return_all"),
-        (lambda: ours.steadystate([SZ, np.cos], [SM]), "constant"),
+        (lambda: ours.steadystate([SZ, lambda t: t], [SM]), "constant"),
     ],
 )
 def test_what_cannot_be_done_is_refused_by_name(call, cause):

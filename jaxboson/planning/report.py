@@ -60,7 +60,11 @@ def settle(request: Request) -> Report:
     if left_out > settings.tolerance:
         remedy = "a steady state leaves out the charge elements that skip a level; follow the model in time instead"
         warnings.append(missed("rotating-wave", left_out, settings.tolerance, remedy))
-    error = {"step": float(solved.step), "residual": solved.residual + left_out, "truncation": found.error}
+    error = {
+        "step": float(solved.step),
+        "residual": float(solved.residual + left_out),
+        "truncation": float(found.error),
+    }
     name = treatment.name if settings.residual == "auto" else settings.residual
     return Report(reach, found, solved, name, error, warnings + _misses(found, reach, solved), used)
 
