@@ -11,7 +11,7 @@ import jaxboson as jb
 
 CASES = Path(__file__).parent / "cases"
 SCALARS = ("fidelity", "leakage", "transfer", "process_fidelity", "flip", "assignment_error")
-QUICK = ("1-", "3-vacuum", "3-warm", "4-idle", "9-", "11-l", "11-p", "11-s", "12-", "13-", "14-layer-f")
+QUICK = ("1-", "3-vacuum", "3-warm", "4-idle", "9-", "11-l", "11-p", "11-s", "12-", "13-")
 
 
 def cases():

@@ -120,6 +120,7 @@ def test_the_cluster_estimate_is_never_below_half_the_error(seed):
             assert error <= tolerance or any("converge" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_sum_that_swings_gives_its_best_part_and_a_warning():
     """q1 and q4 are degenerate to 4 kHz in their own cluster, and their neighbours part them."""
     model = chip([5.3, 5.0, 5.1, 4.87, 4.9998409, 5.21], levels=2, t1=None)

@@ -137,6 +137,7 @@ def test_each_residuals_memory_estimate_covers_what_xla_needs(residual, double):
     assert plan.steps > 100_000 and 0.5 < estimate / used.temp_size_in_bytes < 5
 
 
+@pytest.mark.slow
 def test_a_gradients_memory_grows_as_the_root_of_the_steps(double):
     experiment = jb.Experiment(EXPERIMENT.model, jb.Gate("q", "X"), residual="full")
 

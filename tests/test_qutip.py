@@ -112,6 +112,7 @@ def test_propagator(seed, lossy):
     close(ours.propagator(H, unit * times, c_ops), qutip.propagator(theirs, times, their_c_ops, options=TIGHT))
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(SEEDS)
 def test_steadystate_and_spectrum(seed):

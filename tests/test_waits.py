@@ -75,6 +75,7 @@ def test_waits_idle_and_driven_change_no_task(task, t1, monkeypatch):
     np.testing.assert_allclose(*found, atol=3e-7)
 
 
+@pytest.mark.slow
 def test_a_millisecond_costs_what_its_pulses_cost():
     def echo(wait):
         pulses = [jb.Pulse("q", "cosine", 20, 0.025 * (1 + (k == 1)), start=k * wait) for k in range(3)]
@@ -90,6 +91,7 @@ def test_a_millisecond_costs_what_its_pulses_cost():
     assert long < 1.5 * short
 
 
+@pytest.mark.slow
 def test_derivatives_through_idle_and_driven_waits(double):
     model = jb.Network([jb.Mode("q", 5.0, levels=2, t1=2e4)], [], [jb.Pulse("q", "square", 1e4, 0.02, name="x")])
     experiment = jb.Experiment(model, jb.Expect("n(q)"), duration=1.5e4, tolerance=1e-6)
