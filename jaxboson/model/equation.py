@@ -206,10 +206,9 @@ def check_pieces(model: Model, edges: np.ndarray) -> None:
     """Looks into every piece of time between these [P, n] edges, however short, for what a function may break."""
     if isinstance(model, System) and functions_of(model):
         fractions = np.random.default_rng(0).uniform(0.01, 0.99, max(1024 // edges.shape[1], 2))
-        lengths = np.diff(edges) * (
-            np.diff(edges) > 1e-12 * edges[:, -1:]
-        )  # a sliver lies between two jumps of one time
-        times = (edges[:, :-1, None] + lengths[..., None] * fractions) * (lengths > 0)[..., None]
+        lengths = np.diff(edges)
+        lasts = lengths > 1e-12 * edges[:, -1:]  # a sliver lies between two jumps of one time
+        times = (edges[:, :-1, None] + lengths[..., None] * fractions) * lasts[..., None]
         check_hermitian(model, times.reshape(len(edges), -1))
 
 

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxboson.model.functions import reads_tracers, sampler
 from jaxboson.model.signals import Envelope, Outline
-from jaxboson.model.survey import Survey, holds_edge, inset, sample_times, survey, table_edges
+from jaxboson.model.survey import holds_edge, inset, sample_times, survey, table_edges
 from jaxboson.numerics import Array, frozen, join, namespace, pick, repeat, search, spread
 
 MAX_JUMPS = 4096
@@ -30,7 +30,7 @@ def function_envelope(function: Partial, duration: Array, outline: Outline | Non
     """The envelope on 0 ≤ τ ≤ duration, which is [P, 1]. A plan gives the outline; otherwise it is found."""
     sample, length = sampler(function), frozen(duration)
     if outline:
-        values, resolved = Survey(frozen(sample(sample_times(length, outline.samples))), outline.resolved)
+        values, resolved = frozen(sample(sample_times(length, outline.samples))), outline.resolved
     else:
         values, resolved = survey(function, length)
     count, knots = values.shape[1] - 1, table_edges(function)

@@ -17,7 +17,6 @@ from jaxboson.solver import stationary
 from jaxboson.solver.probe import Outputs
 from jaxboson.solver.treatments.trajectories import Trajectories
 from jaxboson.tasks import settling
-from jaxboson.tasks.dressed import with_dressed_carriers
 
 
 class Report(NamedTuple):
@@ -52,11 +51,9 @@ def settle(request: Request) -> Report:
             sampling.draw(found) if isinstance(treatment, Trajectories) else steps.converge(found, treatment, residual)
         )
     warnings += question.doubts(solved.answer.solution.outputs)
-    left_out = (
-        settling.left_out(with_dressed_carriers(model), found.trial.basis, found.measured.weighted().weight[None])
-        if question.settles
-        else 0
-    )
+    left_out = 0.0
+    if question.settles:
+        left_out = settling.left_out(model, found.trial.basis, found.measured.weighted().weight[None])
     if left_out > settings.tolerance:
         remedy = "a steady state leaves out the charge elements that skip a level; follow the model in time instead"
         warnings.append(missed("rotating-wave", left_out, settings.tolerance, remedy))

@@ -94,7 +94,8 @@ def _correlation(
     source = right @ rho @ left
     # The source may weigh far more than 1, and the tolerance is on the values.
     weight = 2 * np.linalg.norm(source, "nuc") / max(np.linalg.norm(rho, "nuc"), 1e-300)
-    evolution.tolerance /= (weight := np.clip(weight, 1, 1e3))
+    weight = np.clip(weight, 1, 1e3)
+    evolution.tolerance /= weight
     values = evolution.means(source, [middle])[0]
     evolution.error |= {key: float(weight * error) for key, error in evolution.error.items()}
     return evolution.reported(values)

@@ -88,7 +88,7 @@ class Tables(NamedTuple):
     """Given where 𝓛 is factorised, and ρ is then the vector of its entries."""
 
 
-class Stationary:
+class Solver:
     """The host's side: it lays the tables out. A reader reads ρ by the rows in `place`."""
 
     def __init__(self, lossless: Equation, channels: Channels, basis: Basis, backend: Backend) -> None:

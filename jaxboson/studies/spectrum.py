@@ -13,7 +13,7 @@ from jaxboson.planning.reach import Reach
 from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
 from jaxboson.planning.trial import Trial
-from jaxboson.solver.stationary import Stationary
+from jaxboson.solver.stationary import Solver
 from jaxboson.solver.treatments.steady import SteadyState
 from jaxboson.tasks.question import Problem
 from jaxboson.tasks.steady import Steady
@@ -34,7 +34,7 @@ def laplace_transform(
     trial = Trial(Request(problem, settings), Reach(problem, settings.tolerance, None).first)
     trial.require(SteadyState())
     lowered = trial.lowered
-    solver, probe = Stationary(lowered.lossless, lowered.channels, lowered.basis, trial.request.backend), lowered.probe
+    solver, probe = Solver(lowered.lossless, lowered.channels, lowered.basis, trial.request.backend), lowered.probe
     with blas.one_thread(), progress.job("spectrum", len(omega), "frequencies", "ask for fewer frequencies") as job:
         for some in np.array_split(omega, -(-len(omega) // _AT_ONCE)):
             readings, missed = solver.resolvent(

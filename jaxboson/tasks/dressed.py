@@ -4,7 +4,6 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 import scipy.sparse
 
 from jaxboson.algebra import monomial as mono
@@ -107,6 +106,8 @@ def dress(terms: Terms, basis: Basis, bare: np.ndarray) -> Dressed:
 @remembered
 def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, ...]) -> list[list[_Sector]]:
     """The sectors that hold these bare states. Those of one shape are diagonalised as one batch."""
+    import psutil  # only dressed states need it, so start-up does not wait for it
+
     excitations, bare = basis.states.sum(1), np.array(wanted)
     if any(map(mono.gain, monomials)):
         # Counter-rotating terms mix the sectors, ever more weakly: keep as many as are cheap.

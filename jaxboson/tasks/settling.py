@@ -76,7 +76,7 @@ def settled(model: Model, basis: Basis) -> Settled:
     timeline = cut(model_signals(model, duration, terms.frame[:, 0]), np.zeros((1, 0)), duration, False)
     traced, channels = is_traced(model) or is_staging(), bind_channels(terms, basis)
     backend = Backend(traced, jax.config.read("jax_enable_x64") if traced else jax.default_backend() != "tpu")
-    solver = stationary.Stationary(schrodinger(terms, timeline, basis), channels, basis, backend)
+    solver = stationary.Solver(schrodinger(terms, timeline, basis), channels, basis, backend)
     rho, uncertainty = solver.steady(Rows(solver.place, np.arange(1)))
     return Settled(rho[..., 0], uncertainty, channels)
 
@@ -88,7 +88,7 @@ def left_out(model: Model, basis: Basis, populations: Float[np.ndarray, "P D"]) 
     """
     if not (isinstance(model, Network) and model.pulses and any(mode.charge for mode in model.modes)):
         return 0.0
-    terms = model_terms(model, basis.levels_by_mode, 0.0)
+    terms, carrier = model_terms(model, basis.levels_by_mode, 0.0), setting(with_dressed_carriers(model))[1]
     constant, driven = terms.structure.constant, [m for drive in terms.structure.drives for m in drive]
     amplitude = sum(np.max(abs(pulse.amplitude)) for pulse in model.pulses) / 2
     monomials = (*constant, *driven, *map(mono.adjoint, driven))
@@ -102,7 +102,7 @@ def left_out(model: Model, basis: Basis, populations: Float[np.ndarray, "P D"]) 
         return (terms.constant.real * ~idle.step.any(1)) @ idle.elements(states)
 
     gap = energy(table.moved(row, basis.states[i])) - energy(basis.states[i])
-    gap = abs(gap - quanta[row] * stack([carrier_of(model, model.pulses[0])]))
+    gap = abs(gap - quanta[row] * stack([carrier]))
     strength, lifetime = (
         sizes[row] * elements[row, i],
         max(np.max(mode.t1 if mode.t1 is not None else 0) for mode in model.modes),

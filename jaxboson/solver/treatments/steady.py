@@ -15,7 +15,7 @@ from jaxboson.solver.treatments.full import Full
 
 class SteadyState(Full):
     def evolve(self, lowered: Lowered, grid: Grid, backend: Backend) -> Solution:
-        solver, probe = stationary.Stationary(lowered.lossless, lowered.channels, lowered.basis, backend), lowered.probe
+        solver, probe = stationary.Solver(lowered.lossless, lowered.channels, lowered.basis, backend), lowered.probe
         diagonal = Rows(pad(solver.place.diagonal(), (solver.layout.rows,)), np.arange(1))
         reading, populations, uncertainty = solver.steady(probe.matrix_reader(solver.place), diagonal)
         outputs, occupancy = probe.finish(probe.collect(reading[:, None])), abs(populations[:, : lowered.basis.size, 0])
