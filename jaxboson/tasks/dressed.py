@@ -1,6 +1,7 @@
 """Dressed states: the idle network's eigenstates that overlap most with given bare ones."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,7 +76,8 @@ class Dressed(NamedTuple):
         return self.energies(1.0 * (every == which) - (every == 0))
 
 
-def dress(terms: Terms, basis: Basis, bare: np.ndarray) -> Dressed:
+def dress(terms: Terms, basis: Basis, bare: np.ndarray, states_of: Callable[..., Any] | None = None) -> Dressed:
+    """`states_of` may stand in for `_eigenstates`."""
     points, parts = len(terms.constant), []
     batches, table = (
         _sectors(basis, terms.structure.constant, tuple(bare.tolist())),
@@ -87,7 +89,7 @@ def dress(terms: Terms, basis: Basis, bare: np.ndarray) -> Dressed:
         places = np.concatenate([k * size**2 + sector.places for k, sector in enumerate(alike)])
         entries = combine(scipy.sparse.vstack([sector.entries for sector in alike], format="csr"), terms.constant)
         hamiltonian = put(np.zeros((points, count * size**2), entries.dtype), (slice(None), places), entries)
-        vectors, *rest = _eigenstates(hamiltonian.reshape(-1, size, size), own)
+        vectors, *rest = (states_of or _eigenstates)(hamiltonian.reshape(-1, size, size), own)
         where = slice(None), states[:, :, None], np.arange(count * len(own)).reshape(count, 1, -1)
         whole = np.zeros((points, basis.size, count * len(own)), complex)
         parts.append(
@@ -206,6 +208,19 @@ def with_dressed_carriers(model: Model) -> Model:
         model,
         pulses=tuple(changed(p, carrier=found[p.carrier]) if isinstance(p.carrier, str) else p for p in model.pulses),
     )
+
+
+def with_fixed_carriers(model: Model) -> Model:
+    """The model with a frequency for every drive's carrier, which then stays when the modes' frequencies move."""
+    model = with_dressed_carriers(model)
+    if not isinstance(model, Network):
+        return model
+    modes = {mode.name: mode for mode in model.modes}
+    fixed = (
+        changed(p, carrier=modes[p.mode].frequency) if p.kind == "drive" and p.carrier is None else p
+        for p in model.pulses
+    )
+    return changed(model, pulses=tuple(fixed))
 
 
 @numpy_rules()

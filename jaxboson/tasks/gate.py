@@ -179,7 +179,7 @@ class GateProbe(Probe):
         if task.basis == "bare":
             states, self.labels, own = unit_vectors(bare, basis.size), np.ones(1), detunings(terms, task.qubits)
         else:
-            found = dressed.dress(terms, basis, bare)
+            found = self.dress(task, terms, basis, bare)
             states, self.labels, own = found.states, found.weights, found.above_first(2 ** np.arange(qubits)[::-1])
         self.frequencies = own + terms.frame
         """[P, qubits]: each one's own, in GHz."""
@@ -187,16 +187,23 @@ class GateProbe(Probe):
         self.bras = states * cis(-((turning * duration % 1)[:, None] * self.bits).sum(2))[:, None]
         self.inputs, self.target = dot(states, dagger(task.target)), task.target
 
+    def dress(self, task: Any, terms: Terms, basis: Basis, bare: np.ndarray) -> dressed.Dressed:
+        return dressed.dress(terms, basis, bare)
+
     def kets(self, columns: Array) -> Array:
         return take(self.inputs, columns, 2)
 
     def finish(self, reading: Array) -> Outputs:
         return self._fidelity(reading[:, 0, :-1].reshape(-1, self.count, self.count), reading[:, 0, -1].real)
 
-    def _fidelity(self, q: Array, trace: Array) -> Outputs:
-        kept, d = trace / self.count, self.count
+    def process(self, q: Array) -> tuple[Array, Array]:
+        """F_process, and the angles of any virtual Z."""
         angles = virtual_z.best_angles(q, self.bits) if self.virtual_z else np.zeros((1, self.bits.shape[1]))
-        process = (virtual_z.rotated(q, angles, self.bits) if self.virtual_z else q).sum((1, 2)).real / d**2
+        q = virtual_z.rotated(q, angles, self.bits) if self.virtual_z else q
+        return q.sum((1, 2)).real / self.count**2, angles
+
+    def _fidelity(self, q: Array, trace: Array) -> Outputs:
+        (process, angles), kept, d = self.process(q), trace / self.count, self.count
         return Outputs(namespace(q).stack([(d * process + kept) / (d + 1), 1 - kept], 1), angles=angles)
 
 
