@@ -26,7 +26,7 @@ _SHARED_BUCKETS = {
 _SHARED_BUCKETS |= dict.fromkeys(("slots", "couplings", "tones"), (4,)) | dict.fromkeys(
     ("terms", "C", "pairs", "J"), (8,)
 )
-_SHARED = {1: {144: 8, 1152: 16}, 4: {36: 4, 144: 8, 288: 8}, 16: {36: 8, 288: 8}, 64: {36: 4}}
+_SHARED = {1: {144: 8, 1152: 16}, 4: {36: 4, 144: 8, 288: 8}, 16: {36: 8, 288: 8}, 64: {36: 4}, 256: {16: 4}}
 """The shared programs: for so many vectors at all points, the rows of each and its least slots for couplings."""
 _wasted: dict[tuple[int, ...], float] = defaultdict(float)
 """The operations that each shape has spent on padding."""
@@ -70,7 +70,7 @@ class Layout(NamedTuple):
             if rows >= shape[1]:
                 waste = steps * (rows * width - math.prod(shape)) * 4 * (couplings + 8)
                 _wasted[shape] += waste * (rows * width > 144)  # the smallest has next to no arithmetic
-                if max(waste, _wasted[shape]) < COMPILING:
+                if max(waste, _wasted[shape]) < COMPILING * max(width // 64, 1):  # a batch is seldom run again
                     return shared._replace(rows=rows, couplings=couplings)
                 break
         return cls(backend, shape[0], shape[-1], False)
