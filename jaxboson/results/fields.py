@@ -47,6 +47,7 @@ class Fields:
     assignment_error: Any = None
     iq: Any = None
     photons: Any = None
+    rates: Any = None
 
 
 def curves(result: Fields) -> dict[str, Any]:

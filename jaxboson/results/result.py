@@ -21,7 +21,7 @@ from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
 
 _IN_JSON = """axes times start fidelity leakage process_fidelity snr flip assignment_error angles budget transfer pauli
-parameters history stop failed residual error levels"""
+rates parameters history stop failed residual error levels"""
 
 
 @pytree
@@ -48,6 +48,8 @@ class Result(Fields):
             For a layer, each cluster's share of −ln F_process by its modes' names, the largest first.
         transfer: A gate's channel, as the real [d², d²] matrix Tr[P_i 𝓔(P_j)]/d over Pauli strings.
         pauli: The chance of each Pauli error, such as "XI", after a gate. They add up to 1 − `leakage`.
+        rates: A layer's Pauli-Lindblad rate λ for each Pauli error, such as "X:q0 Z:q1", the largest first. Those below
+            a thousandth of the tolerance are left out.
         modes: A density matrix's modes, each with its levels.
         operator: The whole evolved operator, where it was asked for.
         residual: The treatment that was used; in a sweep, the most complete one.
@@ -120,13 +122,20 @@ class Result(Fields):
         return phase_space.wigner(self.values, x, p)
 
     def to_stim(self, targets: Any = None) -> str:
-        """A gate's Pauli errors as Stim instructions, to put after the ideal gate. Leakage is left out.
+        """The Pauli errors of a gate or a layer as Stim instructions, to put after the ideal gates.
+
+        Leakage is left out. A layer's errors are independent, each with the probability (1 − exp(−2λ))/2, and a
+        negative rate is left out. A gate's exclude each other, so Stim's `detector_error_model` needs
+        `approximate_disjoint_errors=True` for them.
 
         Args:
-            targets: Stim's number for each of the gate's qubits, 0, 1, … by default. More groups may follow.
+            targets: Stim's number for each of the gate's qubits, or for each of the layer's modes; 0, 1, … by default.
+                For a gate, more groups may follow. For a layer it may be a mapping from the modes' names.
         """
+        if self.rates is not None and self.levels and not np.ndim(self.process_fidelity):
+            return stim.independent_errors(self.rates, list(self.levels), targets)
         if self.pauli is None or np.ndim(self.leakage):
-            raise InputError("to_stim needs the result of one Gate with channel=True, and not of a sweep")
+            raise InputError("to_stim needs what run() gives for one Gate or Layer with channel=True, and not a sweep")
         return stim.instructions(self.pauli, float(self.leakage), targets)
 
     def to_xarray(self) -> Any:
@@ -169,6 +178,9 @@ class Result(Fields):
             coordinates |= {name: (name, list(self.pauli), {}) for name in ("string", "output", "input")}
             variables["pauli"] = ([*outer, "string"], np.stack(list(self.pauli.values()), -1))
             variables["transfer"] = ([*outer, "output", "input"], np.asarray(self.transfer))
+        if self.rates:
+            coordinates["string"] = ("string", list(self.rates), {})
+            variables["rates"] = ([*outer, "string"], np.stack(list(self.rates.values()), -1))
         if self.task == "readout":
             variables |= {key: ([*outer, "prepared", "time"], np.asarray(vars(self)[key])) for key in ("iq", "photons")}
         errors = {f"{key}_error": error for key, error in (self.error or {}).items()}

@@ -23,6 +23,9 @@ def summary(result: Fields) -> str:
     elif result.task == "layer":
         worst = [(cluster, f"{share:.3e}") for cluster, share in list((result.budget or {}).items())[:_ROWS]]
         body = [f"process fidelity {result.process_fidelity:.7f}", _table(["worst clusters", "share of −ln F"], worst)]
+        if result.rates:
+            largest = [(key, f"{rate:.3e}") for key, rate in list(result.rates.items())[:_PAULI_ROWS]]
+            body.append(_table([f"largest of {len(result.rates):,} Pauli errors", "rate"], largest))
     elif result.task == "readout":
         body = [_table(["readout", "value"], [*curves(result).items(), ("most photons", result.photons.max())])]
     elif result.task == "steady":
