@@ -21,6 +21,7 @@ from jaxboson.model.functions import reads_tracers
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
 from jaxboson.numerics import numpy_rules
+from jaxboson.planning import machine
 from jaxboson.planning.execution import execute, follow
 from jaxboson.planning.plan import Plan, make_recipe, recipe_of
 from jaxboson.planning.report import settle
@@ -32,9 +33,10 @@ from jaxboson.results.result import Result
 from jaxboson.solver.probe import Outputs
 from jaxboson.studies import objective, paths, sweep
 from jaxboson.studies.budget import error_budget
+from jaxboson.studies.calibration import Calibration
 from jaxboson.studies.chips import by_clusters, needs_clusters
 from jaxboson.studies.objective import Optimize
-from jaxboson.studies.optimize import tune
+from jaxboson.studies.optimize import Tuner
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.question import Problem, Task
 from jaxboson.trees import Number, assign, is_staging, is_traced, on_host, pytree, static
@@ -113,9 +115,12 @@ class Experiment:
         if self.sweep:
             return self._result(sweep.run(self.sweep, problem, self._settings, checkpoint))
         if self.optimize:
-            (model, _, duration), fields = tune(self.optimize, problem, self._settings, checkpoint)
+            kind = Calibration if needs_clusters(problem, self._settings) else Tuner
+            with jax.enable_x64(machine.precision(self.precision) == "double"):
+                tuner = kind(self.optimize, problem, self._settings, checkpoint)
+                (model, _, duration), fields = tuner.run()
             tuned = dataclasses.replace(self, model=model, duration=duration)
-            return tuned._result(tuned._answer(tuned._problem) | fields)
+            return tuned._result(tuned._answer(tuned._problem, earlier=tuner.found) | fields)
         return self._result(self._answer(problem, checkpoint))
 
     def plan(self, headroom: float = 1.5) -> Plan:
@@ -157,8 +162,9 @@ class Experiment:
         if whole := outputs.operator:
             gx, residual = jax.tree.map(lambda part: part * spoilt, (whole.gx, whole.residual))
             outputs = outputs._replace(operator=dataclasses.replace(whole, gx=gx, residual=residual))
+        values, rates = jax.tree.map(lambda part: part * spoilt, (outputs.values, outputs.rates))
         question = self._problem.question
-        return Result(question.kind, plan.residual, **question.fields(outputs._replace(values=outputs.values * spoilt)))
+        return Result(question.kind, plan.residual, **question.fields(outputs._replace(values=values, rates=rates)))
 
     def replace(self, values: Mapping[str, Number]) -> "Experiment":
         """A copy with the number at each path, such as `{"x.amplitude": 0.02}`, replaced. It works under `grad`."""
@@ -194,8 +200,10 @@ class Experiment:
         check_numbers(problem.model, problem.duration or problem.question.end())
         return problem
 
-    def _answer(self, problem: Problem, checkpoint: files.PathLike | None = None) -> dict[str, Any]:
-        if summed := by_clusters(problem, self._settings, checkpoint):
+    def _answer(
+        self, problem: Problem, checkpoint: files.PathLike | None = None, earlier: Any = None
+    ) -> dict[str, Any]:
+        if summed := by_clusters(problem, self._settings, checkpoint, earlier):
             return _fields(problem, summed.outputs, summed) | {"budget": summed.budget}
         request = Request(problem, self._settings)
         report = settle(request)

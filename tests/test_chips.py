@@ -13,11 +13,11 @@ import jaxboson as jb
 from jaxboson.clusters import values
 from jaxboson.clusters.expansion import Expansion
 from jaxboson.clusters.graph import Graph
-from jaxboson.clusters.growth import Sum
 from jaxboson.clusters.parts import Part
+from jaxboson.clusters.sums import Sum
 from tests import reference
 
-pytestmark = pytest.mark.filterwarnings("ignore:the truncation", "ignore:a dressed state")
+pytestmark = pytest.mark.filterwarnings("ignore:the truncation", "ignore:a dressed state", "ignore:about .* hangs")
 slow = pytest.mark.slow
 
 
@@ -46,7 +46,7 @@ def test_weights_vanish_beyond_what_interacts_and_add_up_to_the_whole(links, roo
     energies = {part: random.random() for part in [*links, *(frozenset([k]) for k in range(6))]}
     linked, root = [{other for link in links if k in link for other in link - {k}} for k in range(6)], frozenset([0, 3])
     graph = Graph(linked, [root], root) if rooted else Graph(linked, [frozenset([k]) for k in range(6)])
-    expansion = Expansion(graph, "lossless", 0, None)
+    expansion = Expansion(graph, "lossless", 0)
     expansion.seed(6, 6, 6)
 
     def energy(cluster):
@@ -59,6 +59,24 @@ def test_weights_vanish_beyond_what_interacts_and_add_up_to_the_whole(links, roo
     assert sum(m * energy(c) for c, m in expansion.multiples(small).items()) == pytest.approx(
         sum(map(weights.get, small))
     )
+
+
+@pytest.mark.filterwarnings("ignore:the cluster error")
+@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
+def test_the_estimate_holds_in_a_local_basis_too(seed):
+    model, tolerance = random_chip(seed)
+    task = jb.Layer("SX", virtual_z=True, resolution=0.01)
+    truth = jb.Experiment(
+        model,
+        jb.Layer([jb.Gate(list(model.levels), ["SX"] * len(model.modes))], virtual_z=True, resolution=0.01),
+        tolerance=1e-7,
+    ).run()
+    for most in (2, 3, 4, 6):
+        result = jb.Experiment(model, task, cluster=most, tolerance=tolerance).run()
+        error = abs(result.process_fidelity - truth.process_fidelity)
+        assert result.error["cluster"] + result.error["step"] + 1e-7 >= error / 2
+        assert error <= tolerance or any("converge" in warning for warning in result.warnings)
 
 
 def test_a_layer_against_qutip_with_its_budget_map_and_file(tmp_path):
@@ -121,19 +139,21 @@ def test_the_cluster_estimate_is_never_below_half_the_error(seed):
 
 
 @pytest.mark.slow
-def test_a_sum_that_swings_gives_its_best_part_and_a_warning():
+def test_a_sum_that_hangs_on_a_small_gap_says_so_and_its_remedy_works():
     """q1 and q4 are degenerate to 4 kHz in their own cluster, and their neighbours part them."""
     model = chip([5.3, 5.0, 5.1, 4.87, 4.9998409, 5.21], levels=2, t1=None)
-    with pytest.warns(jb.ToleranceWarning, match="does not converge around .*q1, q2, q3, q4"):
-        result = jb.Experiment(model, jb.Layer("SX", virtual_z=True), cluster=4).run()
-    assert abs(result.process_fidelity - whole_layer(model)) < min(result.error["cluster"], 0.03)
+    exact = jb.Experiment(model, jb.Layer("SX", virtual_z=True), cluster=4).run()
+    assert abs(exact.process_fidelity - whole_layer(model)) < exact.error["cluster"]
+    assert any("does not converge around" in text for text in exact.warnings)
+    assert any("gaps below 10 MHz" in text and 'resolution = "10 MHz"' in text for text in exact.warnings)
+    local = jb.Experiment(model, jb.Layer("SX", virtual_z=True, resolution=0.01), cluster=4).run()
+    assert not local.warnings and local.process_fidelity > 0.99
 
 
 def test_a_cluster_too_large_for_a_gate_is_priced_without_building_its_target():
     experiment = jb.Experiment(chip([5.0, 5.1] * 12), jb.Layer("SX"))
     found = Sum(experiment._problem, experiment._settings, print)
-    whole, levels = Part(frozenset(range(24))), found.values.levels(found.grid)
-    assert found.values.operations("lossless", whole, found.grid, levels) == np.inf
+    assert found.values.operations("lossless", Part(frozenset(range(24))), found.grid) == np.inf
 
 
 @pytest.mark.slow
@@ -213,6 +233,8 @@ def test_a_layer_is_swept_differentiated_and_tuned(double):
             "too dense",
         ),
         (lambda: jb.Layer([jb.Gate("q0", "X"), jb.Gate(["q0", "q1"], "CZ")]), "'q0' is repeated"),
+        (lambda: jb.Layer("SX", resolution=0.0), "resolution must be positive"),
+        (lambda: jb.Layer("SX", resolution=1e7), "unit slip"),
         (lambda: jb.Layer([{"qubits": "q0", "targte": "X"}]), "Did you mean 'target'"),
         (lambda: jb.Experiment(chip([5.0, 5.1]), jb.Layer([jb.Gate("q7", "X")])), "unknown mode 'q7'"),
         (lambda: jb.Experiment(chip([5.0, 5.1]), jb.Layer([jb.Gate(["q0", "q1"], "CZ")]), cluster=1).run(), "raise it"),

@@ -5,14 +5,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from jaxboson.errors import InputError
 from jaxboson.model.network import Network
 
 Cluster: TypeAlias = frozenset[int]
 """Of modes, by their places in the network."""
-_LOOKS = (0.37, 0.71, 1.0)
 _MOST_TRIPLES, _TRIPLES_PER_MODE = 2000, 30
 
 
@@ -90,43 +87,3 @@ class Graph:
             seen |= new
             queue += new
         return seen
-
-
-def hopping(network: Network, duration: float, dressed: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Two [modes, modes] arrays: how far a link can mix its modes, and the amplitude of one excitation's journeys.
-
-    A mode or a coupling that pulses tune is taken at its worst: in resonance, and at its strongest. In
-    a `dressed` basis the eigenstates have made the journey already, however short the duration.
-    """
-    place, count = {mode.name: k for k, mode in enumerate(network.modes)}, len(network.modes)
-    frequency = np.array([mode.frequency for mode in network.modes], float)
-    second = frequency + [mode.anharmonicity or 0 for mode in network.modes]
-    swing = np.zeros(count)
-    added: dict[str | None, float] = defaultdict(float)
-    for pulse in network.pulses:
-        if pulse.kind == "detuning":
-            swing[place[pulse.mode]] += abs(pulse.amplitude) + (
-                abs(pulse.carrier) if isinstance(pulse.carrier, float) else 0
-            )
-        added[pulse.mode] += abs(pulse.amplitude) * (pulse.kind == "coupling")
-    strength, tuned = np.zeros((count, count)), np.zeros((count, count), bool)
-    for coupling in network.couplings:
-        pair = [place[name] for name in coupling.modes]
-        strength[pair, pair[::-1]] += abs(coupling.strength) + added[coupling.name]
-        tuned[pair, pair[::-1]] |= added[coupling.name] > 0
-    gaps = [
-        abs(one[:, None] - other) for one, other in ((frequency, frequency), (frequency, second), (second, frequency))
-    ]
-    gap = (np.minimum.reduce(gaps) - swing - swing[:, None]).clip(1e-12) * ~tuned + 1e-12
-    mixing = np.minimum(strength * np.minimum(2 * math.pi * duration, 1 / gap), 1)
-    resonant = (strength > 0) & (tuned | (gaps[0] <= swing + swing[:, None]))
-    levels, vectors = np.linalg.eigh(np.diag(_aligned(frequency, resonant)) + strength)
-    journeys = [abs(vectors * np.exp(-2j * math.pi * levels * look * duration) @ vectors.T) for look in _LOOKS]
-    return mixing, np.maximum.reduce([*journeys, dressed * abs(vectors) @ abs(vectors).T])
-
-
-def _aligned(frequency: np.ndarray, resonant: np.ndarray) -> np.ndarray:
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    group = connected_components(resonant)[1]
-    return (np.bincount(group, frequency) / np.bincount(group))[group]

@@ -1,25 +1,25 @@
 """A cluster as a problem of its own. Clusters of one shape differ only in numbers, and become one batch."""
 
 import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
-from jaxboson.clusters.graph import Cluster
+from jaxboson.clusters.graph import Cluster, neighbours
+from jaxboson.clusters.pieces import Catalogue, Piece, stacked
 from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
+from jaxboson.model.pulse import Pulse
 from jaxboson.model.states import Product
-from jaxboson.numerics import namespace
+from jaxboson.numerics import Array
+from jaxboson.tasks.cluster_gate import ClusterGate
 from jaxboson.tasks.dressed import with_dressed_carriers
-from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.layer import Layer, gates_of
 from jaxboson.tasks.question import Problem
-from jaxboson.trees import Name, changed, is_traced
+from jaxboson.trees import Name, changed
 
 
 class Part(NamedTuple):
@@ -27,6 +27,26 @@ class Part(NamedTuple):
 
     cluster: Cluster
     term: int = 0
+
+
+class Cutout(NamedTuple):
+    """A part's pieces, with its modes in a fixed order."""
+
+    modes: tuple[Piece, ...]
+    couplings: tuple[Piece, ...]
+    tasks: tuple[Piece, ...]
+    """A target for each gate, or the one observable."""
+    duration: Piece
+    wiring: tuple[Any, ...]
+    """Each mode's levels, and the two places that each coupling joins."""
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        return (self.wiring, *(piece.shape for piece in (*self.modes, *self.couplings, *self.tasks)))
+
+    @property
+    def content(self) -> tuple[Any, ...]:
+        return (self.wiring, *(piece.content for piece in (*self.modes, *self.couplings, *self.tasks, self.duration)))
 
 
 def local_terms(problem: Problem) -> list[tuple[int, Polynomial]]:
@@ -43,95 +63,74 @@ def local_terms(problem: Problem) -> list[tuple[int, Polynomial]]:
 class Chip:
     """A whole problem, ready to be cut up. Its numbers may be traced."""
 
-    def __init__(self, problem: Problem, linked: Sequence[set[int]]) -> None:
-        self.problem, self.task, self.linked = problem, problem.question.task, linked
+    def __init__(self, problem: Problem, catalogue: Catalogue) -> None:
         network: Any = problem.model
         self.network: Network = network
+        self.problem, self.task, self.linked = problem, problem.question.task, neighbours(network)
         self.duration, self.place = problem.final_time()[0, 0], {mode.name: k for k, mode in enumerate(network.modes)}
         gates = gates_of(self.task, network) if isinstance(self.task, Layer) else []
-        self.gates = {self.place[qubit]: gate for gate in gates for qubit in gate.qubits}
+        sites = [tuple(map(self.place.__getitem__, gate.qubits)) for gate in gates]
+        self.sites = {mode: site for site in sites for mode in site}
+        """For a layer, the qubits of each mode's gate."""
         self.terms = [] if gates else local_terms(problem)
-        self.couplings, self.pulses = defaultdict(list), defaultdict(list)
+        self.catalogue, self._pulses, self._duration = catalogue, self._by_target(), catalogue.piece(self.duration)
+        self._targets = {site[0]: catalogue.piece(gate.target) for site, gate in zip(sites, gates, strict=True)}
+        self._couplings: dict[int, list[tuple[int, Piece]]] = defaultdict(list)
         for coupling in network.couplings:
-            self.couplings[self.place[coupling.modes[0]]].append(coupling)
-        pulses = timed(network)
-        # A carrier is dressed within each cluster, unless it names a mode that a cluster might lack.
-        afar = [isinstance(p.carrier, str) and p.carrier not in self._site(p.mode) for p in pulses]
-        fixed: Any = with_dressed_carriers(
-            changed(network, pulses=[p for p, far in zip(pulses, afar, strict=True) if far])
-        )
-        others = iter(fixed.pulses)
-        for pulse, far in zip(pulses, afar, strict=True):
-            self.pulses[pulse.mode].append(next(others) if far else pulse)
+            one, other = map(self.place.__getitem__, coupling.modes)
+            nameless = changed(coupling, name=None, modes=()), self._pulses.get(coupling.name, [])
+            self._couplings[one].append((other, catalogue.piece(nameless)))
+        self._mode, self.arranged = functools.cache(self._mode_piece), functools.cache(self._arranged)
 
-    def _site(self, name: str) -> Sequence[str]:
-        return (
-            self.gates[self.place[name]].qubits if self.place.get(name) in self.gates else [name] * (name in self.place)
-        )
+    def _by_target(self) -> dict[str | None, list[Pulse]]:
+        """A carrier is dressed within each cluster, unless it names a mode that a cluster might lack.
 
-    def batches(
-        self, parts: Sequence[Part], lossy: bool, levels: Mapping[int, int]
-    ) -> list[tuple[list[Part], list[Problem]]]:
-        """The parts by their shapes, each with its own problem. `stacked` makes any of one shape a batch."""
-        groups: dict[Any, tuple[list[Part], list[Problem]]] = defaultdict(lambda: ([], []))
-        for part in parts:
-            problem = self.alone(part, lossy, levels)
-            functions = tuple(id(pulse.shape) for pulse in problem.model.pulses if callable(pulse.shape))  # type: ignore[union-attr]
-            leaves, structure = jax.tree.flatten(problem)
-            for column, entry in zip(
-                groups[structure, functions, tuple(map(np.shape, leaves))], (part, problem), strict=True
-            ):
-                column.append(entry)  # type: ignore[attr-defined]
-        return list(groups.values())
+        Where it stays a name, that is how far along the site its mode lies.
+        """
 
-    def alone(self, part: Part, lossy: bool, levels: Mapping[int, int]) -> Problem:
-        order = self._order(part)
-        names = {self.network.modes[mode].name: f"m{k}" for k, mode in enumerate(order)}
-        bath = {} if lossy else dict.fromkeys(("t1", "t2", "temperature", "dissipator"))
-        modes = tuple(
-            changed(self.network.modes[mode], name=f"m{k}", levels=levels[mode], **bath) for k, mode in enumerate(order)
-        )
-        inner = [coupling for mode in order for coupling in self.couplings[mode] if coupling.modes[1] in names]
-        inner.sort(key=lambda coupling: sorted(names[name] for name in coupling.modes))
-        names |= {coupling.name: f"c{k}" for k, coupling in enumerate(inner) if coupling.name}
-        couplings = tuple(
-            changed(c, name=f"c{k}", modes=tuple(sorted(names[m] for m in c.modes))) for k, c in enumerate(inner)
-        )
-        pulses = tuple(
-            changed(p, name=None, mode=new, carrier=Name(names[p.carrier]) if isinstance(p.carrier, str) else p.carrier)
-            for old, new in names.items()
-            for p in self.pulses[old]
-        )
-        network = changed(self.network, modes=modes, couplings=couplings, pulses=pulses)
-        return Problem(network, self._gate(order) if self.gates else self._observable(part.term, names), self.duration)
+        def distance(pulse: Pulse) -> int | None:
+            own, other = self.place.get(pulse.mode, -1), self.place[pulse.carrier]
+            site = self.sites.get(own, (own,))
+            return site.index(other) - site.index(own) if other in site else None
 
-    def _order(self, part: Part) -> list[int]:
-        """An order that depends on the cluster's shape and little else, with each gate's qubits together."""
+        pulses, found = timed(self.network), defaultdict[str | None, list[Pulse]](list)
+        afar = [p for p in pulses if isinstance(p.carrier, str) and distance(p) is None]
+        fixed = iter(with_dressed_carriers(changed(self.network, pulses=afar)).pulses)  # type: ignore[union-attr]
+        for pulse in pulses:
+            if isinstance(pulse.carrier, str):
+                pulse = next(fixed) if (far := distance(pulse)) is None else changed(pulse, carrier=Name(far))
+            found[pulse.mode].append(changed(pulse, name=None, mode=""))
+        return found
+
+    def _mode_piece(self, k: int, lossy: bool) -> Piece:
+        mode, bath = self.network.modes[k], {} if lossy else dict.fromkeys(("t1", "t2", "temperature", "dissipator"))
+        return self.catalogue.piece((changed(mode, name="", **bath), self._pulses.get(mode.name, [])))
+
+    def _arranged(self, part: Part) -> tuple[int, ...]:
+        """An order that depends on the cluster's shape and then on its numbers, with each gate's qubits together."""
         root = [self.place[name] for name in self.terms[part.term][1].modes] if self.terms else []
-        colour: dict[int, Any] = {
-            m: (m not in root, len(self.pulses[self.network.modes[m].name])) for m in part.cluster
-        }
+        colour: dict[int, Any] = {m: (m not in root, self._mode(m, False).shape) for m in part.cluster}
         for _ in range(2):
             colour = {m: (own, sorted(colour[o] for o in self.linked[m] & part.cluster)) for m, own in colour.items()}
         order: list[int] = []
         while rest := part.cluster.difference(order):
             near = {m: min((order.index(o) for o in self.linked[m] if o in order), default=len(colour)) for m in rest}
-            first = min(rest, key=lambda m: (near[m], colour[m], m))
-            order += [self.place[qubit] for qubit in self.gates[first].qubits] if self.gates else [first]
-        return order
+            first = min(rest, key=lambda m: (near[m], colour[m], self._mode(m, False).content, m))
+            order += self.sites.get(first, [first])
+        return tuple(order)
 
-    def _gate(self, order: list[int]) -> Gate:
-        gates = list({id(self.gates[mode]): self.gates[mode] for mode in order}.values())
-        target = functools.reduce(namespace(*(gate.target for gate in gates)).kron, (gate.target for gate in gates))
-        return changed(
-            gates[0],
-            qubits=tuple(f"m{k}" for k in range(len(order))),
-            target=target,
-            virtual_z=self.task.virtual_z,
-            budget=False,
-        )
+    def cut(self, order: tuple[int, ...], term: int, lossy: bool, levels: Mapping[int, int]) -> Cutout:
+        """Of these modes, as `arranged` gives them."""
+        place = {mode: k for k, mode in enumerate(order)}
+        inner = [(sorted([place[m], place[o]]), c) for m in order for o, c in self._couplings[m] if o in place]
+        inner.sort(key=lambda link: link[0])
+        tasks = [self._targets[m] for m in order if m in self._targets] or [self._observable(term, place)]
+        wiring = tuple(map(levels.__getitem__, order)), tuple(tuple(pair) for pair, _ in inner)
+        modes = tuple(self._mode(mode, lossy) for mode in order)
+        return Cutout(modes, tuple(piece for _, piece in inner), tuple(tasks), self._duration, wiring)
 
-    def _observable(self, term: int, names: Mapping[str, str]) -> Any:
+    def _observable(self, term: int, place: Mapping[int, int]) -> Piece:
+        names = {self.network.modes[mode].name: f"m{k}" for mode, k in place.items()}
         terms = self.terms[term][1].terms
         renamed = Polynomial({tuple(sorted(f._replace(mode=names[f.mode]) for f in m)): c for m, c in terms.items()})
         fixed, free = self.task.state.fixed, self.task.state.free
@@ -139,15 +138,31 @@ class Chip:
             tuple(sorted((names[m], v) for m, v in fixed if m in names)),
             {names[m]: v for m, v in free.items() if m in names},
         )
-        return changed(self.task, observables=(("", renamed),), state=state)
+        return self.catalogue.piece(changed(self.task, observables=(("", renamed),), state=state))
+
+    def batch(self, cutouts: Sequence[Cutout], substeps: int) -> Problem:
+        """A point for each of these, which have one shape."""
+        modes, couplings, pulses, (levels, pairs) = [], [], [], cutouts[0].wiring
+        for k, (mode, own) in enumerate(map(stacked, zip(*(cutout.modes for cutout in cutouts), strict=True))):
+            modes.append(changed(mode, name=f"m{k}", levels=levels[k]))
+            carriers = [Name(f"m{k + int(p.carrier)}") if isinstance(p.carrier, str) else p.carrier for p in own]
+            pulses += [changed(p, mode=f"m{k}", carrier=carrier) for p, carrier in zip(own, carriers, strict=True)]
+        for k, (coupling, own) in enumerate(map(stacked, zip(*(cutout.couplings for cutout in cutouts), strict=True))):
+            couplings.append(changed(coupling, name=f"c{k}", modes=tuple(f"m{m}" for m in pairs[k])))
+            pulses += [changed(pulse, mode=f"c{k}") for pulse in own]
+        network = changed(self.network, modes=tuple(modes), couplings=tuple(couplings), pulses=tuple(pulses))
+        tasks = list(map(stacked, zip(*(cutout.tasks for cutout in cutouts), strict=True)))
+        task = self._gate(tasks, tuple(mode.name for mode in modes), substeps) if self.sites else tasks[0]
+        return Problem(network, task, stacked([cutout.duration for cutout in cutouts]))
+
+    def _gate(self, targets: list[Array], qubits: tuple[str, ...], substeps: int) -> ClusterGate:
+        def kron(left: Array, right: Array) -> Array:
+            both = left[..., :, None, :, None] * right[..., None, :, None, :]
+            return both.reshape(*both.shape[:-4], *itertools.repeat(left.shape[-1] * right.shape[-1], 2))
+
+        layer = self.task
+        settings = {"virtual_z": layer.virtual_z, "resolution": layer.resolution, "substeps": substeps}
+        return changed(_IDLE, qubits=qubits, target=functools.reduce(kron, targets), rates=layer.channel, **settings)
 
 
-def stacked(problems: Sequence[Problem]) -> Problem:
-    """One point for each. A number that all share stays single."""
-
-    def column(first: Any, *others: Any) -> Any:
-        if all(other is first or (not is_traced((first, other)) and np.array_equal(first, other)) for other in others):
-            return first
-        return namespace(first, *others).stack([first, *others])
-
-    return jax.tree.map(column, *problems)
+_IDLE = ClusterGate("m0", "I")

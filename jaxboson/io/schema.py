@@ -186,6 +186,8 @@ class LayerGate(Table):
 class Layer(Table):
     gates: Any
     virtual_z: bool | None = None
+    resolution: Frequency | None = None
+    channel: bool | None = None
 
 
 _RANGE: dict[str, Any] = {"from": (Any, ...), "to": (Any, ...), "count": (Whole, ...)}

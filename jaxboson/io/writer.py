@@ -15,7 +15,7 @@ from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.question import question
 from jaxboson.tasks.series import Times
 
-_UNITS = paths.UNITS | {"frame": "GHz", "memory": "GB"}
+_UNITS = paths.UNITS | {"frame": "GHz", "resolution": "GHz", "memory": "GB"}
 
 
 def write(experiment: Any) -> str:

@@ -1,6 +1,5 @@
 """What an optimisation minimises: the task's loss, its mean over offsets, and penalties."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -13,7 +12,6 @@ from jaxtyping import Complex, Float
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.network import Network
 from jaxboson.numerics import Array, squared, take
 from jaxboson.planning.execution import has_steps_for, lower
 from jaxboson.planning.plan import Recipe
@@ -25,7 +23,7 @@ from jaxboson.solver.probe import Outputs
 from jaxboson.solver.program import Node
 from jaxboson.solver.treatments.base import Lowered, solve
 from jaxboson.studies import paths
-from jaxboson.tasks.dressed import with_dressed_carriers
+from jaxboson.tasks.dressed import with_fixed_carriers
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.layer import Layer
@@ -51,10 +49,11 @@ class Optimize:
         offsets: Paths with lists of shifts. The mean over all their combinations is minimised.
             Carriers and a gate's frame do not follow them.
         bounds: Paths with (lowest, highest).
-        penalties: Weights for "leakage" (a gate's, averaged over time), "power" (the mean |sample|²)
-            and "roughness" (the mean |difference of neighbouring samples|²).
+        penalties: Weights for "leakage" (a gate's averaged over time, or its sum over a layer's tuned gates),
+            "power" (the mean |sample|²) and "roughness" (the mean |difference of neighbouring samples|²).
         method: "lbfgs", "adam", or any optax transformation.
-        steps: The most steps to take.
+        steps: The most steps to take. For a `Layer` that holds for each stage: its gates are tuned alone, then among
+            their idle neighbours, and then together by this method.
         starts: How many starts to run in one batch. The first is the given point, and the rest are
             drawn around it from the experiment's seed.
     """
@@ -101,8 +100,8 @@ def check(optimize: Optimize, problem: Problem) -> None:
     task = problem.task
     if not callable(optimize.objective) and not isinstance(task, Gate | Layer | Readout | Expect | Steady):
         raise InputError("this task has no default objective; pass a function as objective")
-    if "leakage" in optimize.penalties and not isinstance(task, Gate):
-        raise InputError("penalties: leakage needs a gate, whose qubits say what counts as leaked")
+    if "leakage" in optimize.penalties and not isinstance(task, Gate | Layer):
+        raise InputError("penalties: leakage needs a gate or a layer, whose qubits say what counts as leaked")
     if optimize.penalties.keys() - {"leakage"} and "samples" not in map(paths.key_of, optimize.parameters):
         raise InputError("penalties: power and roughness act on tuned samples, and parameters has none")
     paths.with_values(problem, {path: paths.value_at(problem, path) for path in optimize.parameters})
@@ -121,8 +120,8 @@ def loss(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str,
     lowered = lower(recipe, points)
     total = task_loss(optimize, points, solve(lowered, recipe.treatment, recipe.grid, backend).outputs)
     if "leakage" in weights:
-        total = total + weights["leakage"] * _mean_leakage(lowered, recipe.grid, backend)
-    total = jnp.broadcast_to(total, starts * len(_shifts(optimize))).reshape(starts, -1).mean(1)
+        total = total + weights["leakage"] * mean_leakage(lowered, recipe.grid, backend)
+    total = jnp.broadcast_to(total, starts * len(combinations(optimize))).reshape(starts, -1).mean(1)
     return total + penalties(optimize, values)
 
 
@@ -140,13 +139,13 @@ def covered(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[s
     return bool(has_steps_for(recipe, lower(recipe, _points(optimize, recipe, problem, values))).all())
 
 
-def _shifts(optimize: Optimize) -> np.ndarray:
+def combinations(optimize: Optimize) -> np.ndarray:
     return np.array(list(itertools.product(*optimize.offsets.values())))
 
 
 def _points(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array]) -> Problem:
     """A point for each start and each combination of offsets, the starts the more significant."""
-    shifts, starts = _shifts(optimize), len(next(iter(values.values())))
+    shifts, starts = combinations(optimize), len(next(iter(values.values())))
     tuned = paths.with_values(
         problem, {p: v[0] if starts == 1 else v.repeat(len(shifts), 0) for p, v in values.items()}
     )
@@ -160,16 +159,10 @@ def _points(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[s
 
 def _blind(recipe: Recipe, problem: Problem) -> Problem:
     """The problem with its defaults fixed, since the experimenter does not know of an offset."""
-    network, task = with_dressed_carriers(problem.model), problem.task
+    task = problem.task
     if isinstance(task, Gate) and task.frame is None:
         task = changed(task, frame=lower(recipe, problem).probe.frequencies)  # type: ignore[attr-defined]
-    if not isinstance(network, Network):
-        return Problem(network, task, problem.duration)
-    pulses = [
-        dataclasses.replace(p, carrier=network[p.mode].frequency) if p.kind == "drive" and p.carrier is None else p
-        for p in network.pulses
-    ]
-    return Problem(dataclasses.replace(network, pulses=pulses), task, problem.duration)
+    return Problem(with_fixed_carriers(problem.model), task, problem.duration)
 
 
 def task_loss(optimize: Optimize, points: Problem, outputs: Outputs) -> Array:
@@ -234,7 +227,7 @@ class _Inside(NamedTuple):
         return y, totals + node.weight * squared(overlaps(self.states, y)).sum((0, 1))
 
 
-def _mean_leakage(lowered: Lowered, grid: Grid, backend: Backend) -> Array:
+def mean_leakage(lowered: Lowered, grid: Grid, backend: Backend) -> Array:
     probe, kets = lowered.probe, lowered.probe.kets(np.arange(lowered.probe.count))
     inside = Evolution(lowered.lossless, grid, backend, kets.shape, integrand=_Inside(probe.bras), nodes="quadrature")(
         kets

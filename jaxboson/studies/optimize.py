@@ -5,14 +5,11 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxboson import files, progress
-from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array, numpy_rules
-from jaxboson.planning import machine
 from jaxboson.planning.plan import make_recipe
 from jaxboson.planning.report import settle
 from jaxboson.planning.request import Request, Unsolvable
@@ -20,14 +17,14 @@ from jaxboson.planning.settings import Settings
 from jaxboson.solver.layout import COMPILING
 from jaxboson.studies import objective, parameters, paths
 from jaxboson.studies.checkpoint import Checkpoint
-from jaxboson.studies.chips import needs_clusters, summed
-from jaxboson.studies.descent import Descent
+from jaxboson.studies.descent import Descent, Point
 from jaxboson.studies.objective import Optimize
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 
-_HEADROOMS = 1.15 * 1.3 ** np.arange(20)
+HEADROOMS = 1.15 * 1.3 ** np.arange(20)
+RUN_AWAY = "the tuned numbers have run away; give them bounds"
 _QUICK = COMPILING / 60
 """With fewer operations to a solve, compiling is most of a run, so it gets the headroom to compile once."""
 _FINER = 1.05
@@ -36,8 +33,6 @@ _PATIENCE = {True: 40, False: 200}
 """Steps, with a line search and without, over which the best loss must fall by `_GAIN` of the tolerance."""
 _GAIN, _REACHED = 1 / 20, 1 / 10
 _NUDGE = 0.01
-_LIGHT = 0.1
-"""A cluster that weighs less than this share of the tolerance is left out while tuning."""
 
 
 class Tuned(NamedTuple):
@@ -46,12 +41,7 @@ class Tuned(NamedTuple):
     """The result's parameters, history and stop."""
 
 
-def tune(optimize: Optimize, problem: Problem, settings: Settings, path: files.PathLike | None) -> Tuned:
-    with jax.enable_x64(machine.precision(settings.precision) == "double"):
-        return (_ChipTuner if needs_clusters(problem, settings) else _Tuner)(optimize, problem, settings, path).run()
-
-
-class _Tuner:
+class Tuner:
     def __init__(self, optimize: Optimize, problem: Problem, settings: Settings, path: files.PathLike | None) -> None:
         self.optimize, self.problem, self.settings = optimize, problem, settings
         self.free = parameters.parameters(problem, optimize.parameters, optimize.bounds)
@@ -66,6 +56,8 @@ class _Tuner:
         self.descent, self.best, self.best_value = Descent(optimize.method, self.u), start, np.inf
         self.history: list[float] = []
         self.hasty = False
+        self.found: Any = None
+        """On a chip, the latest sum over clusters."""
         self.state: list[np.ndarray] | None = None
         """The method's, from before it saw the slope at `u`."""
 
@@ -73,6 +65,7 @@ class _Tuner:
         if saved := self.checkpoint.load():
             self._resume(saved)
         try:
+            self._prepare()
             remedy = "lower the optimiser's steps or starts, or loosen tolerance"
             with progress.job("optimising", self.optimize.steps, "iterations", remedy, len(self.history)) as job:
                 stop = self._descend(job)
@@ -82,10 +75,15 @@ class _Tuner:
         fields = {"parameters": values, "history": np.array(self.history), "stop": stop}
         return Tuned(paths.with_values(self.problem, values), fields)
 
+    def _prepare(self) -> None:
+        """Improves the start by some cheaper means, where there is one."""
+
     def _descend(self, job: progress.Job) -> str:
         recipe, stop = self._recipe()[0], "steps"
         while len(self.history) < self.optimize.steps:
             stop = self._descend_on(recipe, job)
+            if len(self.history) >= self.optimize.steps:
+                break
             # RK4 is not unitary, and an optimiser will exploit a grid that has become too coarse.
             finer, needed = self._recipe()
             self.state = None if self.descent.searches else self.state  # curvature holds for one recipe only
@@ -102,9 +100,7 @@ class _Tuner:
         descent, since, stop = self.descent, len(self.history), "steps"
         descent.compile(functools.partial(self._loss, recipe), self.hasty)
         self.best_value = np.inf  # values from another recipe no longer count
-        if not (self.u == self.best).all(1).any():
-            self._note(*descent.at(np.tile(self.best, (len(self.u), 1)), None)[:2])
-        here = descent.at(self.u, self.state)
+        here = self._first(recipe)
         while stop == "steps" and len(self.history) < self.optimize.steps:
             self._note(here.u, here.value)
             ahead = descent.step(here)
@@ -120,6 +116,11 @@ class _Tuner:
             self.checkpoint.save(self._snapshot)
         self.checkpoint.save(self._snapshot, final=True)
         return stop
+
+    def _first(self, recipe: Any) -> Point:
+        if not (self.u == self.best).all(1).any():
+            self._note(*self.descent.at(np.tile(self.best, (len(self.u), 1)), None)[:2])
+        return self.descent.at(self.u, self.state)
 
     def _verdict(self, since: int, moved: bool) -> str:
         tolerance, recent, patience = self.settings.tolerance, self.history[since:], _PATIENCE[self.descent.decisive]
@@ -150,14 +151,14 @@ class _Tuner:
             raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
         quick = report.trial.operations(treatment, grid.steps) * points < _QUICK
         self.hasty = quick and treatment.name != "full"  # whose arithmetic needs the optimiser
-        for headroom in _HEADROOMS[quick:]:
+        for headroom in HEADROOMS[quick:]:
             recipe = make_recipe(report, headroom)
             recipe = (
                 recipe._replace(overlaps=()) if len(self.u) > 1 or self.history else recipe
             )  # pulses may have piled up
             if self._covered(recipe, self.u):
                 return recipe, grid.steps
-        raise InputError("the tuned numbers have run away; give them bounds")
+        raise InputError(RUN_AWAY)
 
     @numpy_rules()
     def _loss(self, recipe: Any, u: Array) -> Array:
@@ -194,35 +195,3 @@ class _Tuner:
                 f"{self.checkpoint.path} was written with another optimiser; use that one, or choose another path"
             )
         self.state = [leaf.astype(like.dtype) for leaf, like in zip(state, blank, strict=True)]
-
-
-class _ChipTuner(_Tuner):
-    """Tunes on the clusters that weigh most, and sums the gradient over them."""
-
-    def _holds(self, recipe: Any, finer: Any) -> bool:
-        return finer.levels == recipe.levels
-
-    def _recipe(self) -> tuple[Any, int]:
-        if self.optimize.offsets or "leakage" in self.optimize.penalties:
-            raise InputError("tuning by clusters takes neither offsets nor a leakage penalty; leave them out")
-        found = summed(paths.with_values(self.problem, self._values(self.best)), self.settings).found
-        halvings = found.grid.halvings - (16 * found.step_error() < found.allowed())  # the coarser grid may do
-        for headroom in _HEADROOMS:
-            recipe = clusters.fix(found, headroom, _LIGHT * found.allowed(), halvings)
-            if self._covered(recipe, self.u):
-                return recipe, int(recipe.steps / headroom)
-        raise InputError("the tuned numbers have run away; give them bounds")
-
-    @numpy_rules()
-    def _loss(self, recipe: Any, u: Array) -> Array:
-        def one(u: Array) -> Array:
-            values = parameters.physical(self.free, u, self.problem)
-            tuned = paths.with_values(self.problem, values)
-            outputs = clusters.follow(recipe, tuned, recipe.backend._replace(traced=True))[0]
-            batch = {path: value[None] for path, value in values.items()}
-            return (objective.task_loss(self.optimize, tuned, outputs) + objective.penalties(self.optimize, batch))[0]
-
-        return one(u[0])[None] if len(u) == 1 else jax.vmap(one)(u)
-
-    def _covered(self, recipe: Any, u: np.ndarray) -> bool:
-        return all(clusters.follow(recipe, paths.with_values(self.problem, self._values(row)), None)[1] for row in u)

@@ -102,16 +102,17 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
         first, settings
     )  # then each point is a batch itself
     size = 1 if clustered else _chunk_size(first, settings, total)
+    summed: Any = None
     with progress.job("sweep", total, "points", "sweep fewer points", state["done"]) as job:
         while state["done"] < total:
             # The last chunk repeats its last point, to keep the compiled shape.
             done, job.repeats = min(state["done"] + size, total), -(-(total - state["done"]) // size)
             index = order[np.minimum(state["done"] + np.arange(size), total - 1)]
             try:
-                if clustered and (summed := by_clusters(paths.with_values(problem, sweep._at(index[0])), settings)):
+                point = paths.with_values(problem, sweep._at(index[0])) if clustered else None
+                if point and (summed := by_clusters(point, settings, earlier=summed and summed.found)):
                     _gather(state, summed, index, total)
-                    for cluster, share in (summed.budget or {}).items():
-                        state.setdefault("budget", {}).setdefault(cluster, np.zeros(total))[index] = share
+                    _gather_named(state, {"budget": summed.budget, "rates": summed.outputs.rates}, index, total)
                 else:
                     _gather(state, *_solvable(sweep, problem, settings, index), total)
             except TooWide:
@@ -133,8 +134,8 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
             f"the first has {where}"
         )
     fields = {key: state[key] for key in ("residual", "error", "levels")}
-    if "budget" in state:
-        fields["budget"] = {cluster: shares.reshape(sweep.shape) for cluster, shares in state["budget"].items()}
+    for key in state.keys() & {"budget", "rates"}:
+        fields[key] = {name: shares.reshape(sweep.shape) for name, shares in state[key].items()}
     axes = {"axes": dict(sweep.axes), "grid": sweep.grid, "failed": failed, "warnings": tuple(warnings)}
     return problem.question.fields(Outputs(**arrays)) | fields | axes
 
@@ -166,11 +167,18 @@ def _solvable(sweep: Sweep, problem: Problem, settings: Settings, index: np.ndar
             index = np.where(error.points, index[np.argmin(error.points)], index)
 
 
+def _gather_named(state: dict[str, Any], tables: dict[str, Any], index: np.ndarray, total: int) -> None:
+    """A name that a point lacks is 0 there."""
+    for key, table in tables.items():
+        for name, share in (table or {}).items():
+            state.setdefault(key, {}).setdefault(name, np.zeros(total))[index] = share
+
+
 def _gather(state: dict[str, Any], report: Any, index: np.ndarray, total: int) -> None:
     arrays = state["arrays"]
     arrays.setdefault("finite", np.zeros(total, bool))[index] = True
     for key, found in report.outputs._asdict().items():
-        if found is None:
+        if not isinstance(found, np.ndarray):
             continue
         if key not in arrays:
             arrays[key] = np.full((total, *found.shape[1:]), np.nan, found.dtype)

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import Any
 
+import numpy as np
+
 from jaxboson.errors import InputError, brief, unknown
 from jaxboson.model import checks
 from jaxboson.model.network import Network
@@ -18,20 +20,30 @@ from jaxboson.trees import Name, Number, assign, pytree, static
 class Layer(Task):
     """The task of the `process_fidelity` of simultaneous gates on a whole chip, with a `budget` by cluster.
 
-    It is read in the dressed basis and its frame, as a `Gate` is, and found by linked clusters.
+    It is read in a dressed basis and its frame, as a `Gate` is, and found by linked clusters.
 
     Args:
         gates: A list of `Gate`s or of tables with `qubits` and `target`; a mode in none of them is to stay idle.
             Or one single-qubit gate's name, such as "SX", for every mode.
         virtual_z: Takes the best fidelity over a Z rotation of each qubit afterwards.
+        resolution: In GHz; 0.01 suits most chips. The basis does not mix states whose gap is well below it, so that
+            distant qubits of one frequency stay apart. Left out, the basis is the exact eigenstates.
+        channel: Also gives the result's `rates`, those of a sparse Pauli-Lindblad model of the layer's errors.
     """
 
     gates: Any
     _: KW_ONLY
     virtual_z: bool = static(default=False)
+    resolution: Number = None
+    channel: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        checks.flags(self, "virtual_z")
+        checks.flags(self, "virtual_z", "channel")
+        assign(self, channel=bool(self.channel))
+        if self.resolution is not None:
+            resolution = checks.single(checks.frequency(self.resolution, "resolution", positive=True), "resolution")
+            checks.likely(resolution, "resolution", "GHz", (1, np.inf))
+            assign(self, resolution=resolution)
         if isinstance(self.gates, str):
             Gate("q", [self.gates])
             assign(self, gates=Name(self.gates))
@@ -47,7 +59,7 @@ class Layer(Task):
 def _as_gate(given: Any, key: str) -> Gate:
     if isinstance(given, Gate):
         if given.virtual_z or given.basis != "dressed" or given.frame is not None or given.channel:
-            raise InputError(f"{key}: a layer's gate has only qubits and a target; give virtual_z to the layer")
+            raise InputError(f"{key}: a layer's gate has only qubits and a target; give the rest to the layer")
         return given
     if not isinstance(given, Mapping):
         raise InputError(f"{key} must be a Gate, or a table of qubits and target, not {brief(given)}")
@@ -83,4 +95,4 @@ class _Question(Question):
         checks.among((qubit for gate in gates for qubit in gate.qubits), model.levels, "gates")
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
-        return {"process_fidelity": outputs.values[..., 0]}
+        return {"process_fidelity": outputs.values[..., 0], "rates": outputs.rates}

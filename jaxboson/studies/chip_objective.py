@@ -1,0 +1,105 @@
+"""What the tuning of a chip minimises, as a sum over the clusters that its parameters change."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxboson.clusters import recipe as clusters
+from jaxboson.clusters.expansion import Expansion
+from jaxboson.clusters.graph import Cluster
+from jaxboson.clusters.parts import Chip, Part
+from jaxboson.clusters.recipe import Bound, ClusterRecipe
+from jaxboson.clusters.sums import Sum, in_order
+from jaxboson.clusters.values import Discretisation
+from jaxboson.numerics import Array, dot
+from jaxboson.solver.layout import Backend
+from jaxboson.studies import objective, paths
+from jaxboson.studies.objective import Optimize
+from jaxboson.tasks.dressed import with_fixed_carriers
+from jaxboson.tasks.layer import Layer
+from jaxboson.tasks.question import Problem
+
+_LIGHT = 0.1
+"""A cluster that weighs less than this share of the tolerance is held fixed while tuning."""
+_MOST_OPERATIONS = 5e7
+"""So is one of more than two sites that takes more, since each step of the optimiser would take seconds for it."""
+
+Changes = Callable[[Part], bool]
+
+
+def changes(found: Sum, others: Sequence[Problem]) -> Changes:
+    """Tells whether a part differs in any of these other problems."""
+    chips, levels = [Chip(other, found.chip.catalogue) for other in others], found.values.levels(found.grid)
+
+    def differs(part: Part) -> bool:
+        order = found.chip.arranged(part)
+        return len({chip.cut(order, part.term, True, levels).content for chip in (found.chip, *chips)}) > 1
+
+    return differs
+
+
+def changing(found: Sum, chosen: Mapping[Expansion, list[Cluster]], differs: Changes) -> tuple[dict, dict]:
+    """The multiples of the parts that change, and of those that do not. A gate alone is kept for its leakage."""
+    sites = {("lossless", Part(frozenset(site))): 0 for site in found.chip.sites.values()}
+    times = sites | clusters.multiples(found, chosen)
+    moving = {(order, part): multiple for (order, part), multiple in times.items() if differs(part)}
+    return moving, {key: multiple for key, multiple in times.items() if multiple and key not in moving}
+
+
+def heavy_recipes(found: Sum, differs: Changes, grid: Discretisation) -> Callable[[float], ClusterRecipe]:
+    """By their headroom. All that does not change, or weighs little, is a constant."""
+    constant, chosen, least = found.constant(), {}, _LIGHT * found.allowed()
+    for e, weights in found.weights.items():
+        small = 2 if e.order == "lossless" else int(e.order == found.orders[1])
+        heavy = [c for c in weights if e.graph.size(c) <= small]
+        larger = (c for c, weight in weights.items() if e.graph.size(c) > small and abs(weight).max() >= least)
+        heavy += [c for c in larger if found.values.operations(e.order, Part(c, e.term), grid) < _MOST_OPERATIONS]
+        closed = {inner for c in heavy for inner in (c, *e.graph.inside(c)) if differs(Part(inner, e.term))}
+        constant[found.answer(e)] += sum(weight for cluster, weight in weights.items() if cluster not in closed)
+        chosen[e] = list(closed)
+    moving, still = changing(found, chosen, differs)
+    for order in found.orders:
+        found.values.solve(order, parts := in_order(part for own, part in still if own == order), grid)
+        for part in parts:
+            answer = found.chip.terms[part.term][0] if found.chip.terms else 0
+            constant[answer] += still[order, part] * found.values.known[order, part, grid]
+    rows = tuple(map(tuple, constant.tolist()))
+    return lambda headroom: clusters.fix_parts(found, moving, grid, headroom)._replace(constant=rows)
+
+
+def with_offsets(optimize: Optimize, problem: Problem) -> tuple[list[Problem], Problem | None]:
+    """The problem under each combination of offsets, and as the experimenter knows it."""
+    if not optimize.offsets:
+        return [problem], None
+    blind = problem._replace(model=with_fixed_carriers(problem.model))
+    # Each shifted number is made once, so that the clusters which share it are seen to be equal.
+    moved = {(p, s): paths.value_at(blind, p) + s for p, shifts in optimize.offsets.items() for s in shifts if s}
+    rows = (zip(optimize.offsets, row, strict=True) for row in objective.combinations(optimize))
+    return [paths.with_values(blind, {key[0]: moved[key] for key in row if key[1]}) for row in rows], blind
+
+
+def bind(optimize: Optimize, recipe: ClusterRecipe, problem: Problem) -> list[Bound]:
+    problems, known = with_offsets(optimize, problem)
+    return clusters.bind(recipe, problems, known if isinstance(problem.task, Layer) else None)
+
+
+def by_gate(bound: Sequence[Bound], rows: Callable[[Bound], Array], owner: Mapping[int, int], gates: int) -> Array:
+    """[chips, gates]: the sums of [chips, clusters] numbers, each for the gate that owns one of the cluster's modes."""
+
+    def owners(each: Bound) -> np.ndarray:
+        return np.eye(gates)[[max(owner.get(mode, 0) for mode in modes) for modes in each.batch.modes]]
+
+    return sum((dot(rows(each), owners(each)) for each in bound), np.zeros((1, gates)))
+
+
+def leakage(bound: Sequence[Bound], sites: Any, owner: Mapping[int, int], gates: int, backend: Backend) -> Array:
+    """[chips, gates]: the leakage of the gates alone, averaged over time."""
+
+    def own(each: Bound) -> Array:
+        return each.read(lambda lowered, grid: objective.mean_leakage(lowered, grid, backend))
+
+    alone = [
+        each for each in bound if not each.batch.lossy and each.batch.modes[0] == sites.get(each.batch.modes[0][0])
+    ]
+    return by_gate(alone, own, owner, gates)
