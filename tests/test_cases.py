@@ -36,6 +36,8 @@ def test_case(name):
     if "values" not in wanted:
         error = max(np.abs(np.subtract(found[key], wanted[key])).max() for key in SCALARS if key in wanted)
         error = max([error, *(abs(found["pauli"][string] - rate) for string, rate in wanted.get("pauli", {}).items())])
+        rates = [found.get("rates", {}), wanted.get("rates", {})]
+        error = max([error, *(abs(rates[0].get(key, 0) - rates[1].get(key, 0)) for key in rates[0] | rates[1])])
         error = max(error, abs(found["snr"] / wanted["snr"] - 1)) if "snr" in wanted else error
     else:
         ours, theirs = complex_values(found), complex_values(wanted)
