@@ -39,15 +39,46 @@ def with_sx(network, levels):
     return jb.Network(modes, network.couplings, pulses)
 
 
-def heavy_hexagons(rows, columns, spread):
-    """Rows of qubits with a bridge at every fourth. Frequencies scatter about a plan that avoids collisions."""
+def heavy_hexagons(rows, columns, seed=0):
+    """Rows of qubits with a bridge at every fourth. Frequencies scatter by 5 MHz about a plan without collisions."""
     plan = {(r, c): [4.79, 4.90, 4.82, 4.65][(c + 2 * r) % 4] for r in range(rows) for c in range(columns)}
     links = [((r, c), (r, c + 1)) for r in range(rows) for c in range(columns - 1)]
     for r, c in [(k, j) for k in range(rows - 1) for j in range(2 * (k % 2), columns, 4)]:
         plan[r + 0.5, c] = 4.74
         links += [((r, c), (r + 0.5, c)), ((r + 0.5, c), (r + 1, c))]
-    names, random = {place: f"q{k}" for k, place in enumerate(plan)}, np.random.default_rng(0)
-    # Qubits of one planned frequency, four couplings apart, are kept 3 MHz from each other.
-    plan = {(r, c): f + 0.003 * (((c + 2 * int(r)) // 4 + int(r)) % 3) for (r, c), f in plan.items()}
-    modes = [jb.Mode(names[p], random.normal(f, spread), -0.31, t1=2.5e5, t2=1.5e5) for p, f in plan.items()]
-    return with_sx(jb.Network(modes, [jb.Coupling((names[a], names[b]), 0.002) for a, b in links]), 3)
+    names, random = {place: f"q{k}" for k, place in enumerate(plan)}, np.random.default_rng(seed)
+    modes = [jb.Mode(names[p], random.normal(f, 0.005), -0.31, levels=3, t1=2.5e5, t2=1.5e5) for p, f in plan.items()]
+    pulses = [jb.Pulse(mode.name, "cosine", 35, 1 / 70, drag=0.25) for mode in modes]
+    return jb.Network(modes, [jb.Coupling((names[a], names[b]), 0.002) for a, b in links], pulses)
+
+
+def guadalupe():
+    """Calibration figures © IBM, from Qiskit/qiskit-ibm-runtime at commit 73514f0 (Apache 2.0)."""
+    qubits = """
+        5.113287 0.33523  44.9  77.1   5.161150 0.31827  46.0  59.5   5.310982 0.33184  81.4  88.1
+        5.460449 0.31579  52.3  88.5   5.353538 0.33131  92.3 142.5   5.303499 0.33220  83.1  97.9
+        5.136350 0.33611  91.8  14.5   5.202524 0.31733  61.7 119.2   5.174630 0.31746  48.5  83.2
+        5.253691 0.33386  86.4  96.1   5.426601 0.32983  48.1  73.1   5.390183 0.33061  65.6  70.9
+        5.263122 0.31645  78.1 119.1   5.038192 0.33734 119.1 100.9   5.205024 0.31733  38.9  72.5
+        5.125420 0.33428  84.8 107.1
+    """  # frequency and −anharmonicity in GHz, T1 and T2 in µs
+    links = """
+         0  1 1.7564   10 12 2.2426   11 14 1.9741   12 13 1.8164   12 15 1.9347   13 14 1.8164
+         1  2 2.0290    1  4 1.8723    2  3 2.0504    3  5 2.1240    4  7 2.0789    5  8 1.8515
+         6  7 1.7825    7 10 1.9819    8 11 2.0997    8  9 1.8906
+    """  # two qubits, and J in MHz
+    rows = np.array(qubits.split(), float).reshape(-1, 4)
+    modes = [jb.Mode(f"q{k}", f, -a, levels=3, t1=1e3 * t1, t2=1e3 * t2) for k, (f, a, t1, t2) in enumerate(rows)]
+    rows = np.array(links.split(), float).reshape(-1, 3)
+    return jb.Network(modes, [jb.Coupling((f"q{i:g}", f"q{j:g}"), strength / 1e3) for i, j, strength in rows])
+
+
+def echoed_cross_resonance(control, target):
+    """One guess for any pair whose control is the higher: two halves of opposite sign, an echo, and a target tone."""
+    half = {"mode": control, "shape": "spline", "duration": 160, "amplitude": 0.08, "carrier": target}
+    return [
+        jb.Pulse(**half, name=f"{control}-plus", samples=[-0.5] * 7),
+        jb.Pulse(control, "cosine", 40, 1 / 40, name=f"{control}-echo", start=160, carrier=control, drag=0.24),
+        jb.Pulse(**half, name=f"{control}-minus", samples=[0.5] * 7, start=200),
+        jb.Pulse(target, "spline", 360, 0.02, name=f"{control}-target", carrier=target, samples=[0.0] * 15),
+    ]
