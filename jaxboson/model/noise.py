@@ -1,0 +1,115 @@
+"""Slow noise: a Gaussian process on a mode's frequency or flux."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxboson import trees
+from jaxboson.errors import InputError, brief
+from jaxboson.model import checks
+from jaxboson.numerics import Array, join, namespace, stack
+from jaxboson.trees import Number, assign, is_traced, pytree
+
+_BAND = (1e-9, 0.1)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_DECADES = 12
+"""The panels for the frequencies that are slow beside the run."""
+
+
+@pytree
+class Noise:
+    """A Gaussian process of mean 0, added to a mode as a pulse of its kind would be. Every result is the mean over it.
+
+    Sizes are in GHz for a detuning, and in flux quanta for a flux. Processes are independent of each other.
+
+    Args:
+        mode: The mode's name.
+        kind: "detuning" or "flux".
+        name: What paths such as "drift.static" and a gate's budget call it.
+        static: The r.m.s. of a part that is constant within a shot.
+        pink: A in the one-sided spectrum A²/f.
+        band: The lowest and the highest frequency of the spectrum, in GHz. By default 1 Hz and 100 MHz.
+        spectrum: Any other one-sided spectrum over the band, as a function of an array of frequencies in GHz. Its
+            integral is the variance. It must be smooth over a tenth of 1/duration.
+    """
+
+    mode: str = trees.static()
+    _: KW_ONLY
+    kind: str = trees.static(default="detuning")
+    name: str | None = trees.static(default=None)
+    static: Number = None
+    pink: Number = None
+    band: Any = None
+    spectrum: Callable[[Any], Any] | None = trees.static(default=None)
+
+    @property
+    def label(self) -> str:
+        """What a message and a budget call it."""
+        return self.name or f"{self.mode}.{self.kind} noise"
+
+    def __post_init__(self) -> None:
+        at = self.label if self.name is None else checks.name(self.name, "a noise's name")
+        checks.name(self.mode, "a noise's mode")
+        assign(self, kind=checks.choice(self.kind, f"kind of {at}", ("detuning", "flux")))
+        if callable(self.pink) and self.spectrum is None:
+            assign(self, pink=None, spectrum=self.pink)
+        if self.static is None and self.pink is None and self.spectrum is None:
+            raise InputError(f"{at} has no size; give static or pink")
+        for key in (key for key in ("static", "pink") if getattr(self, key) is not None):
+            assign(self, **{key: checks.frequency(getattr(self, key), f"{at}: {key}", least=0)})
+            checks.likely(getattr(self, key), f"{at}: {key}", "GHz" if self.kind == "detuning" else "Φ₀", (0.5, np.inf))
+        if self.spectrum is not None and not callable(self.spectrum):
+            raise InputError(f"{at}: spectrum must be a function of the frequency, not {brief(self.spectrum)}")
+        if self.band is not None:
+            self._check_band(at)
+
+    def _check_band(self, at: str) -> None:
+        if is_traced(self.band):
+            return assign(self, band=stack(self.band)[0] if isinstance(self.band, list | tuple) else self.band)
+        band = checks.frequency(self.band, f"{at}: band", positive=True)
+        if np.shape(band)[-1:] != (2,) or np.any(band[..., 0] >= band[..., 1]):
+            raise InputError(f"{at}: band is empty or is not a pair; give its lowest and then its highest frequency")
+        assign(self, band=band)
+
+
+def is_static(noise: Noise) -> bool:
+    return noise.pink is None and noise.spectrum is None
+
+
+def band_of(noise: Noise) -> tuple[Float[Array, "P 1"], Float[Array, "P 1"]]:
+    band = stack([np.array(_BAND) if noise.band is None else noise.band], rank=1)[:, 0]
+    return band[:, :1], band[:, 1:]
+
+
+def density(noise: Noise, f: Float[Array, "P J"]) -> Float[Array, "P J"]:
+    """The one-sided spectrum, at frequencies within the band."""
+    found = 0 * f if noise.pink is None else stack([noise.pink]) ** 2 / f
+    if noise.spectrum is None:
+        return found
+    own = noise.spectrum(f) if namespace(f) is not np else np.vectorize(noise.spectrum, otypes=[float])(f)
+    if not is_traced(own) and not np.all((own >= 0) & (own < np.inf)):
+        raise InputError(f"{noise.label}: spectrum must be finite and not negative over the whole band")
+    return found + own
+
+
+def lines(noise: Noise, duration: Float[Array, "P 1"], cycles: int, panels: int = 1) -> tuple[Array, Array]:
+    """[P, J] frequencies and their variances, whose sum has the covariance of the noise below cycles/duration."""
+    static = stack([0.0 if noise.static is None else noise.static]) ** 2
+    if is_static(noise):
+        return np.zeros((1, 1)), static
+    (low, high), xp = band_of(noise), namespace(duration, noise.band)
+    high = xp.maximum(xp.minimum(high, cycles / duration), low)
+    middle = xp.minimum(xp.maximum(1 / duration, low), high)
+    (slow, slow_weight), (fast, fast_weight) = _gauss(_DECADES * panels), _gauss(cycles * panels)
+    span = xp.log(middle / low)
+    f = join([low * xp.exp(span * slow), middle + (high - middle) * fast])
+    widths = join([f[:, : slow.size] * span * slow_weight, (high - middle) * fast_weight])
+    return join([np.zeros((1, 1)), f]), join([static, widths * density(noise, f)])
+
+
+def _gauss(panels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights from 0 to 1."""
+    return ((np.arange(panels)[:, None] + (1 + _NODES) / 2) / panels).ravel(), np.tile(_WEIGHTS, panels) / 2 / panels
