@@ -19,13 +19,18 @@ _ALWAYS = {
 def options(threaded: bool = False, hasty: bool = False) -> dict[str, Any]:
     """For `jax.jit` on a CPU.
 
+    A sum over more than 32 slots would be cut into windows, which are not fused with the gather that feeds them.
     A narrow loop that is shared among threads loses its vectorisation. A small loop that becomes one function saves
     a few microseconds a turn, but doubles the time to compile, which a `hasty` program spares.
     """
     if jax.default_backend() != "cpu":
         return {}
-    skipped = ["cpu-parallel-task-assigner"] * (not threaded) + ["small-while-loop-hoisting"] * hasty
-    wanted = _ALWAYS | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
+    skipped = (
+        ["tree_reduction_rewriter"]
+        + ["cpu-parallel-task-assigner"] * (not threaded)
+        + ["small-while-loop-hoisting"] * hasty
+    )
+    wanted = _ALWAYS | {"xla_disable_hlo_passes": ",".join(skipped)}
     if _accepts(*wanted.items()):
         return wanted
     return dict(option for option in wanted.items() if _accepts(option))

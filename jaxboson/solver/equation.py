@@ -65,14 +65,18 @@ def schrodinger(terms: Terms, timeline: Timeline, basis: Basis) -> Equation:
         dot(take(terms.constant, constant.diagonal_term).real, constant.diagonal_unit),
         driven.flux,
         Sparse(constant.source, take(2 * math.pi * terms.constant, constant.term) * constant.unit[None]),
-        Sparse(driven.source, driven.unit[None]),
+        Sparse(driven.source, driven.unit[None] if driven.term is None else _grouped(terms, driven.term) * driven.unit),
     )
-    wiring, slots = tone_coefficients(terms, timeline), len(driven.source)
+    wiring, slots = tone_coefficients(terms, timeline, driven.kept), len(driven.source)
     charge, gains = (
         tables.excitations(basis) * conserves(terms.structure),
         drive_gains(terms.structure)[timeline.drives],
     )
     return Equation(generator, 2 * math.pi * wiring[:, :slots], wiring[:, slots:].real, timeline, charge, gains)
+
+
+def _grouped(terms: Terms, term: Int[np.ndarray, "slots D"]) -> Array:
+    return take(join([np.ones((1, 1)), terms.drives, terms.drives.conj()]), term + 1)
 
 
 def damped(equation: Equation, channels: Channels, backward: bool) -> Equation:
@@ -113,11 +117,18 @@ def _with_slots(matrix: Sparse, slots: int) -> Sparse:
     return beside(matrix, Sparse(empty, np.zeros((1, *empty.shape))))
 
 
-def tone_coefficients(terms: Terms, timeline: Timeline) -> Complex[Array, "P monomials 2 tones"]:
-    """What each tone's real and imaginary part add to each driven monomial in H/2π, its adjoint included."""
+def tone_coefficients(
+    terms: Terms, timeline: Timeline, chosen: Int[np.ndarray, " operators"]
+) -> Complex[Array, "P operators 2 tones"]:
+    """What each tone's real and imaginary part add to these driven operators in H/2π, their adjoints included."""
     mixing = tables.mixing(terms.structure.drives)
-    direct = dot(mixing.into.T[None] * terms.drives[:, None], 1.0 * (mixing.drive[:, None] == timeline.drives))
-    mirrored = take(direct, mixing.adjoint).conj()
+    (first,) = np.nonzero(mixing.into.any(1))
+    # A group's coefficients stand in its own entries.
+    single = ~np.isin(mixing.into[first].argmax(1), list(mixing.groups)) if len(first) else np.zeros(0, bool)
+    sizes = take(terms.drives, first) * single + ~single
+    wired = sizes[..., None] * (mixing.drive[first, None] == timeline.drives)
+    direct, mirrored = (dot(mixing.into[first].T[index], wired) for index in (chosen, mixing.adjoint[chosen]))
+    mirrored = mirrored.conj()
     return join([(direct + mirrored)[:, :, None], 1j * (direct - mirrored)[:, :, None]], 2)
 
 

@@ -70,7 +70,7 @@ class Layout(NamedTuple):
             if rows >= shape[1]:
                 waste = steps * (rows * width - math.prod(shape)) * 4 * (couplings + 8)
                 _wasted[shape] += waste * (rows * width > 144)  # the smallest has next to no arithmetic
-                if max(waste, _wasted[shape]) < COMPILING * max(width // 64, 1):  # a batch is seldom run again
+                if max(waste, _wasted[shape]) < COMPILING:
                     return shared._replace(rows=rows, couplings=couplings)
                 break
         return cls(backend, shape[0], shape[-1], False)

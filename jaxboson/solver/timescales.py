@@ -44,7 +44,13 @@ class _Lines(NamedTuple):
     starts: np.ndarray
     """Each operator's first line."""
     peaks: np.ndarray
-    """[terms, 2·operators]: each term's largest matrix element, off the diagonal and on it."""
+    """Each term's largest matrix element."""
+    owners: np.ndarray
+    """[runs, 2·operators]: whose each run is, off the diagonal or on it."""
+    alike: np.ndarray
+    """The first of each run of one operator's terms that act on different states, as transitions do."""
+    sorting: np.ndarray
+    """The terms in the order of those runs."""
     rungs: np.ndarray
     """The first of each run of jumps that act on different states, as a mode's resolved jumps do."""
     order: np.ndarray
@@ -70,11 +76,19 @@ def _lines(structure: Structure, basis: Basis) -> _Lines:
         np.searchsorted(operator[distinct], range(count)),
     )
     column = owner + count * ~on_modes(monomials, basis.modes).step.any(1)
-    peaks = abs(weight).max(1)[:, None] * (column[:, None] == np.arange(2 * count))
+    shapes: dict[tuple, int] = {}
+    keys = (
+        (k, *((f.mode, f.k - f.l) if f.transition else f for f in m)) for k, m in zip(owner, monomials, strict=True)
+    )
+    run = np.array([shapes.setdefault(key, len(shapes)) for key in keys], int)
+    sorting, alike = np.argsort(run, kind="stable"), np.unique(np.sort(run), return_index=True)[1]
+    peaks, owners = abs(weight).max(1), 1.0 * (column[sorting[alike], None] == np.arange(2 * count))
     kinds = [(label, *map(mono.shift, jump)) for label, jump in zip(structure.labels, structure.jumps, strict=True)]
     kind = np.array([kinds.index(k) for k in kinds], int)
     rungs = np.unique(np.sort(kind), return_index=True)[1]
-    return _Lines(constant.diagonal_term, gaps, starts, peaks, rungs, np.argsort(kind, kind="stable"))
+    return _Lines(
+        constant.diagonal_term, gaps, starts, peaks, owners, alike, sorting, rungs, np.argsort(kind, kind="stable")
+    )
 
 
 def time_scales(terms: Terms, timeline: Timeline, basis: Basis) -> TimeScales:
@@ -83,7 +97,9 @@ def time_scales(terms: Terms, timeline: Timeline, basis: Basis) -> TimeScales:
     # A flux with a carrier swings the lines both ways, and its integral must follow the carrier.
     modulated = is_flux & np.array([signal.carrier is not None for signal in timeline.signals], bool)
     low, high = _extremes(terms, timeline, lines, ~modulated)
-    sizes = dot(abs(join([terms.constant, terms.drives, terms.jumps])), lines.peaks).reshape(-1, 2, len(lines.starts))
+    sizes = take(abs(join([terms.constant, terms.drives, terms.jumps])) * lines.peaks, lines.sorting)
+    sizes = dot(segment_max(sizes, lines.alike) if sizes.size else sizes, lines.owners)
+    sizes = sizes.reshape(-1, 2, len(lines.starts))
     xp, jumps = namespace(timeline.edges, low, sizes, terms.rates, *tones), 1 + len(structure.drives)
 
     detuning = xp.maximum(take(high, own, 2) - tones.carrier, tones.carrier - take(low, own, 2)) * tones.on
@@ -111,7 +127,8 @@ def _extremes(terms: Terms, timeline: Timeline, lines: _Lines, moving: np.ndarra
     gaps = dot(take(terms.constant, lines.diagonal).real, lines.gaps[:fixed])[None, :, None]
     if len(lines.gaps) > fixed:  # a flux is looked at five times in each piece
         tones = (timeline.values(np.linspace(0, 1, 5)) * moving).transpose(2, 0, 1, 3)
-        wiring = tone_coefficients(terms, timeline)[:, fixed - len(lines.gaps) :].real
+        mixing = tables.mixing(terms.structure.drives)
+        wiring = tone_coefficients(terms, timeline, np.arange(mixing.slots, len(mixing.monomials))).real
         shifts = dot(wiring.reshape(*wiring.shape[:2], -1).swapaxes(1, 2), lines.gaps[fixed:])
         gaps = gaps + dot(join([tones.real, tones.imag], 3), shifts[0] if len(shifts) == 1 else shifts[None])
     return -segment_max(-gaps.min(0), lines.starts), segment_max(gaps.max(0), lines.starts)

@@ -62,7 +62,10 @@ class Coefficients:
 
         diagonal = self.diagonal[None, order] / (2j * math.pi)
         generator = Generator(diagonal, diagonal[:0].real, matrix(fixed), matrix(np.concatenate(driven or [fixed[:0]])))
-        wiring, unknown = tone_coefficients(self.terms, self.timeline), np.full(len(self.timeline.signals), np.nan)
+        wiring, unknown = (
+            tone_coefficients(self.terms, self.timeline, np.arange(len(driven))),
+            np.full(len(self.timeline.signals), np.nan),
+        )
         equation = Equation(generator, wiring[:, monomial], wiring[:, :0].real, self.timeline, 0 * order, unknown)
         start = self.start[None, order, None]
         return Evolution(equation, grid, backend, start.shape, backward=True)(start).final[0, place, 0]
