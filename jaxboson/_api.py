@@ -9,8 +9,10 @@ from jaxboson.io.ibm import ibm_network
 from jaxboson.io.mesolve import from_qutip
 from jaxboson.io.qutip import to_qutip
 from jaxboson.io.scqubits import from_scqubits
+from jaxboson.model.line import Line
 from jaxboson.model.mode import Mode
 from jaxboson.model.network import Coupling, Network
+from jaxboson.model.noise import Noise
 from jaxboson.model.pulse import Pulse
 from jaxboson.model.sequences import sequence
 from jaxboson.model.states import Coherent, Thermal
@@ -48,8 +50,10 @@ __all__ = [
     "GeneratingFunction",
     "InputError",
     "Layer",
+    "Line",
     "Mode",
     "Network",
+    "Noise",
     "Operator",
     "Optimize",
     "Plan",

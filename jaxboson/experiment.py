@@ -22,9 +22,9 @@ from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
 from jaxboson.numerics import numpy_rules
 from jaxboson.planning import machine
+from jaxboson.planning.averaging import settle
 from jaxboson.planning.execution import execute, follow
 from jaxboson.planning.plan import Plan, make_recipe, recipe_of
-from jaxboson.planning.report import settle
 from jaxboson.planning.request import Request
 from jaxboson.planning.rounding import with_rounding
 from jaxboson.planning.settings import Settings
@@ -96,6 +96,11 @@ class Experiment:
             raise InputError("sweep and optimize cannot run together; tune first, then sweep the tuned experiment")
         if self.sweep and question.whole:
             raise InputError("a sweep keeps only the block of an operator; leave factored out")
+        if getattr(self.model, "noise", ()) and (question.settles or question.whole or not question.linear):
+            raise InputError(
+                "noise cannot be averaged for a steady state, a readout, entropy or a factored operator; leave it out, "
+                "or sweep the mode's frequency with a fixed carrier"
+            )
         if self.sweep:
             sweep.check(self.sweep, self._problem)
         else:
@@ -209,7 +214,7 @@ class Experiment:
         report = settle(request)
         fields = _fields(problem, report.outputs, report)
         if request.question.budget:
-            fields["budget"] = error_budget(report, fields["fidelity"], fields["leakage"])
+            fields["budget"] = error_budget(request, report)
         return fields
 
     def _result(self, fields: dict[str, Any]) -> Result:

@@ -8,6 +8,7 @@ from jaxboson.algebra.polynomial import MAX_DEGREE, Polynomial
 from jaxboson.errors import InputError, missed, warn
 from jaxboson.io import writer
 from jaxboson.model import checks
+from jaxboson.model.delivery import through_lines
 from jaxboson.model.equation import check_numbers, own_ladders, pulse_ends
 from jaxboson.model.system import Model
 from jaxboson.planning import machine, refinement
@@ -57,6 +58,9 @@ def evolve_polynomial(
     model, tolerance = with_dressed_carriers(on_host(model)), Settings(tolerance).tolerance
     duration = checks.time(max(pulse_ends(model)) if duration is None else duration, "duration", least=0)
     check_numbers(model, duration)
+    if getattr(model, "noise", ()):
+        raise InputError("evolve_polynomial cannot average over noise; use Operator instead")
+    model = through_lines(model)
     if own_ladders(model) or any(callable(rate) for rate, _ in getattr(model, "jumps", ())):
         raise InputError("evolve_polynomial needs oscillators and constant rates; use Operator instead")
     start, truncation = ordering.from_normal(operator, r), 0.0

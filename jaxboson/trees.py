@@ -58,6 +58,13 @@ def changed(node: T, **values: Any) -> T:
     return node
 
 
+def recast(cls: type[T], node: Any, **values: Any) -> T:
+    """The same, as an instance of a subclass."""
+    found = object.__new__(cls)
+    assign(found, **vars(node) | values)
+    return found
+
+
 @jax.tree_util.register_static
 class Name(str):
     """Text in a field that may also hold a number or a function. It is structure, where those are leaves."""

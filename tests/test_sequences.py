@@ -217,5 +217,7 @@ def test_a_numpy_function_runs_and_under_a_transformation_is_told_what_to_change
     model = jb.Network(QUBIT, [], [jb.Pulse("q", lambda t: np.sin(t) if t < np.pi else 0, 5, 0.1, name="x")])
     experiment = jb.Experiment(model, jb.Expect("n(q)"))
     assert last(experiment.run()) == pytest.approx(np.sin(0.2 * np.pi) ** 2, abs=1e-4)
+    slope, plan = jax.grad(lambda x, path: last(experiment.replace({path: x}).solve(plan)).real), experiment.plan()
+    assert slope(0.1, "x.amplitude") == pytest.approx(2 * np.pi * np.sin(0.4 * np.pi), rel=1e-3)  # its times are known
     with pytest.raises(jb.InputError, match=r"jax\.numpy in place of numpy"):
-        jax.grad(lambda x, plan: last(experiment.replace({"x.amplitude": x}).solve(plan)).real)(0.1, experiment.plan())
+        slope(5.0, "x.duration")

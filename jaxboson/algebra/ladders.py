@@ -11,7 +11,7 @@ def respelt(operator: Polynomial, lowering: Mapping[str, Polynomial], levels: Ma
     done: dict[int, Polynomial] = {}
 
     def factor(f: Factor) -> Polynomial:
-        if f.transition or f.mode not in lowering:
+        if f.transition or f.mode not in levels:
             return Polynomial({(f,): 1.0})
         if f.k == f.l == 1:
             return Polynomial({(Factor(f.mode, k, k, True),): float(k) for k in range(1, levels[f.mode])})

@@ -12,7 +12,7 @@ from jaxboson.clusters.hopping import Hopping
 from jaxboson.clusters.parts import Part
 from jaxboson.clusters.sums import Sum, in_order
 from jaxboson.planning import refinement
-from jaxboson.planning.request import AFFORDABLE, Request
+from jaxboson.planning.request import AFFORDABLE, backend_for
 from jaxboson.planning.truncation import SHARE
 from jaxboson.solver.layout import COMPILING
 
@@ -139,7 +139,10 @@ class Growth:
             # The second order in the loss falls from cluster to cluster as the first does.
             guide = sizes.get((e.term, "first-order"), {}) if e.order == "full" else {}
             hints = [*self._unreached(e).items(), *self.mixed.items()] if e.order != "full" else []
-            if e.order == "first-order":  # loss changes what a cluster does without it by about the chance of a jump
+            if e.order in (
+                "first-order",
+                "noise",
+            ):  # loss changes what a cluster does without it by about the chance of a jump
                 chance = functools.partial(_chance, e, own)
                 floor = {c: chance(c) * size for c, size in lossless.items() if c not in own}
                 hints = [(c, chance(c) * size) for c, size in hints]
@@ -156,7 +159,7 @@ class Growth:
         """For a layer between exact eigenstates, what the mixing across small gaps is likely to weigh."""
         if not self.chip.sites or self.chip.task.resolution is not None:
             return {}
-        levels, backend = self.values.levels(self.sum.grid), Request(self.chip.problem, self.sum.settings).backend
+        levels, backend = self.values.levels(self.sum.grid), backend_for(self.sum.settings)
         return small_gaps.likely_weights(self.chip.network, self.sum.expansions[0].graph, levels, backend.double)
 
     def _unreached(self, expansion: Expansion) -> dict[Cluster, float]:
@@ -178,4 +181,4 @@ class Growth:
 
 def _chance(expansion: Expansion, sizes: dict[Cluster, float], cluster: Cluster) -> float:
     """Of a jump, from the first-order weights of the cluster's sites, which are about half of it."""
-    return 2 * sum(sizes[site] for site in set(map(expansion.graph.site, cluster)))
+    return 2 * sum(sizes[site] for site in set(map(expansion.graph.site, cluster)) & sizes.keys())

@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from jaxboson.model import circuit
 from jaxboson.model.network import Network
 
 _LOOKS = (0.37, 0.71, 1.0)
@@ -28,6 +29,10 @@ class Hopping:
             if pulse.kind == "detuning":
                 carrier = pulse.carrier if isinstance(pulse.carrier, float) else 0
                 swing[place[pulse.mode]] += abs(pulse.amplitude) + abs(carrier)
+            if pulse.kind == "flux":  # the frequency is nearly in proportion to the depth's square
+                fluxes = abs(pulse.amplitude * vars(pulse).get("gain", 1.0)) * np.linspace(-1, 1, 33)[None]
+                depths, k = circuit.depth(network.modes[place[pulse.mode]], fluxes)[0], place[pulse.mode]
+                swing[k] += 1.1 * frequency[k] * abs((depths / depths[16]) ** 2 - 1).max()
             added[pulse.mode] += abs(pulse.amplitude) * (pulse.kind == "coupling")
         self.strength, tuned = defaultdict[tuple[int, int], float](float), set()
         for coupling in network.couplings:

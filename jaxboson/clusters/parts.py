@@ -10,6 +10,7 @@ from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.clusters.graph import Cluster, neighbours
 from jaxboson.clusters.pieces import Catalogue, Piece, stacked
+from jaxboson.model.delivery import through_lines
 from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
 from jaxboson.model.pulse import Pulse
@@ -64,8 +65,11 @@ class Chip:
     """A whole problem, ready to be cut up. Its numbers may be traced."""
 
     def __init__(self, problem: Problem, catalogue: Catalogue) -> None:
-        network: Any = problem.model
+        network: Any = through_lines(problem.model)
         self.network: Network = network
+        self._noise = defaultdict(list)
+        for noise in network.noise:
+            self._noise[noise.mode].append(changed(noise, name=None, mode=""))
         self.problem, self.task, self.linked = problem, problem.question.task, neighbours(network)
         self.duration, self.place = problem.final_time()[0, 0], {mode.name: k for k, mode in enumerate(network.modes)}
         gates = gates_of(self.task, network) if isinstance(self.task, Layer) else []
@@ -102,32 +106,35 @@ class Chip:
             found[pulse.mode].append(changed(pulse, name=None, mode=""))
         return found
 
-    def _mode_piece(self, k: int, lossy: bool) -> Piece:
-        mode, bath = self.network.modes[k], {} if lossy else dict.fromkeys(("t1", "t2", "temperature", "dissipator"))
-        return self.catalogue.piece((changed(mode, name="", **bath), self._pulses.get(mode.name, [])))
+    def _mode_piece(self, k: int, order: str) -> Piece:
+        """With its bath or its noise, if that order of the sum has them."""
+        mode, bath = self.network.modes[k], dict.fromkeys(("t1", "t2", "temperature", "dissipator"))
+        noise = self._noise.get(mode.name, []) if order in ("noise", "all") else []
+        nameless = changed(mode, name="", **bath if order in ("lossless", "noise") else {})
+        return self.catalogue.piece((nameless, self._pulses.get(mode.name, []), noise))
 
     def _arranged(self, part: Part) -> tuple[int, ...]:
         """An order that depends on the cluster's shape and then on its numbers, with each gate's qubits together."""
         root = [self.place[name] for name in self.terms[part.term][1].modes] if self.terms else []
-        colour: dict[int, Any] = {m: (m not in root, self._mode(m, False).shape) for m in part.cluster}
+        colour: dict[int, Any] = {m: (m not in root, self._mode(m, "lossless").shape) for m in part.cluster}
         for _ in range(2):
             colour = {m: (own, sorted(colour[o] for o in self.linked[m] & part.cluster)) for m, own in colour.items()}
         order: list[int] = []
         while rest := part.cluster.difference(order):
             near = {m: min((order.index(o) for o in self.linked[m] if o in order), default=len(colour)) for m in rest}
-            first = min(rest, key=lambda m: (near[m], colour[m], self._mode(m, False).content, m))
+            first = min(rest, key=lambda m: (near[m], colour[m], self._mode(m, "lossless").content, m))
             order += self.sites.get(first, [first])
         return tuple(order)
 
-    def cut(self, order: tuple[int, ...], term: int, lossy: bool, levels: Mapping[int, int]) -> Cutout:
+    def cut(self, modes: tuple[int, ...], term: int, order: str, levels: Mapping[int, int]) -> Cutout:
         """Of these modes, as `arranged` gives them."""
-        place = {mode: k for k, mode in enumerate(order)}
-        inner = [(sorted([place[m], place[o]]), c) for m in order for o, c in self._couplings[m] if o in place]
+        place = {mode: k for k, mode in enumerate(modes)}
+        inner = [(sorted([place[m], place[o]]), c) for m in modes for o, c in self._couplings[m] if o in place]
         inner.sort(key=lambda link: link[0])
-        tasks = [self._targets[m] for m in order if m in self._targets] or [self._observable(term, place)]
-        wiring = tuple(map(levels.__getitem__, order)), tuple(tuple(pair) for pair, _ in inner)
-        modes = tuple(self._mode(mode, lossy) for mode in order)
-        return Cutout(modes, tuple(piece for _, piece in inner), tuple(tasks), self._duration, wiring)
+        tasks = [self._targets[m] for m in modes if m in self._targets] or [self._observable(term, place)]
+        wiring = tuple(map(levels.__getitem__, modes)), tuple(tuple(pair) for pair, _ in inner)
+        own = tuple(self._mode(mode, order) for mode in modes)
+        return Cutout(own, tuple(piece for _, piece in inner), tuple(tasks), self._duration, wiring)
 
     def _observable(self, term: int, place: Mapping[int, int]) -> Piece:
         names = {self.network.modes[mode].name: f"m{k}" for mode, k in place.items()}
@@ -142,15 +149,19 @@ class Chip:
 
     def batch(self, cutouts: Sequence[Cutout], substeps: int) -> Problem:
         """A point for each of these, which have one shape."""
-        modes, couplings, pulses, (levels, pairs) = [], [], [], cutouts[0].wiring
-        for k, (mode, own) in enumerate(map(stacked, zip(*(cutout.modes for cutout in cutouts), strict=True))):
+        modes, couplings, pulses, noise, (levels, pairs) = [], [], [], [], cutouts[0].wiring
+        for k, (mode, own, processes) in enumerate(
+            map(stacked, zip(*(cutout.modes for cutout in cutouts), strict=True))
+        ):
             modes.append(changed(mode, name=f"m{k}", levels=levels[k]))
+            noise += [changed(process, mode=f"m{k}") for process in processes]
             carriers = [Name(f"m{k + int(p.carrier)}") if isinstance(p.carrier, str) else p.carrier for p in own]
             pulses += [changed(p, mode=f"m{k}", carrier=carrier) for p, carrier in zip(own, carriers, strict=True)]
         for k, (coupling, own) in enumerate(map(stacked, zip(*(cutout.couplings for cutout in cutouts), strict=True))):
             couplings.append(changed(coupling, name=f"c{k}", modes=tuple(f"m{m}" for m in pairs[k])))
             pulses += [changed(pulse, mode=f"c{k}") for pulse in own]
-        network = changed(self.network, modes=tuple(modes), couplings=tuple(couplings), pulses=tuple(pulses))
+        parts = {"modes": modes, "couplings": couplings, "pulses": pulses, "noise": noise}
+        network = changed(self.network, **{key: tuple(some) for key, some in parts.items()})
         tasks = list(map(stacked, zip(*(cutout.tasks for cutout in cutouts), strict=True)))
         task = self._gate(tasks, tuple(mode.name for mode in modes), substeps) if self.sites else tasks[0]
         return Problem(network, task, stacked([cutout.duration for cutout in cutouts]))

@@ -19,13 +19,15 @@ from jaxboson.clusters.sums import Sum, in_order
 from jaxboson.clusters.values import Discretisation, additive, treatment_for
 from jaxboson.errors import InputError, silenced
 from jaxboson.numerics import Array, combine, dot, namespace, spread, take
-from jaxboson.planning.execution import has_steps_for, lower
-from jaxboson.planning.plan import Recipe
-from jaxboson.planning.request import Request
+from jaxboson.planning.execution import has_steps_for, lower, mean_outputs
+from jaxboson.planning.plan import Recipe, make_recipe
+from jaxboson.planning.request import backend_for
+from jaxboson.planning.shots import noise_of
+from jaxboson.planning.trial import Trial
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.layout import Backend
 from jaxboson.solver.probe import Outputs
-from jaxboson.solver.treatments.base import Lowered, solve
+from jaxboson.solver.treatments.base import Lowered, Treatment, solve
 from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import changed
@@ -34,7 +36,7 @@ from jaxboson.trees import changed
 class Batch(NamedTuple):
     """Clusters of one shape. Each adds its value to the sum so many times."""
 
-    lossy: bool
+    order: str
     modes: tuple[tuple[int, ...], ...]
     terms: tuple[int, ...]
     multiples: tuple[int, ...]
@@ -62,10 +64,10 @@ def multiples(found: Sum, chosen: Mapping[Expansion, Iterable[Cluster]]) -> dict
     """The sum of these clusters' weights is Σ multiple·value over these orders and parts."""
     times: dict[tuple[str, Part], int] = defaultdict(int)
     for e, clusters in chosen.items():
-        before = found.orders.index(e.order) - 1
         for cluster, multiple in e.multiples(clusters).items():
             times[e.order, Part(cluster, e.term)] += multiple
-            times[found.orders[before], Part(cluster, e.term)] -= multiple * (before >= 0)
+            if before := found.before(e.order):
+                times[before, Part(cluster, e.term)] -= multiple
     return {key: multiple for key, multiple in times.items() if multiple}
 
 
@@ -88,21 +90,27 @@ def fix_parts(
             alike[cutout.shape][part] = cutout
         for parts in alike.values():
             with silenced():
-                trial = values.trial(list(parts.values()), grid)
-                scales = trial.time_scales
-            wanted = np.maximum(scales.length / step, headroom * scales.steps()).max(0)
-            counts = Grid.stepped(
-                2 * np.ceil(wanted / 2 - 1e-6).astype(int).clip(1)
-            )  # a piece of no length may open up
-            recipe = Recipe.of(
-                trial, treatment_for(order, trial), counts, headroom * step * float(scales.density.max())
-            )
+                trial = values.trial(list(parts.values()), grid, headroom)
+                if order != "noise":
+                    recipe = _on_steps(trial, treatment_for(order, trial), step, headroom)
+                elif noise_of(trial.problem):
+                    request = dataclasses.replace(trial.request, purpose="plan", headroom=headroom)
+                    recipe = make_recipe(values.averaged(request), headroom)
+                else:
+                    continue
             columns = zip(*((found.chip.arranged(p), p.term, times[order, p]) for p in parts), strict=True)
-            batches.append(Batch(order != "lossless", *columns, recipe))  # type: ignore[call-arg, arg-type]
+            batches.append(Batch(order, *columns, recipe))  # type: ignore[call-arg, arg-type]
     rounding = Backend(double=False).epsilon * sum(abs(m) * b.recipe.steps**0.5 for b in batches for m in b.multiples)
     named = tuple(zip(found.chip.place, values.levels(grid).values(), strict=True))
-    backend = Request(found.chip.problem, found.settings).backend
+    backend = backend_for(found.settings)
     return ClusterRecipe(named, tuple(batches), values.substeps(grid), backend, found.settings.tolerance, rounding)
+
+
+def _on_steps(trial: Trial, treatment: Treatment, step: float, headroom: float) -> Recipe:
+    scales = trial.time_scales
+    wanted = np.maximum(scales.length / step, headroom * scales.steps()).max(0)
+    grid = Grid.stepped(2 * np.ceil(wanted / 2 - 1e-6).astype(int).clip(1))  # a piece of no length may open up
+    return Recipe.of(trial, treatment, grid, headroom * step * float(scales.density.max()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,9 +133,14 @@ class Bound:
 
     def shares(self, backend: Backend) -> Array:
         """[chips, clusters, n]: what each adds to the sum."""
-        treatment = self.batch.recipe.treatment
-        found = self.read(lambda lowered, grid: additive(self.problem, solve(lowered, treatment, grid, backend)))
-        return found * np.array(self.batch.multiples)[:, None]
+        recipe = self.batch.recipe
+
+        def value(lowered: Lowered, grid: Grid) -> Array:
+            solution = solve(lowered, recipe.treatment, grid, backend)
+            found = additive(self.problem, mean_outputs(recipe, solution).values, solution.correction)
+            return found - additive(self.problem, solution.outputs.values[:: recipe.shots]) if recipe.rule else found
+
+        return self.read(value) * np.array(self.batch.multiples)[:, None]
 
 
 def bind(recipe: ClusterRecipe, problems: Sequence[Problem], nominal: Problem | None = None) -> list[Bound]:
@@ -138,7 +151,7 @@ def bind(recipe: ClusterRecipe, problems: Sequence[Problem], nominal: Problem | 
     chips, known = [Chip(problem, catalogue) for problem in problems], nominal and Chip(nominal, catalogue)
 
     def cutouts(chip: Chip, batch: Batch) -> Iterable[Cutout]:
-        return (chip.cut(*part, batch.lossy, levels) for part in zip(batch.modes, batch.terms, strict=True))
+        return (chip.cut(*part, batch.order, levels) for part in zip(batch.modes, batch.terms, strict=True))
 
     for batch in recipe.batches:
         points, point = dict[Any, tuple[int, Cutout, Cutout]](), []
@@ -149,7 +162,7 @@ def bind(recipe: ClusterRecipe, problems: Sequence[Problem], nominal: Problem | 
         problem = chips[0].batch(owns, recipe.substeps)
         if known:
             probe: Any = lower(batch.recipe, known.batch(blinds, recipe.substeps)).probe
-            problem = problem._replace(task=changed(problem.task, frame=probe.frequencies))
+            problem = problem._replace(task=changed(problem.task, frame=probe.frequencies[:: batch.recipe.shots]))
         found.append(Bound(batch, problem, lower(batch.recipe, problem), np.reshape(point, (len(chips), -1))))
     return found
 

@@ -34,11 +34,12 @@ def report(found: Sum, mixed: dict[Cluster, float]) -> Summed:
     chip, tolerance, scale = found.chip, found.settings.tolerance, found.scale()
     names, total = list(chip.place), found.total()
     error = {"step": found.step_error(), "residual": found.beyond(lossless=False), "truncation": found.truncation}
-    error = {key: scale * value for key, value in (error | {"cluster": found.beyond(lossless=True)}).items()}
+    error |= {"cluster": found.beyond(lossless=True)} | ({"noise": found.noise_error()} if chip.network.noise else {})
+    error = {key: scale * value for key, value in error.items()}
     levels = dict(zip(names, found.values.levels(found.grid).values(), strict=True))
     converged = error["cluster"] + error["residual"] + error["step"] <= tolerance
     warnings = doubts(chip.network, levels, ()) + _misses(found, error, converged) + _of_the_basis(found, mixed)
-    treatment = found.orders[-1].replace("lossless", "none")
+    treatment = "full" if "full" in found.orders else "none"
     if not chip.sites:
         times = chip.task.times.between(np.zeros((1, 1)), chip.duration + np.zeros((1, 1)))
         return Summed(found, Outputs(total[None], times), treatment, error, warnings, levels, None, converged)
@@ -75,6 +76,8 @@ def _misses(found: Sum, error: dict[str, float], converged: bool) -> list[str]:
     elif not converged:
         remedy = "more steps did not help; loosen tolerance"
         warnings.append(missed("step", unsummed + error["step"], tolerance, remedy))
+    if error.get("noise", 0) > tolerance:
+        warnings.append(missed("noise", error["noise"], tolerance, "loosen tolerance, or narrow the noise's band"))
     if error["truncation"] > tolerance:
         warnings.append(missed("truncation", error["truncation"], tolerance, "raise the levels"))
     return warnings

@@ -17,7 +17,7 @@ from jaxboson.planning import refinement
 from jaxboson.planning.settings import Settings
 from jaxboson.tasks.question import Problem
 
-_SEEDS = {"lossless": (2, 3), "first-order": (2, 2), "full": (1, 1)}
+_SEEDS = {"lossless": (2, 3), "first-order": (2, 2), "full": (1, 1), "noise": (2, 2)}
 """The sites, or else the modes, up to which an order takes every cluster."""
 
 
@@ -34,6 +34,7 @@ class Sum:
         self.has_rates = self.values.has_rates
         lossy = any(mode.t1 is not None or mode.t2 is not None for mode in chip.network.modes)
         self.orders = ["lossless", *["first-order"] * (lossy and bool(chip.sites)), *["full"] * lossy]
+        self.orders += ["noise"] * bool(chip.network.noise)
         sites = dict.fromkeys(map(frozenset, chip.sites.values()))
         roots = [frozenset(map(chip.place.__getitem__, term.modes)) for _, term in chip.terms]
         graphs = {k: Graph(chip.linked, [root], root) for k, root in enumerate(roots) if root}
@@ -61,7 +62,7 @@ class Sum:
         for e in self.expansions:
             for halvings, clusters in self._by_halvings(e).items():
                 parts = {Part(inner, e.term) for cluster in clusters for inner in (cluster, *e.graph.inside(cluster))}
-                for order in self.orders[: self.orders.index(e.order) + 1][-2:]:  # a weight is a difference of two
+                for order in filter(None, (self.before(e.order), e.order)):
                     for grid in self._grids(halvings):
                         wanted[order, grid] |= parts
         for (order, grid), parts in wanted.items():
@@ -75,6 +76,10 @@ class Sum:
                     gap = (fine - coarse) / 15
                     self.weights[e][cluster], self.gaps[e][cluster] = fine + gap, float(abs(gap).max())
 
+    def before(self, order: str) -> str | None:
+        """The order that a weight is the difference from. The value of the noise is such a difference already."""
+        return None if order in ("lossless", "noise") else self.orders[self.orders.index(order) - 1]
+
     def _by_halvings(self, expansion: Expansion) -> dict[int, list[Cluster]]:
         found = defaultdict(list)
         for cluster in sorted(expansion.clusters, key=sorted):
@@ -86,8 +91,8 @@ class Sum:
 
     def _weight(self, expansion: Expansion, grid: Discretisation, cluster: Cluster) -> np.ndarray:
         """W(c) = Q(c) − Σ W(c′) over the clusters inside c, where Q is what its order adds to the one before."""
-        part, k, known = Part(cluster, expansion.term), self.orders.index(expansion.order), self.values.known
-        found = known[expansion.order, part, grid] - (known[self.orders[k - 1], part, grid] if k else 0)
+        part, before, known = Part(cluster, expansion.term), self.before(expansion.order), self.values.known
+        found = known[expansion.order, part, grid] - (known[before, part, grid] if before else 0)
         for inner in sorted(expansion.graph.inside(cluster), key=sorted):
             found[places_within(sorted(inner), cluster) if self.has_rates else ...] -= self.weight(
                 expansion, grid, inner
@@ -134,6 +139,11 @@ class Sum:
 
     def step_error(self) -> float:
         return refinement.SAFETY_EXTRAPOLATED * self.worst((e, sum(gaps.values())) for e, gaps in self.gaps.items())
+
+    def noise_error(self) -> float:
+        """Of each cluster's mean over the noise."""
+        own = ((e, c) for e in self.expansions if e.order == "noise" for c in e.clusters)
+        return self.worst((e, self.values.noise_errors.get(len(c), 0.0)) for e, c in own)
 
     def beyond(self, lossless: bool) -> float:
         """What the clusters beyond the sum may add, without loss or through it."""

@@ -1,5 +1,6 @@
 """What each cluster gives alone, on grids that all share, so that the steps' errors cancel as the values do."""
 
+import dataclasses
 import functools
 import math
 from collections import defaultdict
@@ -13,13 +14,15 @@ from jaxboson.errors import silenced
 from jaxboson.model.equation import ladder_tops, whole_ladders
 from jaxboson.numerics import Array, join, namespace
 from jaxboson.planning import refinement
+from jaxboson.planning.averaging import settle
 from jaxboson.planning.reach import Reach
-from jaxboson.planning.request import Request
+from jaxboson.planning.report import Report
+from jaxboson.planning.request import Request, backend_for
 from jaxboson.planning.settings import Settings
 from jaxboson.planning.trial import Trial
 from jaxboson.solver.grid import Grid
 from jaxboson.solver.layout import COMPILING, usual_size
-from jaxboson.solver.treatments.base import Solution, Treatment
+from jaxboson.solver.treatments.base import Treatment
 from jaxboson.solver.treatments.first_order import FirstOrder
 from jaxboson.solver.treatments.full import Full
 from jaxboson.solver.treatments.no_jump import NoJump
@@ -28,8 +31,8 @@ from jaxboson.tasks.dressed import CLEAR_LABEL
 from jaxboson.tasks.gate import MAX_QUBITS, Gate
 from jaxboson.tasks.question import Problem
 
-ORDERS = {"lossless": NoJump(), "first-order": FirstOrder(), "full": Full()}
-"""In the loss. Each adds what those before it leave out, which is smaller and so needs smaller clusters."""
+ORDERS = {"lossless": NoJump(), "first-order": FirstOrder(), "full": Full(), "noise": NoJump()}
+"""Each adds what those before it leave out, which is smaller and so needs smaller clusters."""
 LEAST = 1e-12
 """A fidelity is taken as at least this, so that it has a logarithm."""
 
@@ -51,15 +54,14 @@ def treatment_for(order: str, trial: Trial) -> Treatment:
     return ORDERS[order if trial.sizes.channels else "lossless"]
 
 
-def additive(problem: Problem, solution: Solution) -> Array:
+def additive(problem: Problem, values: Array, correction: Array = None) -> Array:
     """[P, n]: what adds over disconnected parts.
 
     For gates that is ln F_process and then any Pauli-Lindblad rates, to the treatment's own order.
     """
-    values = solution.outputs.values
     if not isinstance(problem.task, Gate):
         return values[:, 0]
-    xp, correction = namespace(values), 0 if solution.correction is None else solution.correction
+    xp, correction = namespace(values), 0 if correction is None else correction
     before = xp.maximum(values - correction, LEAST)
     logs = xp.log(before) + xp.maximum(correction / before, -1).clip(max=1)
     return logs if logs.shape[1] == 1 else join([logs[:, :1], paulis.walsh_hadamard(logs[:, 1:]) / logs[0, 1:].size])
@@ -86,6 +88,8 @@ class Values:
         """A checkpoint's first steps, by the extra levels and those beyond."""
         self.solved: dict[tuple[Any, ...], tuple[np.ndarray, bool]] = {}
         """By content, each value and whether its labels are clear."""
+        self.noise_errors: dict[int, float] = dict(earlier.noise_errors) if earlier else {}
+        """The largest of one cluster's mean, by its number of modes."""
         self._earlier = earlier.solved if earlier else {}
         self._widths: dict[tuple[Any, ...], int] = earlier._widths if earlier else {}
         self._levels = functools.cache(self._find_levels)
@@ -112,18 +116,27 @@ class Values:
         return self._substeps << grid.halvings
 
     def cut(self, order: str, part: Part, grid: Discretisation) -> Cutout:
-        return self.chip.cut(self.chip.arranged(part), part.term, order != "lossless", self.levels(grid))
+        return self.chip.cut(self.chip.arranged(part), part.term, order, self.levels(grid))
 
-    def trial(self, cutouts: Sequence[Cutout], grid: Discretisation) -> Trial:
+    def trial(self, cutouts: Sequence[Cutout], grid: Discretisation, headroom: float = 1.0) -> Trial:
         problem = self.chip.batch(cutouts, self.substeps(grid))
-        one = self.chip.batch(cutouts[:1], 1)
-        return Trial(Request(problem, self.settings, len(cutouts)), Reach(one, self.settings.tolerance, None).first)
+        one = Request(self.chip.batch(cutouts[:1], 1), self.settings).problem
+        return Trial(
+            Request(problem, self.settings, len(cutouts), headroom=headroom),
+            Reach(one, self.settings.tolerance, None).first,
+        )
+
+    def averaged(self, request: Request) -> Report:
+        """Over the noise, on steps of its own. Its errors are shared out among all clusters of up to two sites."""
+        settings = dataclasses.replace(self.settings, residual="auto")
+        return settle(dataclasses.replace(request, settings=settings), settings.tolerance / 10 / len(self.chip.linked))
 
     def solve(self, order: str, parts: Iterable[Part], grid: Discretisation) -> None:
         waiting, cutouts = defaultdict[Any, list[Part]](list), {}
         for part in (part for part in parts if (order, part, grid) not in self.known):
             cutout = self.cut(order, part, grid)
-            key = order, self.has_rates, grid.step, self.substeps(grid), grid.halvings, cutout.content
+            steps_taken = () if order == "noise" else (grid.step, self.substeps(grid), grid.halvings)
+            key = order, self.has_rates, steps_taken, cutout.content
             if solved := self.solved.get(key) or self._earlier.get(key):
                 self._keep(order, [part], grid, key, solved)
             else:
@@ -131,13 +144,25 @@ class Values:
                 cutouts[key] = cutout
         with silenced(), np.errstate(all="ignore"):
             for keys, trial in self._batches(order, cutouts, grid):
-                probe = trial.lowered.probe
-                trial.request.question.review(probe, self.settings.tolerance)
-                clear = np.atleast_2d(probe.labels).min(1) * np.ones(trial.request.points) >= CLEAR_LABEL
-                found = additive(trial.problem, trial.run(treatment_for(order, trial), steps(trial, grid)).solution)
+                found, clear = self._noise(trial) if order == "noise" else self._stepped(order, trial, grid)
                 for key, value, labelled in zip(keys, found, clear, strict=False):
                     self._keep(order, waiting[key], grid, key, (value, labelled))
                 self.done(len(keys))
+
+    def _stepped(self, order: str, trial: Trial, grid: Discretisation) -> tuple[np.ndarray, np.ndarray]:
+        probe = trial.lowered.probe
+        trial.request.question.review(probe, self.settings.tolerance)
+        solution = trial.run(treatment_for(order, trial), steps(trial, grid)).solution
+        clear = np.atleast_2d(probe.labels).min(1) * np.ones(trial.request.points) >= CLEAR_LABEL
+        return additive(trial.problem, solution.outputs.values, solution.correction), clear
+
+    def _noise(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        report = self.averaged(trial.request)
+        quiet = report.mean.quiet if report.mean else report.outputs
+        count = len(trial.basis.modes)
+        self.noise_errors[count] = max(self.noise_errors.get(count, 0.0), report.error.get("noise", 0.0))
+        found = additive(trial.problem, report.outputs.values) - additive(trial.problem, quiet.values)
+        return found, np.ones(len(found), bool)
 
     def _keep(self, order: str, parts: list[Part], grid: Discretisation, key: Any, solved: Any) -> None:
         self.solved[key] = value, clear = solved
@@ -163,9 +188,10 @@ class Values:
         """One that suits the cache, or one that is compiled already if its padding costs less than compiling."""
         levels = cutout.wiring[0]
         entries = (math.prod(levels) * (2 ** len(levels) if self.chip.sites else 1)) ** (1 + (order == "full"))
+        entries *= 16 if order == "noise" else 1  # about so many shots
         most = int(np.clip(_BATCH_ENTRIES // entries, 1, _BATCH_POINTS))
         width = min(1 << most.bit_length() - 1, 1 << (count - 1).bit_length())
-        width *= Request(self.chip.problem, self.settings).backend.devices if width < count else 1
+        width *= backend_for(self.settings).devices if width < count else 1
         before = self._widths.get((order, levels), width)
         padding = (-count % before) * entries * 2**grid.halvings * self.chip.duration / grid.step
         self._widths[order, levels] = before if before >= width and 10 * padding < COMPILING else width

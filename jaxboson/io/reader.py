@@ -15,8 +15,10 @@ from jaxboson.io import schema
 from jaxboson.io.ibm import ibm_network
 from jaxboson.io.units import quantity
 from jaxboson.model import checks
+from jaxboson.model.line import Line
 from jaxboson.model.mode import Mode
 from jaxboson.model.network import Coupling, Network
+from jaxboson.model.noise import Noise
 from jaxboson.model.pulse import Pulse
 from jaxboson.model.states import Coherent, Thermal
 from jaxboson.studies import paths
@@ -61,7 +63,7 @@ def read(text: str, folder: Path) -> dict[str, Any]:
     for key, build in (("sweep", _sweep), ("optimize", _optimize)):
         if key in given:
             with _within(f"[{key}]"):
-                given[key] = build(given[key])
+                given[key] = build(given[key], network)
     return {"model": network, **given}
 
 
@@ -100,6 +102,11 @@ def _network(given: dict[str, Any], folder: Path) -> Network:
             fields = table.given()
             if fields.get("temperature") == 0:  # a cold bath has half the jumps
                 del fields["temperature"]
+            if kind is Line:
+                fields["settling"] = [term.given() for term in table.settling]
+                fields["crosstalk"] = table.crosstalk and {
+                    m: z if z.imag else z.real for m, z in table.crosstalk.items()
+                }
             with _within(f"{key}[{number}]"):
                 if {"after", "start"} <= fields.keys():
                     raise InputError("after takes the place of start; remove start, and use delay")
@@ -115,7 +122,8 @@ def _network(given: dict[str, Any], folder: Path) -> Network:
         modes, couplings = [*device.modes, *modes], [*device.couplings, *couplings]
     if not modes:
         raise InputError("the file has no mode; add a [[mode]] or a [device]")
-    return Network(modes, couplings, list(build(Pulse, "pulse")))
+    others = (list(build(kind, key)) for kind, key in ((Pulse, "pulse"), (Line, "line"), (Noise, "noise")))
+    return Network(modes, couplings, *others)
 
 
 def _task(kind: str, fields: dict[str, Any]) -> Task:
@@ -167,7 +175,7 @@ def _factor(mode: str, value: Any) -> Any:
 
 
 def _values(given: Any, unit: str, key: str) -> Any:
-    """A list of quantities, one quantity, or { from, to, count }. Without a unit they are samples."""
+    """A list of quantities, one quantity, or { from, to, count }."""
     with _within(key):
         if isinstance(given, dict):
             span = schema.validated(schema.Range, given).given()
@@ -175,34 +183,40 @@ def _values(given: Any, unit: str, key: str) -> Any:
             first, last = _values([span["from"], span["to"]], unit, "from, to")
             return np.linspace(first, last, count)
         listed = given if isinstance(given, list) else [given]
-        if key.lower().endswith("energies"):
+        if paths.key_of(key) in ("energies", "band"):
             return [_values(row, unit, "each list") for row in listed]
-        return [quantity(entry, unit) if unit else _samples(entry) for entry in listed]
+        if paths.key_of(key) == "crosstalk":
+            return [z if z.imag else z.real for z in map(schema.complex_number, listed)]
+        return [_samples(entry) if paths.key_of(key) == "samples" else quantity(entry, unit) for entry in listed]
 
 
 def _samples(entry: Any) -> Any:
     return list(map(schema.complex_number, entry)) if isinstance(entry, list) else schema.complex_number(entry).real
 
 
-def _by_path(table: dict[str, Any]) -> dict[str, Any]:
-    """A path typed without quotes reaches us as a table within the table."""
-    flat = []
-    for name, value in table.items():
-        nested = isinstance(value, dict) and "." not in name and name != "duration"
-        flat += [(f"{name}.{key}", inner) for key, inner in value.items()] if nested else [(name, value)]
+def _by_path(table: dict[str, Any], network: Network) -> dict[str, Any]:
+    flat = list(_flattened(table, ""))
     checks.distinct((path for path, _ in flat), "the path")
-    for path, _ in flat:
+    for path in (path for path, _ in flat if paths.key_of(path) != "crosstalk"):
         checks.choice(path.rpartition(".")[2], f"key in the path {path!r},", paths.UNITS)
-    return {path: _values(value, paths.unit_of(path), path) for path, value in flat}
+    return {path: _values(value, paths.unit_of(path, network), path) for path, value in flat}
 
 
-def _sweep(table: dict[str, Any]) -> Sweep:
+def _flattened(table: dict[str, Any], start: str) -> Iterator[tuple[str, Any]]:
+    """A path typed without quotes reaches us as a table within the table."""
+    for name, value in table.items():
+        path = start + name
+        unfinished = ("." not in path and path != "duration") or re.search(r"\.(crosstalk|settling(\.\d+)?)$", path)
+        yield from _flattened(value, path + ".") if isinstance(value, dict) and unfinished else [(path, value)]
+
+
+def _sweep(table: dict[str, Any], network: Network) -> Sweep:
     grid = table.pop("grid") if isinstance(table.get("grid"), bool) else True
-    return Sweep(_by_path(table), grid=grid)
+    return Sweep(_by_path(table, network), grid=grid)
 
 
-def _optimize(table: schema.Optimize) -> Optimize:
+def _optimize(table: schema.Optimize, network: Network) -> Optimize:
     fields = table.given()
     for key in fields.keys() & {"offsets", "bounds"}:
-        fields[key] = _by_path(fields[key])
+        fields[key] = _by_path(fields[key], network)
     return Optimize(**fields)

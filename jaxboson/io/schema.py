@@ -4,7 +4,15 @@ import functools
 import re
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ValidationError, create_model, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ValidationError,
+    ValidationInfo,
+    create_model,
+    model_validator,
+)
 
 from jaxboson.algebra.parser import plain
 from jaxboson.errors import InputError, brief, unknown
@@ -36,11 +44,18 @@ def _carrier(value: Any) -> Any:
     return plain(value) if named else quantity(value, "GHz")
 
 
+def _size(value: Any, info: ValidationInfo) -> float:
+    """A frequency, or a bare number in a table whose kind is flux."""
+    return quantity(value, "" if plain(str(info.data.get("kind"))).lower() == "flux" else "GHz")
+
+
 Frequency = Annotated[float, BeforeValidator(functools.partial(quantity, unit="GHz"))]
 Time = Annotated[float, BeforeValidator(functools.partial(quantity, unit="ns"))]
 Temperature = Annotated[float, BeforeValidator(functools.partial(quantity, unit="K"))]
 Angle = Annotated[float, BeforeValidator(functools.partial(quantity, unit="rad"))]
 Memory = Annotated[float, BeforeValidator(functools.partial(quantity, unit="GB"))]
+Flux = Annotated[float, BeforeValidator(functools.partial(quantity, unit=""))]
+Size = Annotated[Any, AfterValidator(_size)]
 Carrier = Annotated[Any, BeforeValidator(_carrier)]
 Real = Annotated[float, BeforeValidator(_plain_number)]
 Whole = Annotated[int, BeforeValidator(_plain_number)]
@@ -83,6 +98,10 @@ class Mode(Table):
     dissipator: str | None = None
     energies: list[Frequency] | None = None
     charge: list[list[Complex]] | None = None
+    ej: Frequency | None = None
+    ec: Frequency | None = None
+    asymmetry: Real | None = None
+    flux: Flux | None = None
 
 
 class Coupling(Table):
@@ -104,9 +123,9 @@ class Pulse(Table):
     mode: str
     shape: str
     duration: Time | None = None
-    amplitude: Frequency
-    start: Time | None = None
     kind: str | None = None
+    amplitude: Size
+    start: Time | None = None
     carrier: Carrier | None = None
     phase: Angle | None = None
     drag: Time | None = None
@@ -116,6 +135,28 @@ class Pulse(Table):
     after: Names | None = None
     delay: Time | None = None
     counter_rotating: bool | None = None
+
+
+class Settling(Table):
+    height: Real
+    time: Time
+
+
+class Line(Table):
+    name: str | None = None
+    mode: str
+    kind: str | None = None
+    settling: Annotated[list[Settling], BeforeValidator(_listed)] = []
+    crosstalk: dict[str, Complex] | None = None
+
+
+class Noise(Table):
+    name: str | None = None
+    mode: str
+    kind: str | None = None
+    static: Size = None
+    pink: Size = None
+    band: list[Frequency] | None = None
 
 
 class Factor(Table):
@@ -219,6 +260,8 @@ class Document(Table):
     mode: Annotated[list[Mode], BeforeValidator(_listed)] = []
     coupling: Annotated[list[Coupling], BeforeValidator(_listed)] = []
     pulse: Annotated[list[Pulse], BeforeValidator(_listed)] = []
+    line: Annotated[list[Line], BeforeValidator(_listed)] = []
+    noise: Annotated[list[Noise], BeforeValidator(_listed)] = []
     operator: Operator | None = None
     expect: Expect | None = None
     correlate: Correlate | None = None

@@ -10,7 +10,7 @@ from jaxboson.model.ladder import MAX_LEVELS
 from jaxboson.model.mode import Mode
 
 
-def from_scqubits(qubit: Any, name: str, levels: int, **bath: Any) -> Mode:
+def from_scqubits(qubit: Any, name: str, levels: int, *, circuit: bool = False, **bath: Any) -> Mode:
     """A `Mode` with the energies and the charge matrix of an scqubits transmon, tunable transmon or fluxonium.
 
     An oscillator, with or without a Kerr term, becomes a plain `Mode` with the linear dissipator.
@@ -22,8 +22,11 @@ def from_scqubits(qubit: Any, name: str, levels: int, **bath: Any) -> Mode:
         qubit: It is read in scqubits' own units, whichever are set.
         name: What operators, states and paths call it.
         levels: How many of its levels make the model.
+        circuit: Gives a transmon as a circuit, by its `ej`, `ec`, `asymmetry` and `flux`, so that flux can tune it.
         **bath: `t1`, `t2` and `temperature`, as in `Mode`.
     """
+    if circuit:
+        return _circuit(qubit, name, levels, bath)
     if hasattr(qubit, "E_osc"):
         return _oscillator(qubit, name, levels, bath)
     if not all(hasattr(qubit, method) for method in ("eigensys", "n_operator", "matrixelement_table")):
@@ -46,3 +49,15 @@ def _oscillator(oscillator: Any, name: str, levels: int, bath: dict[str, Any]) -
 
     frequency, kerr = (scqubits.to_standard_units(e) / 1e9 for e in (oscillator.E_osc, getattr(oscillator, "K", 0)))
     return Mode(name, frequency, -2 * kerr or None, levels=levels, **{"dissipator": "linear"} | bath)
+
+
+def _circuit(qubit: Any, name: str, levels: int, bath: dict[str, Any]) -> Mode:
+    import scqubits
+
+    if not isinstance(qubit, scqubits.Transmon):
+        raise InputError(f"circuit is for a Transmon or a TunableTransmon, not {brief(type(qubit))}; leave it out")
+    if qubit.ng % 1:
+        raise InputError(f"a circuit has no offset charge, and ng is {qubit.ng:g}; set it to 0, or leave circuit out")
+    ej, ec = (scqubits.to_standard_units(e) / 1e9 for e in (getattr(qubit, "EJmax", qubit.EJ), qubit.EC))
+    squid: dict[str, Any] = {"asymmetry": getattr(qubit, "d", 1.0), "flux": getattr(qubit, "flux", 0.0)}
+    return Mode(name, ej=ej, ec=ec, levels=levels, **squid, **bath)

@@ -13,6 +13,7 @@ _POWERS = {
     "ns": {"ps": -3, "ns": 0, "us": 3, "ms": 6, "s": 9},
     "K": {"uK": -6, "mK": -3, "K": 0},
     "rad": {"rad": 0, "deg": 0},
+    "": {"": 0},
     "GB": {"MB": -3, "GB": 0, "TB": 3},
 }
 _KINDS = {
@@ -20,6 +21,7 @@ _KINDS = {
     "ns": "a time",
     "K": "a temperature",
     "rad": "an angle",
+    "": "a bare number",
     "GB": "a memory size",
 }
 _SPELLINGS = {"°": "deg", "º": "deg", "degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad"}
@@ -29,7 +31,7 @@ _QUANTITY = re.compile(r"([+-]?) ?((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]
 
 def quantity(given: Any, unit: str) -> float:
     """`given` in this unit. A bare number passes only if it is 0, or an angle in radians."""
-    example = f'such as "5 {unit}"'
+    example = f'such as "5 {unit}"' if unit else "such as 0.2"
     if isinstance(given, bool) or not isinstance(given, int | float | str) or len(str(given)) > 100:
         raise InputError(f"expected {_KINDS[unit]}, {example}, not {brief(given)}")
     text = re.sub(r"(?<=[0-9])_(?=[0-9])", "", plain(str(given)))
@@ -43,7 +45,9 @@ def quantity(given: Any, unit: str) -> float:
     if not found:
         raise InputError(f"{brief(given)} is not a number with a unit, {example}")
     number = Decimal(found[1] + found[2])
-    if found[3] is None and number != 0 and unit != "rad":
+    if found[3] and not unit:
+        raise InputError(f"{brief(given)} has a unit, but a bare number is due; a flux is in flux quanta, such as 0.2")
+    if found[3] is None and number != 0 and unit not in ("rad", ""):
         raise InputError(f'the bare number {text} has no unit; write it with one, as in "{text} {unit}"')
     name = _unit(found[3] or unit, unit)
     # Scaling in decimal makes "5e9 Hz" and "5 GHz" the same float.

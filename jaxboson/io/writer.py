@@ -8,7 +8,7 @@ import tomli_w
 
 from jaxboson.algebra.polynomial import Polynomial, format_terms
 from jaxboson.errors import InputError
-from jaxboson.model.network import Network
+from jaxboson.model.network import PARTS, Network
 from jaxboson.model.states import Coherent, Product, Stationary
 from jaxboson.studies import paths
 from jaxboson.tasks.gate import Gate
@@ -23,15 +23,16 @@ def write(experiment: Any) -> str:
     if not isinstance(network, Network):
         raise _no_file_form("a System")
     document = _table(experiment, skip=("model", "task", "sweep", "optimize"))
-    for key, parts in (("mode", network.modes), ("coupling", network.couplings), ("pulse", network.pulses)):
-        if parts:
-            document[key] = [_table(part) for part in parts]
+    for key in (key for key in PARTS if getattr(network, key)):
+        document[key.removesuffix("s")] = [_table(part) for part in getattr(network, key)]
     table = question(task).table
     document[table] = _table(task) | ({"levels": _value("", task.levels)} if table in ("operator", "density") else {})
     if experiment.sweep:
-        document["sweep"] = _by_path(experiment.sweep.axes) | _table(experiment.sweep, skip=("axes",))
+        document["sweep"] = _by_path(experiment.sweep.axes, network) | _table(experiment.sweep, skip=("axes",))
     if optimize := experiment.optimize:
-        by_path = {key: _by_path(getattr(optimize, key)) for key in ("offsets", "bounds") if getattr(optimize, key)}
+        by_path = {
+            key: _by_path(getattr(optimize, key), network) for key in ("offsets", "bounds") if getattr(optimize, key)
+        }
         document["optimize"] = _table(optimize, skip=("offsets", "bounds")) | by_path
     return tomli_w.dumps(document)
 
@@ -48,7 +49,8 @@ def _table(part: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
         given = vars(part)[field.name]
         if field.name in skip or given is None or given is field.default:
             continue
-        value = _value(field.name, given)
+        bare = field.name in paths.UNITS and not paths.unit_in(part, field.name)
+        value = _value("" if bare else field.name, given)
         if value not in (None, {}) and (
             field.default is dataclasses.MISSING or value != _value(field.name, field.default)
         ):
@@ -56,13 +58,15 @@ def _table(part: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
     return table
 
 
-def _by_path(table: Any) -> dict[str, Any]:
-    return {path: _value(paths.key_of(path), values) for path, values in table.items()}
+def _by_path(table: Any, network: Network) -> dict[str, Any]:
+    return {p: _value(paths.key_of(p) if paths.unit_of(p, network) else "", values) for p, values in table.items()}
 
 
 def _value(key: str, value: Any) -> Any:
-    if value is None or isinstance(value, bool | int | dict):
+    if value is None or isinstance(value, bool | int):
         return value
+    if isinstance(value, dict):
+        return {name: _value(name if key == "settling" else "", entry) for name, entry in value.items()}
     if isinstance(value, str):
         return str(value)
     if isinstance(value, Polynomial):

@@ -17,6 +17,7 @@ _REMEDIES = {
     "GHz": "frequencies are in GHz, so 5e9 Hz is 5.0 and 20 MHz is 0.02",
     "ns": "times are in ns, so 50 µs is 50e3",
     "K": "temperatures are in K, so 40 mK is 0.04",
+    "Φ₀": "flux is in flux quanta, so 200 mΦ₀ is 0.2",
     "/ns": "rates are per ns, so 1/(50 µs) is 2e-5",
 }
 

@@ -60,7 +60,13 @@ def on_ladder(operator: Polynomial, ladders: tuple[tuple[Any, ...], ...]) -> Pol
     """`respelt` for these arguments of `lowering`. The operator keeps the answer, since equal ones differ here."""
     known = vars(operator).setdefault("on_ladders", {})
     if ladders not in known:
-        own = {given[0]: Polynomial(lowering(*given)) for given in ladders}
-        known[ladders] = respelt(operator, own, {name: len(charge) for name, charge, _ in ladders})
+        own = {given[0]: Polynomial(lowering(*given)) for given in ladders if np.isfinite(given[1][0][1])}
+        try:
+            known[ladders] = respelt(operator, own, {name: len(charge) for name, charge, _ in ladders})
+        except KeyError as mode:
+            raise InputError(
+                f"an observable holds the charge of the circuit {mode}, whose own numbers are swept or differentiated; "
+                "write it with n, proj, sx, sy and sz"
+            ) from None
         vars(known[ladders]).update(on_ladders={ladders: known[ladders]}, written=operator)
     return known[ladders]

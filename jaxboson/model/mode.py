@@ -1,15 +1,15 @@
 """A transmon or resonator, and its bath."""
 
 import math
-from dataclasses import KW_ONLY
-from typing import Any
+from dataclasses import KW_ONLY, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxboson.algebra.monomial import Factor, adjoint
 from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
-from jaxboson.model import checks, ladder
+from jaxboson.model import checks, circuit, ladder, mathieu
 from jaxboson.model.terms import Channel, Sum
 from jaxboson.numerics import Array, join, namespace, stack, take
 from jaxboson.trees import Number, assign, is_traced, pytree, static
@@ -39,6 +39,11 @@ class Mode:
         energies: With `charge`, any ladder in place of `frequency` and `anharmonicity`: [levels] in GHz, lowest
             first. `frequency` is then E₁ − E₀, and `n` the level's index.
         charge: A Hermitian [levels, levels] matrix. `a` is its strict upper triangle over |charge₀₁|.
+        ej: With `ec`, a transmon as a circuit, in place of `frequency` and `anharmonicity`, which then follow from
+            H/h = 4·ec·n² − ej·√(cos²πΦ + d²·sin²πΦ)·cos φ. In GHz. Its `a` is its charge at the idle flux, as above.
+        ec: The charging energy, in GHz.
+        asymmetry: d, of the SQUID's two junctions. Zero by default.
+        flux: The idle Φ, in flux quanta. Zero by default. Pulses of the kind "flux" add to it.
     """
 
     name: str = static()
@@ -52,20 +57,29 @@ class Mode:
     dissipator: str | None = static(default=None)
     energies: Number = None
     charge: Any = static(default=None)
+    ej: Number = None
+    ec: Number = None
+    asymmetry: Number = None
+    flux: Number = None
 
     def __post_init__(self) -> None:
         at = checks.name(self.name, "a mode's name")
         given = vars(self)["frequency"]
-        if self.energies is not None or self.charge is not None:
+        if any(getattr(self, key) is not None for key in circuit.KEYS):
+            others = (vars(self)[key] for key in ("frequency", "anharmonicity", "energies", "charge"))
+            if not all(value is None or isinstance(value, _Derived) for value in others):
+                raise InputError(f"{at}: ej, ec, asymmetry and flux replace frequency and anharmonicity; give one set")
+            assign(self, frequency=None, anharmonicity=None, **circuit.checked(self, at))
+        elif self.energies is not None or self.charge is not None:
             if (given is not None and not isinstance(given, _Derived)) or self.anharmonicity is not None:
                 raise InputError(f"{at}: energies replace frequency and anharmonicity; remove those")
             energies, charge = ladder.checked(self.energies, self.charge, at)
             assign(self, frequency=None, energies=energies, charge=charge)
         elif given is None:
-            raise InputError(f"{at}.frequency is missing; give it, or energies and charge")
+            raise InputError(f"{at}.frequency is missing; give it, or ej and ec, or energies and charge")
         else:
             assign(self, frequency=checks.frequency(given, f"{at}.frequency", least=0))
-        if self.anharmonicity is not None:
+        if vars(self)["anharmonicity"] is not None:
             assign(self, anharmonicity=checks.frequency(self.anharmonicity, f"{at}.anharmonicity"))
         for key in ("t1", "t2"):
             if getattr(self, key) is not None:
@@ -78,8 +92,8 @@ class Mode:
             assign(self, levels=checks.whole(self.levels, f"{at}.levels", 2, MAX_LEVEL))
         if self.charge and (self.levels or 2) > len(self.charge):
             raise InputError(f"{at}.levels is more than its {len(self.charge)} energies; lower it, or list more")
-        if self.charge and self.dissipator == "linear":
-            raise InputError(f"{at}.dissipator is always resolved for a mode given by its energies; remove it")
+        if has_own_ladder(self) and self.dissipator == "linear":
+            raise InputError(f"{at}.dissipator is always resolved for a circuit, or with energies; remove it")
         if not is_traced(self):
             self._check_physics()
             self._check_units()
@@ -94,6 +108,8 @@ class Mode:
             checks.likely(getattr(self, key), f"{self.name}.{key}", "ns", (0, 0.7))
 
     def _check_physics(self) -> None:
+        if self.ej is not None:
+            circuit.require_room(self, circuit.depth(self), "at its idle flux")
         if self.t1 is not None and self.t2 is not None and np.any(self.t2 > 2 * self.t1 * (1 + 1e-12)):
             raise InputError(f"{self.name}.t2 is above 2·t1, which no bath can give; lower t2 or raise t1")
         if self.temperature is not None and np.any((self.temperature > 0) & (self.frequency == 0)):
@@ -107,36 +123,83 @@ class Mode:
     @property
     def resolved(self) -> bool:
         """Whether the dissipator in use is the resolved one."""
-        if self.dissipator or self.anharmonicity is None:
-            return self.dissipator == "resolved" or self.charge is not None
+        if has_own_ladder(self) or self.dissipator or self.anharmonicity is None:
+            return self.dissipator == "resolved" or has_own_ladder(self)
         return is_traced(self.anharmonicity) or bool(np.any(self.anharmonicity != 0))
+
+    def as_circuit(self, *, asymmetry: float = 0.0, flux: float = 0.0) -> "Mode":
+        """The circuit that has this mode's frequency and anharmonicity at this idle flux, with its levels and bath."""
+        if self.anharmonicity is None or is_traced(self) or np.ndim(self.frequency) or np.ndim(self.anharmonicity):
+            raise InputError(f"as_circuit needs one measured frequency and anharmonicity of {self.name}")
+        ej, ec = circuit.from_spectrum(self.frequency, self.anharmonicity)
+        angle, d = math.pi * checks.real(flux, "flux"), checks.real(asymmetry, "asymmetry")
+        ej /= max(math.hypot(math.cos(angle), d * math.sin(angle)), 1e-9)
+        numbers: dict[str, Any] = {"ej": ej, "ec": ec, "asymmetry": asymmetry, "flux": flux}
+        return replace(self, frequency=None, anharmonicity=None, dissipator=None, **numbers)
+
+
+class Swing(NamedTuple):
+    """The range of (EJ/EC)^¼ that flux takes a circuit through, and the terms that its series need there."""
+
+    low: float
+    high: float
+    energies: int
+    charges: int
+
+
+@pytree
+class Tuned(Mode):
+    """A circuit under flux, as it is solved."""
+
+    swing: Any = static(default=None)
 
 
 class _Derived(float):
     """A frequency that was read from the energies, and so may be handed back beside them."""
 
 
-def _frequency(mode: Mode) -> Number:
-    if mode.energies is None:
-        return vars(mode)["frequency"]
-    gap = mode.energies[..., 1] - mode.energies[..., 0]
-    return _Derived(gap) if isinstance(gap, float) else gap
+def _derived(key: str, signs: list[int]) -> property:
+    def read(mode: Mode) -> Number:
+        if mode.ej is None and (mode.energies is None or key != "frequency"):
+            return vars(mode)[key]
+        own = energies(mode)
+        found: Array = sum(sign * own[:, k] for k, sign in enumerate(signs))
+        found = found[0] if len(found) == 1 else found
+        return _Derived(found) if isinstance(found, float) else found
+
+    return property(read, lambda mode, value: assign(mode, **{key: value}))
 
 
-Mode.frequency = property(_frequency, lambda mode, value: assign(mode, frequency=value))  # type: ignore[misc]
+Mode.frequency = _derived("frequency", [-1, 1])  # type: ignore[misc]
+Mode.anharmonicity = _derived("anharmonicity", [1, -2, 1])  # type: ignore[misc]
 
 
-def lowering(mode: Mode) -> Sum:
-    """The mode's `a`."""
-    return (
-        ladder.lowering(mode.name, mode.charge, len(mode.charge)) if mode.charge else {(Factor(mode.name, 0, 1),): 1.0}
-    )
+def has_own_ladder(mode: Mode) -> bool:
+    return mode.charge is not None or mode.ej is not None
+
+
+def energies(mode: Mode) -> Array:
+    """[P, levels]: those of a mode with its own ladder, above the lowest."""
+    return ladder.above_ground(mode.energies) if mode.charge else circuit.energies(mode)
+
+
+def lowering(mode: Mode, levels: int | None) -> Sum:
+    """The mode's `a`. Only a circuit's depends on the levels."""
+    if mode.ej is not None:
+        charge = circuit.idle(mode).charge
+        return circuit.lowering(mode.name, charge / charge[:, :1], levels)
+    if mode.charge:
+        return ladder.lowering(mode.name, mode.charge, len(mode.charge))
+    return {(Factor(mode.name, 0, 1),): 1.0}
 
 
 def ladder_top(mode: Mode) -> int:
-    """The most levels for which every transition has a positive frequency."""
+    """The most levels for which every transition has a positive frequency, or that a circuit's well holds."""
     if mode.charge:
         return len(mode.charge)
+    if mode.ej is not None:
+        lowest = mode.swing.low if isinstance(mode, Tuned) else circuit.depth(mode).min()
+        return max(mathieu.in_the_well(lowest), mode.levels or 2) if namespace(lowest) is np else mathieu.LEVELS
     if mode.anharmonicity is None or namespace(mode.frequency, mode.anharmonicity) is not np:
         return MAX_LEVEL
     rungs = np.where(mode.anharmonicity < 0, mode.frequency / np.maximum(-mode.anharmonicity, 1e-300), MAX_LEVEL)
@@ -145,7 +208,7 @@ def ladder_top(mode: Mode) -> int:
 
 def unresolved(mode: Mode, levels: int) -> list[str]:
     """A warning where the default dissipator treats transitions as apart that the line width joins."""
-    if mode.dissipator or mode.anharmonicity is None or mode.t1 is None or levels == 2:
+    if mode.dissipator or vars(mode)["anharmonicity"] is None or mode.t1 is None or levels == 2:
         return []
     if np.all((2 * math.pi * np.abs(mode.anharmonicity) * mode.t1 >= _RESOLVED) | (mode.anharmonicity == 0)):
         return []
@@ -155,22 +218,20 @@ def unresolved(mode: Mode, levels: int) -> list[str]:
     ]
 
 
-def hamiltonian(mode: Mode, frame: Number) -> Sum:
+def hamiltonian(mode: Mode, frame: Number, levels: int | None) -> Sum:
     """H/2π, less frame·n."""
     terms: Sum = {(Factor(mode.name, 1, 1),): mode.frequency - frame}
-    if mode.charge:
-        energies = ladder.above_ground(mode.energies)
-        return terms | {
-            (Factor(mode.name, k, k, True),): energies[:, k] - k * energies[:, 1] for k in range(2, len(mode.charge))
-        }
+    if has_own_ladder(mode):
+        own, count = energies(mode), len(mode.charge) if mode.charge else levels or ladder_top(mode)
+        return terms | {(Factor(mode.name, k, k, True),): own[:, k] - k * own[:, 1] for k in range(2, count)}
     return terms if mode.anharmonicity is None else terms | {(Factor(mode.name, 2, 2),): mode.anharmonicity / 2}
 
 
 def transitions(mode: Mode, levels: int) -> Array:
     """[P, levels − 1]: the frequency of k ↔ k+1 for each k, or −1 beyond a ladder that is listed."""
-    if mode.charge:
-        energies = ladder.above_ground(mode.energies)
-        return join([energies[:, 1:] - energies[:, :-1], -np.ones((1, levels))])[:, : levels - 1]
+    if has_own_ladder(mode):
+        own = energies(mode)
+        return join([own[:, 1:] - own[:, :-1], -np.ones((1, levels))])[:, : levels - 1]
     anharmonicity = 0.0 if mode.anharmonicity is None else mode.anharmonicity
     return stack([mode.frequency]) + stack([anharmonicity]) * np.arange(levels - 1.0)
 
@@ -187,8 +248,8 @@ def channels(mode: Mode, levels: Any) -> list[Channel]:
     name, found = mode.name, []
     kappa = 0.0 if mode.t1 is None else 1 / mode.t1
     linear = {(Factor(name, 0, 1),): 1.0}
-    if mode.t1 is not None and (mode.charge or levels is None):
-        found = _bath(mode, lowering(mode), kappa)
+    if mode.t1 is not None and (has_own_ladder(mode) or levels is None):
+        found = _bath(mode, lowering(mode, levels), kappa)
     elif mode.t1 is not None:
         rungs = {(Factor(name, k, k + 1, True),): math.sqrt(k + 1) for k in range(levels - 1)}
         even = mode.anharmonicity == 0 if namespace(mode.anharmonicity) is np else False
@@ -207,8 +268,8 @@ def _bath(mode: Mode, jumps: Any, kappa: Number) -> list[Channel]:
     if mode.temperature is None:
         return [Channel(label, kappa, {jump: abs(size)}) for jump, size in jumps.items()]
     lower, upper = np.array([(f.k, f.l) for (f,) in jumps]).T
-    energies = join([np.zeros((1, 1)), transitions(mode, upper.max() + 1)]).cumsum(1)
-    ratio = boltzmann(take(energies, upper) - take(energies, lower), mode.temperature)
+    above = join([np.zeros((1, 1)), transitions(mode, upper.max() + 1)]).cumsum(1)
+    ratio = boltzmann(take(above, upper) - take(above, lower), mode.temperature)
     for k, (jump, size) in enumerate(jumps.items()):
         least = 1 / _MOST_QUANTA if mode.charge and lower[k] else 0
         down = kappa / namespace(ratio).maximum(1 - ratio[:, k], least)

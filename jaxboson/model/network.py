@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxboson.errors import InputError, brief, unknown
-from jaxboson.model import checks, sequences
+from jaxboson.model import checks, line, sequences
 from jaxboson.model.functions import arguments, with_arguments
+from jaxboson.model.line import Line
 from jaxboson.model.mode import Mode
+from jaxboson.model.noise import Noise
 from jaxboson.model.pulse import Pulse
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
@@ -44,22 +46,29 @@ class Coupling:
         checks.likely(self.strength, f"{at}: strength", "GHz", (2, np.inf))
 
 
+PARTS: dict[str, Any] = {"modes": Mode, "couplings": Coupling, "pulses": Pulse, "lines": Line, "noise": Noise}
+
+
 @pytree
 class Network:
-    """Modes, couplings and pulses: a pytree whose leaves are its physical numbers.
+    """Modes, couplings, pulses, their lines and noise: a pytree whose leaves are its physical numbers.
 
     Args:
         modes: The first is the most significant index, as in QuTiP's `tensor`.
         couplings: In any order.
         pulses: In any order. They may overlap.
+        lines: `Line`s, which distort pulses and leak them to other modes.
+        noise: `Noise` processes, over which every result is averaged.
     """
 
     modes: Sequence[Mode]
     couplings: Sequence[Coupling] = ()
     pulses: Sequence[Pulse] = ()
+    lines: Sequence[Line] = ()
+    noise: Sequence[Noise] = ()
 
     def __post_init__(self) -> None:
-        for key, kind in (("modes", Mode), ("couplings", Coupling), ("pulses", Pulse)):
+        for key, kind in PARTS.items():
             given = getattr(self, key)
             parts = tuple(given) if hasattr(given, "__iter__") else (given,)
             if not all(isinstance(part, kind) for part in parts):
@@ -75,6 +84,21 @@ class Network:
         for pulse in (pulse for pulse in self.pulses if pulse.kind == "coupling" and pulse.mode not in named):
             raise InputError(f"{pulse.label}: mode: {unknown('coupling', pulse.mode, named)}; give the coupling a name")
         sequences.in_order(self.pulses)
+        self._check_hardware()
+
+    def _check_hardware(self) -> None:
+        modes = {mode.name: mode for mode in self.modes}
+        checks.distinct((f"{one.kind} line to {one.mode}" for one in self.lines), "the")
+        parts: list[Any] = [*self.lines, *self.noise, *(pulse for pulse in self.pulses if pulse.kind == "flux")]
+        for part in parts:
+            leaks = getattr(part, "crosstalk", None) or ()
+            checks.among([part.mode], modes, f"{part.label}: mode")
+            checks.among(leaks, modes, f"{part.label}: crosstalk")
+            for name in (name for name in (part.mode, *leaks) if part.kind == "flux" and modes[name].ej is None):
+                raise InputError(
+                    f"{part.label}: flux needs a circuit, and {name} has a fixed frequency; give it ej and ec, or use "
+                    'kind = "detuning"'
+                )
 
     @property
     def levels(self) -> dict[str, int | None]:
@@ -91,9 +115,11 @@ class Network:
         if "." not in path:
             named = {part.name: part for part in self._parts() if part.name is not None}
             if path not in named:
-                raise unknown("mode, coupling or pulse", path, named)
+                raise unknown("part" if self.lines or self.noise else "mode, coupling or pulse", path, named)
             return named[path]
         part, key = self._locate(path)
+        if isinstance(part, Line):
+            return line.numbers(part)[key]
         if key not in vars(part):
             return arguments(part.shape)[key]
         if key == "start":
@@ -105,7 +131,8 @@ class Network:
             return self[part.mode].frequency if part.kind == "drive" else 0.0
         if key == "sigma":
             return part.duration / 4
-        return 0.0 if key in ("drag", "delay", "anharmonicity", "temperature") else None
+        zeros = "drag", "delay", "anharmonicity", "temperature", "asymmetry", "flux", "static", "pink"
+        return 0.0 if key in zeros else None
 
     def replace(self, values: Mapping[str, Number]) -> "Network":
         """A copy with the number at each path, such as `{"q0.t1": 80e3}`, replaced. It works under `grad`."""
@@ -117,6 +144,8 @@ class Network:
         def rebuilt(part: Any) -> Any:
             if part.name not in changes:
                 return part
+            if isinstance(part, Line):
+                return line.with_numbers(part, changes[part.name])
             fields = {key: value for key, value in changes[part.name].items() if key in vars(part)}
             if "start" in fields and part.after:
                 raise InputError(f"{part.name}.start follows from after; change {part.name}.delay instead")
@@ -124,7 +153,7 @@ class Network:
                 fields["shape"] = with_arguments(part.shape, others)
             return type(part)(**(vars(part) | fields))
 
-        return Network(*([rebuilt(part) for part in parts] for parts in (self.modes, self.couplings, self.pulses)))
+        return Network(*([rebuilt(part) for part in parts] for parts in map(vars(self).__getitem__, PARTS)))
 
     def __repr__(self) -> str:
         lines = [f"Network of {len(self.modes)} modes, in GHz, ns, K and radians"]
@@ -134,19 +163,23 @@ class Network:
                 lossy = part.t1 is not None
                 shown["dissipator"] = ("resolved" if part.resolved else "linear") if lossy else None
                 shown["levels"], shown["charge"] = self.levels[part.name] or "auto", None
+            if isinstance(part, Line):
+                shown |= {"settling": None, "crosstalk": None} | line.numbers(part)
             name = shown.pop("name") or ""
             details = (f"{key} {_show(v)}" for key, v in shown.items() if v is not None and v is not False)
             lines.append(f"  {f'{type(part).__name__.lower()} {name}'.strip()}: {', '.join(details)}")
         return "\n".join(lines)
 
     def _parts(self) -> tuple[Any, ...]:
-        return (*self.modes, *self.couplings, *self.pulses)
+        return tuple(part for key in PARTS for part in getattr(self, key))
 
     def _locate(self, path: str) -> tuple[Any, str]:
         name, dot, key = str(path).partition(".")
         if not dot:
             raise InputError(f"the path {brief(path)} must be NAME.KEY, such as 'q0.t1'")
         part = self[name]
+        if isinstance(part, Line):
+            return part, line.key_in(part, key)
         numbers = [f.name for f in dataclasses.fields(part) if not f.metadata and f.name != "shape"]
         if callable(getattr(part, "shape", None)) and key in arguments(part.shape) and key not in numbers:
             return part, key
@@ -167,3 +200,10 @@ def _show(value: Any) -> str:
 @pytree
 class RotatingWave(Network):
     """The same, where drives and couplings keep only the charge elements between neighbouring levels."""
+
+
+@pytree
+class Shots(Network):
+    """A batch in which each point comes so many times: first without noise, and then with one shot of it each."""
+
+    shots: int = static(default=1)

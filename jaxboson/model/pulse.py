@@ -1,4 +1,4 @@
-"""Drive and detuning pulses."""
+"""Pulses, and the signals that they become."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,10 +10,10 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model import checks, filters
 from jaxboson.model.functions import as_function, sampler
 from jaxboson.model.outline import function_envelope
-from jaxboson.model.shapes import SHAPES, Numbers
+from jaxboson.model.shapes import SHAPES, Numbers, open_spline
 from jaxboson.model.signals import Outline, Signal, signal_at
 from jaxboson.numerics import Array, cis, namespace, stack
 from jaxboson.trees import Name, Number, assign, is_traced, on_host, pytree, static
@@ -43,16 +43,19 @@ class Pulse:
         kind="detuning":  2π·amplitude·Re c(t)·n
         kind="coupling":  2π·amplitude·Re c(t)·(the coupling's operator)
 
+    With kind="flux" it adds amplitude·Re c(t) to the flux of a circuit.
+
     Args:
         mode: The mode's name, or for a coupling pulse the coupling's.
         shape: "square", "cosine", "flattop", "gaussian", "samples", "spline", or a function s(τ) for
             0 ≤ τ ≤ duration. `solve` and tuning need it written with `jax.numpy`. Its keyword arguments have
             paths such as "x.width", and those bound by `jax.tree_util.Partial` are leaves.
         duration: In ns. Only a square tone for `Steady` needs none.
-        amplitude: In GHz. For a drive it is the Rabi frequency: amplitude·∫s dt = ½ is a π pulse.
+        amplitude: In GHz. For a drive it is the Rabi frequency: amplitude·∫s dt = ½ is a π pulse. That of a
+            flux pulse is in flux quanta.
         name: What paths such as "x.amplitude" call it.
         start: In ns.
-        kind: "drive", "detuning" or "coupling".
+        kind: "drive", "detuning", "coupling" or "flux".
         carrier: In GHz, or a mode's name for its dressed frequency. By default a drive has its mode's
             `frequency`, and the other kinds 0.
         phase: In radians.
@@ -100,7 +103,7 @@ class Pulse:
             shape=as_function(shape, f"{at}: shape")
             if callable(shape)
             else Name(checks.choice(shape, "shape", SHAPES)),
-            kind=checks.choice(self.kind, "kind", ("drive", "detuning", "coupling")),
+            kind=checks.choice(self.kind, "kind", ("drive", "detuning", "coupling", "flux")),
             amplitude=checks.frequency(self.amplitude, f"{at}: amplitude"),
             start=checks.real(self.start, f"{at}: start", least=0),
             phase=checks.real(self.phase, f"{at}: phase"),
@@ -155,7 +158,8 @@ class Pulse:
             raise InputError(f"{at}: rise is more than half the duration; shorten it or lengthen the pulse")
 
     def _check_units(self, at: str) -> None:
-        checks.likely(self.amplitude, f"{at}: amplitude", "GHz", (2 if self.kind == "drive" else 10, np.inf))
+        unit, most = {"drive": ("GHz", 2), "flux": ("Φ₀", 2)}.get(self.kind, ("GHz", 10))
+        checks.likely(self.amplitude, f"{at}: amplitude", unit, (most, np.inf))
         checks.likely(None if isinstance(self.carrier, str) else self.carrier, f"{at}: carrier", "GHz", (200, np.inf))
         for key, slips in _SLIPS_NS.items():
             checks.likely(getattr(self, key), f"{at}: {key}", "ns", slips)
@@ -177,7 +181,7 @@ class Pulse:
 
         Returns:
             The absolute time of the middle of each sample, in ns, and there the envelope
-            amplitude·s·exp(i·phase) in GHz, without the carrier. Both have shape [⌈duration·rate⌉].
+            amplitude·s·exp(i·phase) in GHz or flux quanta, without the carrier. Both have shape [⌈duration·rate⌉].
             A pulse that comes `after` another counts from 0; add `network["x.start"]`.
         """
         rate = checks.frequency(rate, "rate", positive=True)
@@ -189,9 +193,21 @@ class Pulse:
         return times, values + 0j if self.kind == "drive" or self.carrier is not None else values.real
 
 
+@pytree
+class Delivered(Pulse):
+    """A pulse as a mode feels it: times a gain, and through the settling of a line."""
+
+    settling: Any = ()
+    gain: Number = 1.0
+
+
+NOISE = Name("noise")
+"""The shape of one shot's noise, which is an open spline."""
+
+
 def likeness(pulse: Pulse, index: int) -> tuple[Any, ...]:
     """Pulses that agree in this are evaluated as one array."""
-    if callable(pulse.shape):
+    if callable(pulse.shape) or vars(pulse).get("settling"):
         return (index,)
     return (
         pulse.shape,
@@ -210,7 +226,7 @@ def as_signal(
         return stack([getattr(pulse, key) for pulse in pulses], rank)
 
     first, amplitude, carrier = pulses[0], scale * column("amplitude"), None if carriers is None else stack(carriers)
-    amplitude = amplitude * cis(column("phase") / (2 * math.pi))
+    amplitude = amplitude * cis(column("phase") / (2 * math.pi)) * stack([getattr(p, "gain", 1.0) for p in pulses])
     # A pulse of no length is made 1 ns long, so that nothing is divided by 0, and is then shrunk to nothing.
     duration = column("duration")
     xp = namespace(duration)
@@ -222,6 +238,11 @@ def as_signal(
         widths = stack(given) + length / 4 * np.array([[p.rise is None and p.sigma is None for p in pulses]])
         samples = None if first.samples is None else column("samples", rank=1)
         drag = np.zeros((1, 1)) if first.drag is None else column("drag")
-        envelope = SHAPES[str(first.shape)](Numbers(length[..., None], widths[..., None], drag[..., None], samples))
-    edges = envelope.edges * shrunk[..., None]
-    return Signal(drive, envelope._replace(edges=edges), column("start"), amplitude, carrier)
+        numbers = Numbers(length[..., None], widths[..., None], drag[..., None], samples)
+        envelope = (SHAPES | {NOISE: open_spline})[str(first.shape)](numbers)
+    envelope, held = envelope._replace(edges=envelope.edges * shrunk[..., None]), first.shape in ("square", "samples")
+    if held and first.kind == "flux":
+        envelope = filters.ramped(envelope, column("start") + duration)
+    if settling := getattr(first, "settling", ()):
+        envelope = filters.settled(envelope, settling, cubic=held or first.shape == "spline")
+    return Signal(drive, envelope, column("start"), amplitude, carrier)

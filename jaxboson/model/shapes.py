@@ -58,8 +58,16 @@ def _gaussian(given: Numbers) -> Envelope:
 
 
 def _spline(given: Numbers) -> Envelope:
-    margin, segments = np.zeros((1, given.samples.shape[1], 3)), given.samples.shape[2] + 3
-    padded, edges = join([margin, given.samples, margin], 2), _even(given.duration, segments)
+    margin = np.zeros((1, given.samples.shape[1], 3))
+    return open_spline(given._replace(samples=join([margin, given.samples, margin], 2)))
+
+
+def open_spline(given: Numbers) -> Envelope:
+    """A spline that need not start or end at 0, as noise does not. One sample is a constant."""
+    if given.samples.shape[2] == 1:
+        return _samples(given)
+    padded, segments = given.samples, given.samples.shape[2] - 3
+    edges = _even(given.duration, segments)
     powers = np.array([_term(name, 6).ravel() for name in ("1", "x", "x^2", "x^3")])
     weights = dot(join([padded[:, :, j : j + segments, None] for j in range(4)], 3), _CUBIC_B_SPLINE @ powers)
     rate = segments / given.duration

@@ -1,7 +1,8 @@
 """The functions of time that multiply a model's drives."""
 
+import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -41,6 +42,14 @@ class Envelope(NamedTuple):
     outline: Outline | None = None
 
 
+class Following(NamedTuple):
+    """A factor that is a function of other drives' values, and is 0 while those are off."""
+
+    drives: tuple[int, ...]
+    function: Callable[[Any], Array]
+    """Of the timeline's `Sources`."""
+
+
 class Signal(NamedTuple):
     """Σ amplitude · s(t − start) · exp(−2πi·carrier·t) over G pulses, in GHz."""
 
@@ -50,6 +59,8 @@ class Signal(NamedTuple):
     start: Float[Array, "P G"]
     amplitude: Complex[Array, "P G"]
     carrier: Float[Array, "P G"] | None
+    follows: tuple[Following, ...] = ()
+    """It is multiplied by these."""
 
     @property
     def edges(self) -> Float[Array, "P G segments+1"]:
@@ -58,11 +69,20 @@ class Signal(NamedTuple):
 
 def series(weights: Iterable[Array], x: Array, cis: Callable[[Array], Array] = cis) -> Array:
     """The sum over as many of the `TERMS` as there are weights, with cos 2πx, sin 2πx and bell = exp(−x²/2) − 1."""
-    first, *others = weights
-    terms = [] if not others else [(turn := cis(x)).real, turn.imag]
-    if len(others) > 2:  # the bell is kept apart from its 1, which saves the digits of a Gaussian whose sigma is long
-        terms += [x, x * x, x * x * x, bell := namespace(x).expm1(-x * x / 2), x * bell]
-    return sum((weight * term.astype(weight.dtype) for weight, term in zip(others, terms, strict=False)), first)
+    (first, *others), turn = weights, functools.cache(lambda: cis(x))
+    # The bell is kept apart from its 1, which saves the digits of a Gaussian whose sigma is long.
+    bell = functools.cache(lambda: namespace(x).expm1(-x * x / 2))
+    terms: Any = (
+        lambda: turn().real,
+        lambda: turn().imag,
+        lambda: x,
+        lambda: x * x,
+        lambda: x * x * x,
+        bell,
+        lambda: x * bell(),
+    )
+    used = ((w, term) for w, term in zip(others, terms, strict=False) if namespace(w) is not np or w.any())
+    return sum((weight * term().astype(weight.dtype) for weight, term in used), first)
 
 
 def in_segment(table: Array, pulse: Array, segment: Array) -> Array:
@@ -72,15 +92,18 @@ def in_segment(table: Array, pulse: Array, segment: Array) -> Array:
     return pick(table.reshape(len(table), pulses * segments, *table.shape[3:]), place)
 
 
+def envelope_at(envelope: Envelope, tau: Float[Array, "P ... G"], segment: Array) -> Array:
+    """As each is read from inside this segment."""
+    centre, rate, weights = (in_segment(table, np.arange(tau.shape[-1]), segment) for table in envelope[3:6])
+    values = series(namespace(weights).moveaxis(weights, -1, 0), (tau - centre) * rate) + 0 * tau
+    return values * envelope.function(tau, segment) if envelope.function else values
+
+
 def signal_at(signal: Signal, times: np.ndarray) -> np.ndarray:
     """The first point's whole signal at any times."""
-    envelope, edges, t = signal.envelope, signal.edges[0], times[None, :, None]
+    edges, t = signal.edges[0], times[None, :, None]
     segment = np.stack([np.searchsorted(row[1:-1], times, side="right") for row in edges], 1)[None]
-    centre, rate, weights = (in_segment(table, np.arange(len(edges)), segment) for table in envelope[3:6])
-    tau = t - signal.start[:, None]
-    values = signal.amplitude[:, None] * series(np.moveaxis(weights, -1, 0), (tau - centre) * rate)
-    if envelope.function:
-        values = values * envelope.function(tau, segment)
+    values = signal.amplitude[:, None] * envelope_at(signal.envelope, t - signal.start[:, None], segment)
     if signal.carrier is not None:
         values = values * cis(-signal.carrier[:, None] * t)
     return np.where((edges[:, 0] <= t) & (t <= edges[:, -1]), values, 0)[0].sum(1)

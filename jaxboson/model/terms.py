@@ -1,9 +1,10 @@
 """A master equation as the solver reads it: monomials, which are structure, and their coefficients."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
+from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.numerics import Array, stack
 from jaxboson.trees import Number
@@ -60,3 +61,18 @@ def numbered(operators: Sequence[Sequence[Monomial]]) -> list[list[tuple[int, Mo
     """Each operator's monomials, with their places in the row of coefficients."""
     places = itertools.count()
     return [[(next(places), monomial) for monomial in operator] for operator in operators]
+
+
+def adjoint(operator: Sum) -> Sum:
+    return {mono.adjoint(monomial): coefficient.conjugate() for monomial, coefficient in operator.items()}
+
+
+def times(number: Number, operator: Sum) -> Sum:
+    return {monomial: number * coefficient for monomial, coefficient in operator.items()}
+
+
+def total(parts: Iterable[Sum]) -> Sum:
+    found: Sum = {}
+    for monomial, coefficient in (term for part in parts for term in part.items()):
+        found[monomial] = found[monomial] + coefficient if monomial in found else coefficient
+    return found

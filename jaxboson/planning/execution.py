@@ -1,6 +1,5 @@
 """Follows a plan's recipe, for concrete numbers or under a transformation."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +12,14 @@ from jaxboson.model.equation import functions_of, with_defaults
 from jaxboson.model.functions import reads_tracers
 from jaxboson.numerics import Array, dot, frozen, namespace
 from jaxboson.planning.plan import SLACK, Recipe
+from jaxboson.planning.shots import noise_of
+from jaxboson.planning.swings import with_swings
 from jaxboson.solver.layout import Backend
 from jaxboson.solver.probe import Outputs
 from jaxboson.solver.propagators import is_constant
 from jaxboson.solver.stationary import UNDECIDED
 from jaxboson.solver.timescales import time_scales
-from jaxboson.solver.treatments.base import Lowered, solve
+from jaxboson.solver.treatments.base import Lowered, Solution, solve
 from jaxboson.solver.treatments.no_jump import NoJump
 from jaxboson.solver.treatments.steady import SteadyState
 from jaxboson.solver.treatments.trajectories import Trajectories
@@ -41,19 +42,30 @@ def execute(follow: Callable[..., Any], recipe: Any, problem: Problem) -> tuple[
     backend = recipe.backend._replace(traced=True, double=double)
     if staging:
         return follow(recipe, problem, backend)
-    # JAX would remember a user's function as it was, so with one the program is traced afresh.
-    return jax.jit(functools.partial(follow) if functions else follow, static_argnums=(0, 2))(recipe, problem, backend)
+    # JAX would remember a user's function as it was, and a circuit's tables are many numbers to trace. With either, the
+    # program is traced afresh, and what is concrete stays so.
+    if functions or any(getattr(mode, "ej", None) is not None for mode in problem.model.modes):
+        return jax.jit(lambda: follow(recipe, problem, backend))()
+    return jax.jit(follow, static_argnums=(0, 2))(recipe, problem, backend)
 
 
 def lower(recipe: Recipe, problem: Problem) -> Lowered:
     if tuple(problem.model.levels) != recipe.basis.modes:
         raise InputError("the plan was made for other modes; make a new one with Experiment.plan()")
-    lowered = problem._replace(model=with_defaults(problem.model, recipe.linear)[0]).lower(
-        recipe.basis, recipe.outlines, recipe.overlaps
-    )
+    if len(noise_of(problem)) != (len(recipe.rule.components) if recipe.rule else 0):
+        raise InputError("the plan was made for other noise; make a new one with Experiment.plan()")
+    problem = problem._replace(model=with_swings(with_defaults(problem.model, recipe.linear)[0], recipe.swings))
+    if {p.mode for p in getattr(problem.model, "pulses", ()) if p.kind == "flux"} - dict(recipe.swings).keys():
+        raise InputError("the plan was made for other pulses; make a new one with Experiment.plan()")
+    problem = recipe.rule.batch(problem) if recipe.rule else problem
+    lowered = problem.lower(recipe.basis, recipe.outlines, recipe.overlaps)
     if lowered.timeline.edges.shape[1] != len(recipe.grid.counts) + 1:
         raise InputError("the plan was made for other pulses or times; make a new one with Experiment.plan()")
     return lowered
+
+
+def mean_outputs(recipe: Recipe, solution: Solution) -> Outputs:
+    return recipe.rule.mean(solution.outputs) if recipe.rule else solution.outputs
 
 
 def has_steps_for(recipe: Recipe, lowered: Lowered) -> Array:
@@ -82,7 +94,8 @@ def follow(recipe: Recipe, problem: Problem, backend: Backend) -> tuple[Outputs,
     solution = solve(lowered, treatment, recipe.grid, backend)
     if recipe.guard:
         covered = covered & _has_states_for(recipe, problem, backend, solution.occupancy, lowered.timeline.duration)
-    outputs, sampled = solution.outputs, backend.traced and isinstance(treatment, Trajectories)
+    covered = covered & recipe.rule.covers(problem) if recipe.rule else covered
+    outputs, sampled = mean_outputs(recipe, solution), backend.traced and isinstance(treatment, Trajectories)
     sound = ((solution.uncertainty * np.ones(1) <= UNDECIDED) & (frozen(solution.discarded) <= recipe.discarded)).all()
     return _no_derivative(outputs) if sampled else outputs, covered & sound
 

@@ -10,6 +10,8 @@ from jaxboson.model.signals import Outline
 from jaxboson.planning import rank
 from jaxboson.planning.report import Report
 from jaxboson.planning.request import require_steps
+from jaxboson.planning.shots import Rule
+from jaxboson.planning.swings import Swings, swings_of
 from jaxboson.planning.trial import Trial
 from jaxboson.planning.truncation import SHARE
 from jaxboson.solver.basis import Basis
@@ -53,6 +55,9 @@ class Recipe(NamedTuple):
     discarded: float = math.inf
     """The most weight that a cut to low rank may throw away."""
     guard: Guard | None = None
+    swings: Swings = ()
+    rule: Rule | None = None
+    """For the mean over noise."""
 
     @classmethod
     def of(cls, trial: Trial, treatment: Treatment, grid: Grid, stride: float) -> "Recipe":
@@ -62,9 +67,8 @@ class Recipe(NamedTuple):
         overlaps = tuple(min(max(2 * int(most), 4), signal.start.shape[1]) for most, signal in pairs)
         fixed = timeline.outlines, overlaps, linear_defaults(trial.problem.model)
         chunked = trial.chunked(treatment, request.points)[0]
-        return cls(
-            trial.basis, chunked, grid, *fixed, request.backend, request.settings.tolerance, 1e-9 + SLACK * stride
-        )
+        settings = request.backend, request.settings.tolerance, 1e-9 + SLACK * stride
+        return cls(trial.basis, chunked, grid, *fixed, *settings, swings=swings_of(trial.problem.model))
 
     @property
     def levels(self) -> tuple[tuple[str, int], ...]:
@@ -73,6 +77,10 @@ class Recipe(NamedTuple):
     @property
     def steps(self) -> int:
         return self.grid.steps
+
+    @property
+    def shots(self) -> int:
+        return self.rule.shots if self.rule else 1
 
 
 @pytree
@@ -132,7 +140,7 @@ def make_recipe(report: Report, headroom: float) -> Recipe:
     chosen = settings.residual == "auto" and treatment.name != "full"
     loss = float((trial.terms.rates.sum(1) * scales.length.sum(1)).max()) if chosen else math.inf
     rounding = report.truncation.coarse.round_off(grid, Backend(double=False).epsilon)
-    recipe = Recipe.of(trial, treatment, grid, stride)
+    recipe = Recipe.of(trial, treatment, grid, stride)._replace(rule=report.mean.rule if report.mean else None)
     return recipe._replace(single_error=rounding, loss=SLACK * headroom * loss, discarded=discarded, guard=guard)
 
 

@@ -10,6 +10,7 @@ from jaxboson.planning import blas, sampling, steps
 from jaxboson.planning.choice import choose_treatment
 from jaxboson.planning.reach import Reach
 from jaxboson.planning.request import Request
+from jaxboson.planning.shots import Rule
 from jaxboson.planning.steps import Solved
 from jaxboson.planning.trial import Trial
 from jaxboson.planning.truncation import SHARE, Truncation, choose_basis
@@ -17,6 +18,13 @@ from jaxboson.solver import stationary
 from jaxboson.solver.probe import Outputs
 from jaxboson.solver.treatments.trajectories import Trajectories
 from jaxboson.tasks import settling
+
+
+class Mean(NamedTuple):
+    outputs: Outputs
+    quiet: Outputs
+    """Without noise."""
+    rule: Rule
 
 
 class Report(NamedTuple):
@@ -27,6 +35,8 @@ class Report(NamedTuple):
     error: dict[str, float]
     warnings: list[str]
     levels: dict[str, int]
+    mean: Mean | None = None
+    """Under noise. The rest then describes a batch of shots."""
 
     @property
     def trial(self) -> Trial:
@@ -34,10 +44,11 @@ class Report(NamedTuple):
 
     @property
     def outputs(self) -> Outputs:
-        return self.solved.answer.solution.outputs
+        return self.mean.outputs if self.mean else self.solved.answer.solution.outputs
 
 
-def settle(request: Request) -> Report:
+def settle_quiet(request: Request) -> Report:
+    """Without noise, or with its shots as points. `averaging.settle` takes any request."""
     question, settings, model = request.question, request.settings, request.problem.model
     with np.errstate(all="ignore"), blas.one_thread():
         reach = Reach(request.problem, settings.tolerance, settings.max_excitations)

@@ -10,9 +10,11 @@ import numpy as np
 from jaxboson.errors import InputError
 from jaxboson.planning import machine
 from jaxboson.planning.settings import Settings
+from jaxboson.planning.swings import delivered
 from jaxboson.solver.layout import Backend
 from jaxboson.solver.treatments.full import Full
 from jaxboson.tasks.question import Problem, Question
+from jaxboson.trees import assign
 
 MAX_STEPS = 10_000_000
 AFFORDABLE = 5e10
@@ -33,7 +35,7 @@ class TooWide(InputError):
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """One experiment, or a batch of so many points."""
+    """One experiment, or a batch of so many points. Its problem is kept as it is solved, with its lines applied."""
 
     problem: Problem
     settings: Settings
@@ -44,6 +46,10 @@ class Request:
     """Whether a wait may be crossed by its propagator, which an integral along the way would not see into."""
     headroom: float = 1.0
     """How many times larger a plan's numbers may grow."""
+
+    def __post_init__(self) -> None:
+        headroom = 2.0 if self.purpose == "tuning" else self.headroom
+        assign(self, problem=delivered(self.problem, self.settings.tolerance, headroom))
 
     @functools.cached_property
     def question(self) -> Question:
@@ -56,8 +62,7 @@ class Request:
 
     @functools.cached_property
     def backend(self) -> Backend:
-        double = machine.precision(self.settings.precision) == "double"
-        return Backend(False, double, machine.device_count(self.settings.devices))
+        return backend_for(self.settings)
 
     @functools.cached_property
     def budget(self) -> float:
@@ -68,6 +73,10 @@ class Request:
     def affords(self, memory: float) -> bool:
         """For a few megabytes, the machine need not be asked."""
         return (memory <= 50e6 and not self.settings.memory) or memory <= self.budget
+
+
+def backend_for(settings: Settings) -> Backend:
+    return Backend(False, machine.precision(settings.precision) == "double", machine.device_count(settings.devices))
 
 
 def require_steps(steps: float, points: np.ndarray | bool = True) -> None:

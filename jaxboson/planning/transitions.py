@@ -24,6 +24,8 @@ from jaxboson.trees import remembered
 
 _BARRIER = 30
 """A bright branch takes over at a third of the power that switches to it. With this many times less, it is empty."""
+_SUDDEN = 0.01
+"""In ns. What happens faster acts by its area alone, so it counts as spread over this time."""
 
 
 class Weighted(NamedTuple):
@@ -182,13 +184,15 @@ def _numbers(terms: Terms, timeline: Timeline) -> Float[np.ndarray, "rows 4"]:
     drives = np.zeros((len(structure.drives), 4))
     # With no carrier, a signal and its conjugate add up.
     peak = tones.peak * np.array([1 + (signal.carrier is None) for signal in timeline.signals])
+    lengths = np.maximum(timeline.lengths, np.minimum(_SUDDEN, timeline.duration / 100)).clip(1e-300)
+    shrunk = np.where(tones.bandwidth.max(2, initial=0) * _SUDDEN > 1, timeline.lengths / lengths, 1)
     for k in np.unique(timeline.drives):
         own = timeline.drives == k
-        height = peak[..., own].sum(2)
+        height = peak[..., own].sum(2) * shrunk
         on, carriers = np.broadcast_arrays(tones.on[..., own], tones.carrier[..., own])
         carriers = carriers[on] if on.any() else np.zeros(1)
-        span = (height**2 * timeline.lengths).sum(1).max() / (height.max() ** 2 * timeline.duration.max()).clip(1e-300)
-        width = np.ptp(carriers) / 2 + tones.bandwidth[..., own].max()
+        span = (height**2 * lengths).sum(1).max() / (height.max() ** 2 * timeline.duration.max()).clip(1e-300)
+        width = np.ptp(carriers) / 2 + (tones.bandwidth[..., own] * shrunk[..., None]).max()
         drives[k] = height.max(), span, math.pi * (carriers.max() + carriers.min()), 2 * math.pi * width
     driven = np.repeat(drives, list(map(len, structure.drives)), 0)
     driven[:, 0] *= 2 * math.pi * abs(terms.drives).max(0)

@@ -41,6 +41,9 @@ class Answer(NamedTuple):
         """This answer, moved by a share of what separates two others."""
         values = self.values + np.where(np.isfinite(rough.values), share * (better.values - rough.values), 0)
         outputs = self.solution.outputs._replace(values=values)
+        if outputs.coherences is not None:
+            change = better.solution.outputs.coherences - rough.solution.outputs.coherences
+            outputs = outputs._replace(coherences=outputs.coherences + share * change)
         if outputs.angles is not None:  # an angle that has jumped to another maximum is left where it is
             turn = np.angle(np.exp(1j * (better.solution.outputs.angles - rough.solution.outputs.angles)))
             outputs = outputs._replace(angles=outputs.angles + share * turn * (abs(turn) < 0.1))

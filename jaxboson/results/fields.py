@@ -48,12 +48,15 @@ class Fields:
     iq: Any = None
     photons: Any = None
     rates: Any = None
+    conditional_phase: Any = None
+    swap_angle: Any = None
 
 
 def curves(result: Fields) -> dict[str, Any]:
     """Each quantity of a result by its label."""
     if result.task == "gate":
-        return {"fidelity": result.fidelity, "leakage": result.leakage}
+        keys = "fidelity", "leakage", "conditional_phase", "swap_angle"
+        return {key: getattr(result, key) for key in keys if getattr(result, key) is not None}
     if result.task == "layer":
         return {"process_fidelity": result.process_fidelity}
     if result.task == "readout":

@@ -1,17 +1,22 @@
 """A figure for every result."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxboson.errors import InputError
+from jaxboson.model.delivery import through_lines
 from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
+from jaxboson.model.pulse import Pulse, as_signal
+from jaxboson.model.signals import signal_at
 from jaxboson.results import pictures
 from jaxboson.results.chip_map import chip_map
 from jaxboson.results.fields import Fields, curves, point, series_times
-from jaxboson.studies.paths import unit_of
+from jaxboson.studies.paths import labelled, unit_of
 
 Panel = Callable[[Any], None]
 _MOST_BARS, _MOST_MAPS = 12, 3
@@ -45,7 +50,9 @@ def _chips(drawn: Any, result: Fields) -> Any:
         axes = drawn.add_subplot(grid[k : k + 1 + tuned, 0])
         scale = chip_map(axes, result.model, budget, scale)
         where = "".join(
-            f", {path} = {value:.6g} {unit_of(path)}" for path, value in point(result, k).items() if not np.ndim(value)
+            f", {path} = {value:.6g} {unit_of(path, result.model)}"
+            for path, value in point(result, k).items()
+            if not np.ndim(value)
         )
         axes.set_title(f"process fidelity {fidelity:.5f}{where}")
         _bars(drawn.add_subplot(grid[k, 1]), budget, "share of −ln F")
@@ -56,9 +63,8 @@ def _chips(drawn: Any, result: Fields) -> Any:
 
 def _panels(result: Fields) -> list[Panel]:
     if result.axes:
-        quantities = (
-            {"infidelity": 1 - result.fidelity, "leakage": result.leakage} if result.task == "gate" else curves(result)
-        )
+        quantities = {"infidelity": 1 - result.fidelity} if result.task == "gate" else {}
+        quantities |= {label: values for label, values in curves(result).items() if label != "fidelity"}
         return [lambda axes, item=item: _sweep(axes, result, *item) for item in list(quantities.items())[:6]]  # type: ignore[misc]
     main = {"gate": _budget, "operator": _matrix, "polynomial": _coefficients, "steady": _steady}.get(
         result.task, _series
@@ -67,7 +73,8 @@ def _panels(result: Fields) -> list[Panel]:
     if result.pauli:
         panels += [pictures.transfer_panel, _pauli_errors]
     if isinstance(result.model, Network) and result.model.pulses and result.task != "steady":
-        panels.append(_pulses)
+        kinds = sorted({pulse.kind == "flux" for pulse in result.model.pulses})
+        panels += [functools.partial(_pulses, flux=flux) for flux in kinds]
     if result.history is not None and len(result.history):
         panels.append(_convergence)
     states = pictures.state_panels(result) if result.task == "density" else []
@@ -84,7 +91,7 @@ def _lines(axes: Any, x: np.ndarray, values: np.ndarray, label: str, **style: An
     style = {"marker": "o" if len(x) < 30 else None, "markersize": 4} | style
     (line,) = axes.plot(x, values.real, label=label if _is_real(values) else f"Re {label}", **style)
     if not _is_real(values):
-        axes.plot(x, values.imag, "--", color=line.get_color(), label=f"Im {label}", **style)
+        axes.plot(x, values.imag, color=line.get_color(), label=f"Im {label}", **style | {"linestyle": "--"})
 
 
 def _series(axes: Any, result: Fields) -> None:
@@ -148,17 +155,34 @@ def _budget(axes: Any, result: Fields) -> None:
     axes.set_title(f"infidelity {1 - result.fidelity:.2e}", fontsize="medium")
 
 
-def _pulses(axes: Any, result: Fields) -> None:
-    for pulse in timed(result.model):
-        carrier = pulse.carrier if pulse.kind != "drive" and isinstance(pulse.carrier, float) else None
-        times, envelope = pulse.waveform(min(max(400 / pulse.duration, 20 * abs(carrier or 0)), 999))
-        if carrier is not None:  # a modulation is slow enough to see
-            envelope = (envelope * np.exp(-2j * np.pi * carrier * times)).real
-        times = np.concatenate([[pulse.start], times, [pulse.start + pulse.duration]])
-        _lines(axes, times, 1e3 * np.pad(envelope, 1), pulse.name or f"{pulse.kind} {pulse.mode}")
-    axes.set(xlabel="time (ns)", ylabel="envelope (MHz)")
+def _pulses(axes: Any, result: Fields, flux: bool) -> None:
+    """As they are sent, and dotted as they arrive through a line."""
+    pulses = timed(result.model)
+    delivered = through_lines(result.model).pulses if result.model.lines else pulses  # type: ignore[union-attr]
+    end = 1.2 * max(pulse.start + pulse.duration for pulse in pulses)
+    for sent, pulse in itertools.zip_longest(pulses, delivered):
+        if (pulse.kind == "flux") != flux or not pulse.duration:
+            continue
+        label = pulse.name or f"{pulse.kind} {pulse.mode}"
+        if sent:
+            _envelope(axes, sent, sent.start + sent.duration, label)
+        if not sent or vars(pulse).get("settling"):
+            _envelope(
+                axes, pulse, end, f"{label} as it arrives" if sent else f"crosstalk on {pulse.mode}", linestyle=":"
+            )
+    axes.set(xlabel="time (ns)", ylabel="flux (Φ₀)" if flux else "envelope (MHz)")
     if len(axes.lines) <= 10:
         axes.legend(fontsize="small")
+
+
+def _envelope(axes: Any, pulse: Pulse, end: float, label: str, **style: Any) -> None:
+    carrier = pulse.carrier if pulse.kind != "drive" and isinstance(pulse.carrier, float) else None
+    count = int(min((end - pulse.start) * max(400 / pulse.duration, 20 * abs(carrier or 0)), 1e5))
+    times = pulse.start + (end - pulse.start) * (np.arange(count) + 0.5) / count
+    # A modulation is slow enough to see.
+    envelope = signal_at(as_signal([pulse], 0, None if carrier is None else [carrier], 1.0), times)
+    envelope = (1 if pulse.kind == "flux" else 1e3) * (envelope if pulse.kind == "drive" else envelope.real)
+    _lines(axes, np.concatenate([[pulse.start], times, [end]]), np.pad(envelope, 1), label, **style)
 
 
 def _convergence(axes: Any, result: Fields) -> None:
@@ -169,7 +193,7 @@ def _convergence(axes: Any, result: Fields) -> None:
 def _sweep(axes: Any, result: Fields, label: str, values: np.ndarray) -> None:
     """A line or a map. With one swept axis, time is the map's other; further axes are cut in the middle."""
     named = [
-        (f"{p} ({unit_of(p)})", v) if v.ndim == 1 else (f"{p} (index)", np.arange(len(v)))
+        (labelled(p, result.model), v) if v.ndim == 1 else (f"{p} (index)", np.arange(len(v)))
         for p, v in result.axes.items()
     ]
     named = named if result.grid else named[:1]

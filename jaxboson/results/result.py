@@ -21,7 +21,7 @@ from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
 
 _IN_JSON = """axes times start fidelity leakage process_fidelity snr flip assignment_error angles budget transfer pauli
-rates parameters history stop failed residual error levels"""
+conditional_phase swap_angle rates parameters history stop failed residual error levels"""
 
 
 @pytree
@@ -37,6 +37,10 @@ class Result(Fields):
         slopes: A correlation's rate of change at each time, per ns, over the next 5 ps.
         fidelity: A gate's average fidelity.
         leakage: A gate's leakage.
+        conditional_phase: For a gate U on two qubits, the phase of U₀₀·U₁₁ over the determinant of its block on 01 and
+            10, from −π/2 to 3π/2. It is π for a CZ and 0 for an iSWAP.
+        swap_angle: θ, where that gate moves an excitation to the other qubit with the probability sin²θ. The tolerance
+            is not checked for these two.
         process_fidelity: A layer's.
         snr: A readout's signal-to-noise ratio.
         flip: [2]: the chance that its qubit has left 0, and that it has left 1.
@@ -53,8 +57,8 @@ class Result(Fields):
         modes: A density matrix's modes, each with its levels.
         operator: The whole evolved operator, where it was asked for.
         residual: The treatment that was used; in a sweep, the most complete one.
-        error: The estimates "step", "residual" and "truncation", and "cluster" where those are used, in the
-            tolerance's measure.
+        error: The estimates "step", "residual" and "truncation", and "cluster" and "noise" where those apply, in
+            the tolerance's measure.
         levels: Each mode's levels.
         warnings: The messages that the run warned with.
         axes: A sweep's values by path.
@@ -159,7 +163,7 @@ class Result(Fields):
             path: (
                 path if self.grid else "point",
                 v if v.ndim == 1 else np.arange(len(v)),
-                {"units": unit_of(path)},
+                {"units": unit_of(path, self.model)},
             )
             for path, v in axes.items()
         }

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxboson.model.network import Network
 from jaxboson.results.fields import Fields, curves, point, series_times
-from jaxboson.studies.paths import unit_of
+from jaxboson.studies.paths import labelled, unit_of
 
 _ROWS, _PAULI_ROWS = 12, 6
 
@@ -35,7 +35,9 @@ def summary(result: Fields) -> str:
         body = [_table(["t (ns)", *columns], list(zip(result.times, *columns.values(), strict=True)))]
     if result.parameters:
         body.append(f"tuned in {len(result.history)} steps; stopped as: {result.stop}")
-        body += [f"  {path} = {_number(value)} {unit_of(path)}" for path, value in result.parameters.items()]
+        body += [
+            f"  {path} = {_number(value)} {unit_of(path, result.model)}" for path, value in result.parameters.items()
+        ]
     return "\n".join([*body, *_method(result)])
 
 
@@ -61,6 +63,8 @@ def _gate(result: Fields) -> list[str]:
     lines = [f"fidelity {result.fidelity:.9f}, infidelity {1 - result.fidelity:.3e}, leakage {result.leakage:.3e}"]
     if result.angles is not None:
         lines.append("virtual Z (rad): " + ", ".join(f"{angle:.5f}" for angle in result.angles))
+    if result.swap_angle is not None:
+        lines.append(f"conditional phase {result.conditional_phase:.5f} rad, swap angle {result.swap_angle:.5f} rad")
     if result.pauli:
         rates = sorted(list(result.pauli.items())[1:], key=lambda item: -item[1])[:_PAULI_ROWS]
         lines.append(_table(["largest Pauli errors", "chance"], [(string, f"{rate:.3e}") for string, rate in rates]))
@@ -100,7 +104,7 @@ def _sweep(result: Fields) -> str:
     def row(number: int) -> list[Any]:
         return [*point(result, number).values(), *(column.flat[number] for column in columns.values())]
 
-    header = [*(f"{path} ({unit_of(path)})" for path in result.axes), *columns]
+    header = [*(labelled(path, result.model) for path in result.axes), *columns]
     return _table(header, range(result.failed.size), row)
 
 

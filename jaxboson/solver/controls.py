@@ -64,8 +64,8 @@ def _active(equation: Equation) -> Int[np.ndarray, "pieces few"] | None:
 
 
 def sample_functions(equation: Equation, pulses: Pulses, nodes: Nodes, layout: Layout) -> Array | None:
-    """[blocks, n, times, tones, P]: users' functions at these nodes, which only the host can call."""
-    if equation.timeline.smooth and not (layout.shared and layout.points == 1):
+    """[blocks, n, times, tones, P]: the functions at these nodes, which only the host can call."""
+    if equation.timeline.tabulated and not (layout.shared and layout.points == 1):
         return None
     fractions = nodes.time.reshape(-1, 1) - nodes.step.reshape(-1, 1) * pulses.back[None].astype(float)
     values = equation.timeline.functions(nodes.piece.ravel(), fractions)

@@ -182,14 +182,15 @@ class Evolution:
         rows, vectors = self.shape[1], self.shape[-1]
         if (
             len(self.shape) > 3
-            or not self.equation.timeline.smooth
+            or not self.equation.timeline.tabulated
             or np.count_nonzero(grid.counts) <= 2 * rows / vectors
         ):
             return np.zeros(len(grid.counts), bool)
-        stepping = self.operations * (grid.counts + 4) * (grid.counts > 0)  # to start a block costs some steps too
+        long = grid.counts > 4  # to start a block costs about so many steps, whether it is stepped or crossed
+        stepping = self.operations * (grid.counts + 4) * long
         if stepping.sum() < 10 * EVOLUTION_OPERATIONS:
             return np.zeros(len(grid.counts), bool)
-        first = propagators.kinds(self.equation, grid.counts, grid.counts > 0)[0]
+        first = propagators.kinds(self.equation, grid.counts, long)[0]
         crossing = STEP_OPERATIONS + math.prod(self.shape) * rows
         return np.bincount(first)[first] * (stepping - crossing) > stepping * rows / vectors + EVOLUTION_OPERATIONS
 

@@ -35,6 +35,7 @@ class Outputs(NamedTuple):
     operator: Any = None
     iq: Array = None
     photons: Array = None
+    coherences: Array = None
     rates: dict[str, Array] | None = None
 
 

@@ -81,7 +81,9 @@ def is_constant(equation: Equation, robustly: bool) -> Bool[Array, "P pieces"]:
     if robustly:
         signals = equation.timeline.signals
         fixed = np.array([[[signal.carrier is None for signal in signals]]], bool) | (gains == 1)
-        still = still & fixed & np.array([[[not signal.envelope.function for signal in signals]]], bool)
+        still = (
+            still & fixed & np.array([[[not (signal.envelope.function or signal.follows) for signal in signals]]], bool)
+        )
         still = still & ((tones.on & (gains != 0)).sum(2, keepdims=True) <= 1)
     return (still | ~tones.on).all(2)
 

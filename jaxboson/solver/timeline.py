@@ -2,8 +2,9 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
@@ -34,7 +35,8 @@ def tone(
     weights: Iterable[Array], x: Array, rate: Array, carrier: Array, tau: Array, cis: Callable[[Array], Array] = cis
 ) -> Array:
     """The formula of `Tones`, for the host and the device alike."""
-    return series(weights, x + rate * tau, cis) * cis(-carrier * tau)
+    turning = namespace(carrier) is not np or carrier.any()
+    return series(weights, x + rate * tau, cis) * (cis(-carrier * tau) if turning else 1 + 0 * tau)
 
 
 class Timeline(NamedTuple):
@@ -76,7 +78,12 @@ class Timeline(NamedTuple):
     @property
     def smooth(self) -> bool:
         """Whether every kink is known to be at an edge, as it is not with a user's function."""
-        return not any(signal.envelope.function for signal in self.signals)
+        return not any(signal.envelope.outline for signal in self.signals)
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether the tones' tables are all that there is, with no function to multiply them."""
+        return not any(signal.envelope.function or signal.follows for signal in self.signals)
 
     @property
     def distinct(self) -> tuple[Signal, ...]:
@@ -94,24 +101,69 @@ class Timeline(NamedTuple):
         return self._replace(edges=pick(self.edges, kept))
 
     def functions(self, piece: np.ndarray, fraction: np.ndarray) -> Complex[Array, "P n times tones"]:
-        """What users' functions multiply the tones by, at these [n, times] fractions of n pieces."""
-        if self.smooth:
+        """What functions multiply the tones by, at these [n, times] fractions of n pieces."""
+        if self.tabulated:
             return np.ones((1, *fraction.shape, len(self.signals)))
-        t = take(self.edges, piece)[..., None] + take(self.lengths, piece)[..., None] * fraction[None]
-        found = [np.ones((1, *fraction.shape, 1))] * len(self.signals)
+        sources, found = Sources(self, piece, fraction), []
         for k, signal in enumerate(self.signals):
-            on, segment = (take(table[..., k, None], piece) for table in (self.tones.on, self.segments))
-            if signal.envelope.function and (namespace(on) is not np or on.any()):
-                values = signal.envelope.function(t - signal.start[..., None], segment)
-                found[k] = namespace(on, values).where(on, values, 0)[..., None]
+            factors = [sources.own(k), *(following.function(sources) for following in signal.follows)]
+            found.append(functools.reduce(operator.mul, factors)[..., None])
         return join(found, 3)
 
     def values(self, fractions: np.ndarray) -> Complex[Array, "P pieces times tones"]:
         """The tones at these fractions of every piece."""
-        weights, x, rate, carrier = (table[:, :, None] for table in self.tones[:4])
-        tau, pieces = self.lengths[..., None, None] * fractions[None, None, :, None], np.arange(x.shape[1])
-        values = tone((weights[..., k] for k in range(weights.shape[-1])), x, rate, carrier, tau)
-        return values if self.smooth else values * self.functions(pieces, np.tile(fractions, (len(pieces), 1)))
+        pieces = np.arange(self.edges.shape[1] - 1)
+        values = self.tables_at(pieces, fractions[None], slice(None))
+        return values if self.tabulated else values * self.functions(pieces, np.tile(fractions, (len(pieces), 1)))
+
+    def tables_at(self, piece: np.ndarray, fraction: np.ndarray, tones: slice) -> Complex[Array, "P n times tones"]:
+        weights, x, rate, carrier = (take(table[:, :, tones], piece)[:, :, None] for table in self.tones[:4])
+        tau = take(self.lengths, piece)[..., None, None] * fraction[None, ..., None]
+        return tone((weights[..., k] for k in range(weights.shape[-1])), x, rate, carrier, tau)
+
+
+class Sources:
+    """What drives do at [n, times] fractions of n pieces, for the signals that follow them. All is [P, n, times]."""
+
+    def __init__(self, timeline: Timeline, piece: np.ndarray, fraction: np.ndarray) -> None:
+        self.timeline, self.piece, self.fraction = timeline, piece, fraction
+        self._known: dict[Hashable, Any] = {}
+
+    def shared(self, key: Hashable, derive: Callable[[], Any]) -> Any:
+        if key not in self._known:
+            self._known[key] = derive()
+        return self._known[key]
+
+    def own(self, k: int) -> Array:
+        """What the function of a tone's own envelope multiplies it by."""
+        return self.shared(k, lambda: self._own(k))
+
+    def _own(self, k: int) -> Array:
+        timeline, signal = self.timeline, self.timeline.signals[k]
+        on, segment = (take(table[..., k, None], self.piece) for table in (timeline.tones.on, timeline.segments))
+        if not signal.envelope.function or (namespace(on) is np and not on.any()):
+            return np.ones((1, *self.fraction.shape))
+        start, length = (take(table, self.piece)[..., None] for table in (timeline.edges, timeline.lengths))
+        values = signal.envelope.function(start + length * self.fraction[None] - signal.start[..., None], segment)
+        return namespace(on, values).where(on, values, 0)
+
+    def total(self, *drives: int | None) -> Array:
+        """Of these drives' tones and their conjugates."""
+
+        def of(k: int) -> Array:
+            return 2 * (self.timeline.tables_at(self.piece, self.fraction, slice(k, k + 1))[..., 0] * self.own(k)).real
+
+        tones = (k for k, signal in enumerate(self.timeline.signals) if signal.drive in drives)
+        return sum((self.shared((k, "value"), functools.partial(of, k)) for k in tones), 0 * self.fraction[None])
+
+    def slope(self, drive: int) -> Array:
+        """Of its total, per ns, by differences within each piece."""
+        length = take(self.timeline.lengths, self.piece)[..., None]
+        step, xp = np.finfo(length.dtype).eps ** 0.25, namespace(length)
+        ends = [(self.fraction + sign * step).clip(0, 1) for sign in (-1, 1)]
+        before, after = (Sources(self.timeline, self.piece, end).total(drive) for end in ends)
+        lasts = length > self.timeline.shortest[..., None]
+        return xp.where(lasts, (after - before) / (ends[1] - ends[0]).clip(1e-30) / xp.where(lasts, length, 1), 0)
 
 
 def cut(
@@ -142,7 +194,24 @@ def cut(
         playing += [signal] * pulse.shape[2]
         found.append(overlap)
     table, segment = _side_by_side(tones, segments, edges.shape[1] - 1)
-    return Timeline(edges, of_marks, table, tuple(playing), segment, tuple(found), _ROUNDING * frozen(duration))
+    timeline = Timeline(edges, of_marks, table, tuple(playing), segment, tuple(found), _ROUNDING * frozen(duration))
+    return _with_followers(timeline) if any(signal.follows for signal in signals) else timeline
+
+
+def _with_followers(timeline: Timeline) -> Timeline:
+    """A tone that follows other drives is on only while they are, and changes as fast. Its peak is sampled."""
+    tones, pieces = timeline.tones, np.arange(timeline.edges.shape[1] - 1)
+    sources = Sources(timeline, pieces, np.tile(np.linspace(0, 1, 9), (len(pieces), 1)))
+    speeds, columns = tones.bandwidth + abs(tones.carrier), []
+    for k, signal in enumerate(timeline.signals):
+        on, peak, bandwidth = (table[..., k] for table in tones[4:])
+        for drives, function in signal.follows:
+            (followed,) = np.nonzero(np.isin(timeline.drives, drives))
+            on, peak = on & take(tones.on, followed, 2).any(2), peak * abs(frozen(function(sources))).max(2)
+            bandwidth = bandwidth + take(speeds, followed, 2).max(2)
+        columns.append([table[..., None] for table in (on, peak, bandwidth * on)])
+    on, peak, bandwidth = (join(tables, 2) for tables in zip(*columns, strict=True))
+    return timeline._replace(tones=tones._replace(on=on, peak=peak, bandwidth=bandwidth))
 
 
 def _playing(ranks: Int[Array, "P G edges"], limit: int, most: int | None) -> tuple[Array, Array, Array, Array]:

@@ -1,17 +1,46 @@
-"""A gate's error budget: what each cause of loss does alone."""
+"""A gate's error budget: what each cause of loss, and each noise, does alone."""
+
+import dataclasses
 
 import numpy as np
 
 from jaxboson.errors import InputError
 from jaxboson.model.equation import model_terms
+from jaxboson.model.noise import Noise
+from jaxboson.planning.averaging import settle
 from jaxboson.planning.report import Report
+from jaxboson.planning.request import Request
+from jaxboson.planning.shots import noise_of
 from jaxboson.solver.layout import COMPILING
 from jaxboson.solver.treatments.base import solve
 from jaxboson.solver.treatments.first_order import FirstOrder, by_cause
+from jaxboson.trees import changed
 
 
-def error_budget(report: Report, fidelity: float, leakage: float) -> dict[str, float]:
+def error_budget(request: Request, report: Report) -> dict[str, float]:
     """Parts that add up to the infidelity, none of them negative."""
+    fidelity, leakage = report.outputs.values[0, :2].clip(0, 1).tolist()
+    if not report.mean:
+        return _without_noise(report, fidelity, leakage)
+
+    def with_only(*noise: Noise) -> Request:
+        problem = request.problem
+        return dataclasses.replace(request, problem=problem._replace(model=changed(problem.model, noise=noise)))
+
+    quiet, processes = with_only(), noise_of(request.problem)
+    parts = error_budget(quiet, settle(quiet))
+    alone = [report.mean] if len(processes) == 1 else [settle(with_only(noise)).mean for noise in processes]
+    costs = np.array([mean.quiet.values[0, 0] - mean.outputs.values[0, 0] for mean in alone if mean]).clip(0)
+    # Processes do not quite add up, and noise can even help a gate that is badly tuned.
+    added = 1 - fidelity - sum(parts.values())
+    parts = {cause: part * min((1 - fidelity) / (1 - fidelity - added + 1e-300), 1) for cause, part in parts.items()}
+    shares = costs / costs.sum() if costs.any() else np.full(len(costs), 1 / len(costs))
+    for noise, share in zip(processes, shares, strict=True):
+        parts[noise.label] = parts.get(noise.label, 0.0) + max(added, 0.0) * float(share)
+    return parts
+
+
+def _without_noise(report: Report, fidelity: float, leakage: float) -> dict[str, float]:
     structure = report.trial.terms.structure
     labels = list(dict.fromkeys(structure.labels))
     if structure.varying:

@@ -34,7 +34,7 @@ def changes(found: Sum, others: Sequence[Problem]) -> Changes:
 
     def differs(part: Part) -> bool:
         order = found.chip.arranged(part)
-        return len({chip.cut(order, part.term, True, levels).content for chip in (found.chip, *chips)}) > 1
+        return len({chip.cut(order, part.term, "all", levels).content for chip in (found.chip, *chips)}) > 1
 
     return differs
 
@@ -51,7 +51,7 @@ def heavy_recipes(found: Sum, differs: Changes, grid: Discretisation) -> Callabl
     """By their headroom. All that does not change, or weighs little, is a constant."""
     constant, chosen, least = found.constant(), {}, _LIGHT * found.allowed()
     for e, weights in found.weights.items():
-        small = 2 if e.order == "lossless" else int(e.order == found.orders[1])
+        small = 2 if e.order == "lossless" else int(e.order in (found.orders[1], "noise"))
         heavy = [c for c in weights if e.graph.size(c) <= small]
         larger = (c for c, weight in weights.items() if e.graph.size(c) > small and abs(weight).max() >= least)
         heavy += [c for c in larger if found.values.operations(e.order, Part(c, e.term), grid) < _MOST_OPERATIONS]
@@ -100,6 +100,8 @@ def leakage(bound: Sequence[Bound], sites: Any, owner: Mapping[int, int], gates:
         return each.read(lambda lowered, grid: objective.mean_leakage(lowered, grid, backend))
 
     alone = [
-        each for each in bound if not each.batch.lossy and each.batch.modes[0] == sites.get(each.batch.modes[0][0])
+        each
+        for each in bound
+        if each.batch.order == "lossless" and each.batch.modes[0] == sites.get(each.batch.modes[0][0])
     ]
     return by_gate(alone, own, owner, gates)

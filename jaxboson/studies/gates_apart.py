@@ -16,6 +16,7 @@ from jaxboson.clusters.recipe import ClusterRecipe
 from jaxboson.clusters.sums import Sum
 from jaxboson.errors import InputError, silenced
 from jaxboson.model.equation import timed
+from jaxboson.model.line import Line
 from jaxboson.model.pulse import Pulse
 from jaxboson.numerics import Array, numpy_rules, put, take
 from jaxboson.planning.settings import Settings
@@ -94,7 +95,7 @@ class GatesApart:
         """The chip without loss or links. Each tuned gate may get copies of its neighbours, which no pulse drives."""
         values = parameters.physical(self.free, u, self.problem)
         own = {path: values[path] for some in self.paths.values() for path in some}
-        network: Any = paths.with_values(self.problem, own).model
+        network: Any = changed(paths.with_values(self.problem, own).model, noise=())
         modes, cut = {mode.name: mode for mode in network.modes}, set(map(id, self.links))
         couplings = [c for c in self.problem.model.couplings if id(c) not in cut]  # type: ignore[union-attr]
         for link in self.links if neighbours else ():
@@ -105,8 +106,13 @@ class GatesApart:
         pulses: list[Pulse] = [pulse for pulse in timed(network) if pulse.mode in self.gate_of]
         lossless = tuple(changed(mode, t1=None, t2=None, temperature=None) for mode in modes.values())
         network = changed(network, modes=lossless, couplings=tuple(couplings), pulses=tuple(pulses))
+        network = changed(network, lines=tuple(map(self._within_gate, network.lines)))
         task = changed(self.problem.task, gates=tuple(self.gates), channel=False)
         return Problem(network, task, self.problem.final_time()[0, 0]), own
+
+    def _within_gate(self, line: Line) -> Line:
+        leaks = (line.crosstalk or {}).items()
+        return changed(line, crosstalk={m: gain for m, gain in leaks if self.gate_of[m] == self.gate_of[line.mode]})
 
     def _recipe(self, u: np.ndarray, neighbours: bool) -> ClusterRecipe:
         """Of each gate with one neighbour at a time, on a first grid. Tuning all together makes up for the rest."""

@@ -12,8 +12,9 @@ from jaxtyping import Complex, Float
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
+from jaxboson.model.points import LISTS, one_point
 from jaxboson.numerics import Array, squared, take
-from jaxboson.planning.execution import has_steps_for, lower
+from jaxboson.planning.execution import has_steps_for, lower, mean_outputs
 from jaxboson.planning.plan import Recipe
 from jaxboson.solver.evolution import Evolution
 from jaxboson.solver.forms import overlaps
@@ -118,9 +119,9 @@ def loss(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str,
         len(next(iter(values.values()))),
     )
     lowered = lower(recipe, points)
-    total = task_loss(optimize, points, solve(lowered, recipe.treatment, recipe.grid, backend).outputs)
+    total = task_loss(optimize, points, mean_outputs(recipe, solve(lowered, recipe.treatment, recipe.grid, backend)))
     if "leakage" in weights:
-        total = total + weights["leakage"] * mean_leakage(lowered, recipe.grid, backend)
+        total = total + weights["leakage"] * mean_leakage(lowered, recipe.grid, backend)[:: recipe.shots]
     total = jnp.broadcast_to(total, starts * len(combinations(optimize))).reshape(starts, -1).mean(1)
     return total + penalties(optimize, values)
 
@@ -153,7 +154,7 @@ def _points(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[s
         return tuned
     blind, moved = _blind(recipe, tuned), {}
     for path, column in zip(optimize.offsets, np.tile(shifts, (starts, 1)).T, strict=True):
-        moved[path] = paths.value_at(blind, path) + (column[:, None] if paths.key_of(path) in paths.LISTS else column)
+        moved[path] = paths.value_at(blind, path) + (column[:, None] if paths.key_of(path) in LISTS else column)
     return paths.with_values(blind, moved)
 
 
@@ -161,7 +162,7 @@ def _blind(recipe: Recipe, problem: Problem) -> Problem:
     """The problem with its defaults fixed, since the experimenter does not know of an offset."""
     task = problem.task
     if isinstance(task, Gate) and task.frame is None:
-        task = changed(task, frame=lower(recipe, problem).probe.frequencies)  # type: ignore[attr-defined]
+        task = changed(task, frame=lower(recipe, problem).probe.frequencies[:: recipe.shots])  # type: ignore[attr-defined]
     return Problem(with_fixed_carriers(problem.model), task, problem.duration)
 
 
@@ -193,7 +194,7 @@ def _own_loss(objective: Any, points: Problem, outputs: Outputs) -> Array:
 
     def one(k: Array) -> Array:
         found = jax.tree.map(lambda rows: jnp.asarray(rows)[k % len(rows)], outputs)
-        given = points.question.fields(found), paths.one_point(points.model, k)
+        given = points.question.fields(found), one_point(points.model, k)
         try:
             value = objective(*given)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

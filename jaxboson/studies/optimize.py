@@ -10,8 +10,8 @@ import numpy as np
 from jaxboson import files, progress
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array, numpy_rules
+from jaxboson.planning.averaging import settle
 from jaxboson.planning.plan import make_recipe
-from jaxboson.planning.report import settle
 from jaxboson.planning.request import Request, Unsolvable
 from jaxboson.planning.settings import Settings
 from jaxboson.solver.layout import COMPILING

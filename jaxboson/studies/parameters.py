@@ -36,7 +36,7 @@ class Parameter(NamedTuple):
     def value(self, u: Array) -> Array:
         xp = namespace(u)
         if self.stiffness is None:
-            return self.centre + self.radius * u
+            return self.centre + self.radius * (u[..., 0] + 1j * u[..., 1] if self.planar else u)
         if not self.planar:
             return self.centre + self.radius * xp.sin(self.stiffness * u)
         u = self.stiffness * u
@@ -70,15 +70,22 @@ def physical(free: Sequence[Parameter], u: Array, problem: Problem) -> dict[str,
 
 def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
     value, key, duration = paths.value_at(problem, path), paths.key_of(path), problem.final_time().item()
+    if key == "crosstalk" and np.iscomplexobj(value):
+        if bounds is not None:
+            raise InputError(f"{path} is complex, so it takes no bounds; leave them out")
+        return Parameter(path, np.zeros(2), value, _UNKNOWN_SCALE, None, planar=True)
+    if key == "band":
+        raise InputError(f"{path} cannot be tuned or fitted; tune the noise's strength")
     if not key or key == "energies":
         return _named(path, value, bounds, 1 / (2 * math.pi * duration) if key else None, _is_rate(problem.model, path))
     part = None if path == "duration" else problem.model[path.partition(".")[0]]
     if key == "samples":
         return _samples(path, part, bounds)
-    unit = paths.unit_of(path)
-    scale = (
-        1 / (2 * math.pi * duration) if unit == "GHz" else 1.0 if key in ("phase", "drag") else (value or duration) / 6
-    )
+    unit, radian = paths.unit_of(path, problem.model), 1 / (2 * math.pi * duration)
+    # A circuit's frequency moves by some GHz per flux quantum, and by a tenth of EJ's change or ten times EC's.
+    scales = {"phase": 1.0, "drag": 1.0, "ej": 10 * radian, "ec": radian / 10, "height": 0.02, "crosstalk": 0.02}
+    scale = scales.get(key, {"GHz": radian, "": radian / 4}.get(unit) or (value or duration) / 6)
+    scale = (value or radian) / 6 if key in ("static", "pink") else scale
     low, high = _natural_limits(key, value, part, duration)
     if bounds is not None:
         if not bounds[0] <= value <= bounds[1]:
@@ -118,10 +125,12 @@ def _natural_limits(key: str, value: float, part: Any, duration: float) -> tuple
         return 0.0, value + duration
     if key == "rise":
         return value / 100, part.duration / 2
-    if key in ("duration", "sigma", "t1", "t2", "temperature"):
+    if key in ("duration", "sigma", "t1", "t2", "temperature", "time"):
         rise = getattr(part, "rise", None) if key == "duration" else None
         return max(value / 100, 2 * (rise or 0)), 4 * value or 1.0
-    return -math.inf, math.inf
+    if key in ("static", "pink"):
+        return 0.0, 4 * value or 1 / duration
+    return (-1.0, 1.0) if key == "asymmetry" else (-math.inf, math.inf)
 
 
 def _samples(path: str, pulse: Any, bounds: Any) -> Parameter:
@@ -130,7 +139,15 @@ def _samples(path: str, pulse: Any, bounds: Any) -> Parameter:
     if planar and low != -high:
         raise InputError(f"{path}: a drive's samples are complex, so their bounds are a magnitude, as in [-0.5, 0.5]")
     centre, radius = (low + high) / 2, (high - low) / 2
-    reach = 2 * math.pi * abs(pulse.amplitude) * radius * pulse.duration / math.sqrt(len(pulse.samples))
+    reach = (
+        2
+        * math.pi
+        * abs(pulse.amplitude)
+        * (4 if pulse.kind == "flux" else 1)
+        * radius
+        * pulse.duration
+        / math.sqrt(len(pulse.samples))
+    )
     stiffness, scaled = 1 / max(reach, 1.0), (pulse.samples - centre) / radius
     u = np.sign(scaled) * np.arcsin(np.minimum(np.abs(scaled), _INSIDE)) / stiffness
     return Parameter(path, np.stack([u.real, u.imag], -1) if planar else u, centre, radius, stiffness, planar)

@@ -5,30 +5,43 @@ from typing import Any
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.functions import PerPoint, at_point
+from jaxboson.model.functions import PerPoint
 from jaxboson.model.network import Network
-from jaxboson.model.system import Model, System, has_units
-from jaxboson.numerics import take
+from jaxboson.model.system import Model, has_units
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.question import Problem
-from jaxboson.trees import Number, changed
+from jaxboson.trees import Number
 
 UNITS = (
-    dict.fromkeys(("frequency", "anharmonicity", "strength", "amplitude", "carrier", "energies"), "GHz")
-    | dict.fromkeys(("t1", "t2", "duration", "start", "delay", "drag", "rise", "sigma"), "ns")
-    | {"temperature": "K", "phase": "rad", "samples": ""}
+    dict.fromkeys(("frequency", "anharmonicity", "strength", "amplitude", "carrier", "energies", "ej", "ec"), "GHz")
+    | dict.fromkeys(("static", "pink", "band"), "GHz")
+    | dict.fromkeys(("t1", "t2", "duration", "start", "delay", "drag", "rise", "sigma", "time"), "ns")
+    | dict.fromkeys(("samples", "asymmetry", "flux", "height", "crosstalk"), "")
+    | {"temperature": "K", "phase": "rad"}
 )
-LISTS = ("samples", "energies")
 
 
 def key_of(path: str) -> str:
     """One of `UNITS`, or "" for a number that the user has named."""
-    key = path.rpartition(".")[2].strip().lower()
+    key = "crosstalk" if ".crosstalk." in path else path.rpartition(".")[2].strip().lower()
     return key if key in UNITS and ("." in path or path == "duration") else ""
 
 
-def unit_of(path: str) -> str:
-    return UNITS.get(key_of(path), "")
+def unit_in(part: Any, key: str) -> str:
+    """The size of a pulse or of noise is a bare number where it is a flux."""
+    in_flux = key in ("amplitude", "static", "pink") and getattr(part, "kind", None) == "flux"
+    return "" if in_flux else UNITS.get(key, "")
+
+
+def unit_of(path: str, model: Any) -> str:
+    name = path.partition(".")[0]
+    parts: Any = (*model.pulses, *model.noise) if isinstance(model, Network) else ()
+    return unit_in(next((part for part in parts if part.name == name), None), key_of(path))
+
+
+def labelled(path: str, model: Any) -> str:
+    """With its unit, for a table or an axis."""
+    return f"{path} ({unit})" if (unit := unit_of(path, model)) else path
 
 
 def value_at(problem: Problem, path: str) -> Number:
@@ -55,24 +68,3 @@ def checked_duration(duration: Any, model: Model) -> Number:
     duration = checks.time(duration, "duration", least=0)
     checks.likely(duration, "duration", "ns", (1e-4, 0.05))
     return duration
-
-
-def one_point(model: Model, k: Number) -> Model:
-    """The k-th point of a batch. A number varies if it has one more axis than it can be typed with."""
-
-    def chosen(key: str, value: Any) -> Any:
-        if callable(value):
-            return at_point(value, k)
-        return take(value, k % len(value), 0) if getattr(value, "ndim", 0) > (key in LISTS) else value
-
-    if isinstance(model, System):
-        return changed(
-            model, numbers=model.numbers and {name: chosen("", value) for name, value in model.numbers.items()}
-        )
-    return changed(
-        model,
-        **{
-            group: tuple(changed(part, **{key: chosen(key, v) for key, v in vars(part).items()}) for part in parts)
-            for group, parts in vars(model).items()
-        },
-    )

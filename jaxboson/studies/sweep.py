@@ -11,11 +11,14 @@ from jaxboson import files, progress
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.equation import functions_of
+from jaxboson.model.points import LISTS
 from jaxboson.planning import machine
+from jaxboson.planning.averaging import settle
 from jaxboson.planning.reach import Reach
-from jaxboson.planning.report import Report, settle
+from jaxboson.planning.report import Report
 from jaxboson.planning.request import Request, TooWide, Unsolvable
 from jaxboson.planning.settings import Settings
+from jaxboson.planning.shots import noise_of
 from jaxboson.solver.probe import Outputs
 from jaxboson.solver.treatments import NAMES
 from jaxboson.studies import paths
@@ -28,6 +31,8 @@ MAX_POINTS = 10_000_000
 _MAX_CHUNK = 4096
 _FUNCTION_CHUNK = 32
 """A function of time may have to be sampled for each point."""
+_NOISY_CHUNK = 16
+"""Each point is then a batch of shots."""
 _CHUNK_STATES = 2**15
 
 
@@ -51,7 +56,11 @@ class Sweep:
         checks.flags(self, "grid")
         assign(self, axes={path: _axis(path, values) for path, values in checks.table(self.axes, "axes").items()})
         checks.distinct(
-            (path.rpartition(".")[0] + "." + (paths.key_of(path) or path) for path in self.axes), "the path"
+            (
+                path if ".crosstalk." in path else path.rpartition(".")[0] + "." + (paths.key_of(path) or path)
+                for path in self.axes
+            ),
+            "the path",
         )
         if not self.grid and len(set(map(len, self.axes.values()))) > 1:
             raise InputError("with grid = false, a sweep's lists must all have one length")
@@ -71,8 +80,11 @@ class Sweep:
 
 def _axis(path: str, values: Any) -> np.ndarray:
     key = paths.key_of(path)
-    array = np.asarray((checks.amplitudes if key == "samples" else checks.real)(values, f"sweep: {path}"))
-    if (array.ndim != 1 + (key in paths.LISTS) if key else array.ndim == 0) or not array.size:
+    array = np.asarray(
+        (checks.amplitudes if key in ("samples", "crosstalk") else checks.real)(values, f"sweep: {path}")
+    )
+    array = array.real if key == "crosstalk" and not array.imag.any() else array
+    if (array.ndim != 1 + (key in LISTS) if key else array.ndim == 0) or not array.size:
         raise InputError(f"sweep: {path} needs a list of one or more values")
     return array
 
@@ -152,6 +164,7 @@ def _chunk_size(first: Problem, settings: Settings, total: int) -> int:
     """Enough points to fill the devices; few enough that a kill loses little."""
     states = Reach(first, settings.tolerance, settings.max_excitations).first.size
     widest = _FUNCTION_CHUNK if functions_of(first.model) else _MAX_CHUNK
+    widest = _NOISY_CHUNK if noise_of(first) else widest
     most = machine.device_count(settings.devices) * max(min(_CHUNK_STATES // states, widest), 1)
     return -(-total // -(-total // most))
 

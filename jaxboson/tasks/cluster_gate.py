@@ -15,7 +15,7 @@ from jaxboson.solver.forms import SparseForm, sparse_form
 from jaxboson.solver.probe import Outputs
 from jaxboson.tasks import dressed, paulis
 from jaxboson.tasks.continuation import continued_states
-from jaxboson.tasks.gate import Gate, GateProbe
+from jaxboson.tasks.gate import Gate, GateProbe, product_form
 from jaxboson.tasks.question import Question, question
 from jaxboson.trees import Number, pytree, remembered, static
 
@@ -39,10 +39,13 @@ class _Question(Question):
         return question.dispatch(Gate)(self.task).needs(model, tolerance)
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> GateProbe:
-        return (_PauliProbe if self.task.rates else _Probe)(self.task, terms, duration, basis)
+        return (_PauliProbe if self.task.rates else _Probe)(self.task, model, terms, duration, basis)
 
 
 class _Probe(GateProbe):
+    def forms(self, task: Gate) -> tuple[SparseForm, Any]:
+        return product_form(self.count, False, False)
+
     def dress(self, task: Any, terms: Terms, basis: Basis, bare: np.ndarray) -> dressed.Dressed:
         if task.resolution is None:
             return super().dress(task, terms, basis, bare)
@@ -62,9 +65,8 @@ def _flipped_form(d: int) -> tuple[SparseForm, Any]:
 
 
 class _PauliProbe(_Probe):
-    def __init__(self, task: ClusterGate, terms: Terms, duration: Array, basis: Basis) -> None:
-        super().__init__(task, terms, duration, basis)
-        self.form, self.sums = _flipped_form(self.count)
+    def forms(self, task: Gate) -> tuple[SparseForm, Any]:
+        return _flipped_form(self.count)
 
     def finish(self, reading: Array) -> Outputs:
         found, d = super().finish(reading), self.count

@@ -187,8 +187,15 @@ def ambiguity(weights: np.ndarray, remedy: str = 'for a gate set basis = "bare"'
 
 @numpy_rules()
 def dressed_frequencies(model: Model) -> dict[str, Any]:
-    """Each mode's frequency in the idle network, with the others in 0, in GHz."""
-    return dict(zip(model.levels, frequencies(model, list(model.levels))[0], strict=True))
+    """Each mode's frequency in the idle network, with the others in 0, in GHz.
+
+    Where some of the model's numbers are arrays, as in `model.replace({"c.flux": fluxes})`, each is an array too.
+    """
+    return dict(zip(model.levels, _points(frequencies(model, list(model.levels))).T, strict=True))
+
+
+def _points(found: Array) -> Array:
+    return found[0] if len(found) == 1 else found
 
 
 def frequencies(model: Model, modes: list[str]) -> Array:
@@ -225,10 +232,11 @@ def with_fixed_carriers(model: Model) -> Model:
 
 @numpy_rules()
 def static_zz(model: Model, one: str, other: str) -> Any:
-    """E₁₁ − E₁₀ − E₀₁ + E₀₀ of two modes in the idle network, in GHz."""
+    """E₁₁ − E₁₀ − E₀₁ + E₀₀ of two modes in the idle network, in GHz. It is an array where the model's numbers are."""
     checks.among((one, other), model.levels, "static_zz")
     checks.distinct((one, other), "in static_zz, the mode")
-    return _idle(model, [(), (one,), (other,), (one, other)]).energies(np.array([[1.0], [-1], [-1], [1]]))[0, 0]
+    found = _idle(model, [(), (one,), (other,), (one, other)])
+    return _points(found.energies(np.array([[1.0], [-1], [-1], [1]]))[:, 0])
 
 
 def _idle(model: Model, excited: list[tuple[str, ...]]) -> Dressed:

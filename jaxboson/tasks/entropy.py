@@ -50,6 +50,7 @@ class EntropyProduction(Task):
 class _Question(SeriesQuestion):
     table = "entropy"
     treatments = ("full",)  # the logarithm needs the whole matrix
+    linear = False
 
     def check(self, model: Model, duration: Number) -> None:
         super().check(model, duration)

@@ -13,7 +13,7 @@ from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
 from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, take
+from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, squared, take
 from jaxboson.solver.basis import Basis
 from jaxboson.solver.forms import SparseForm, sparse_form
 from jaxboson.solver.probe import Outputs, Probe, Scales
@@ -39,6 +39,8 @@ TARGETS = {
 @pytree
 class Gate(Task):
     """The task of a gate's average `fidelity` and `leakage`, with T1 and T2.
+
+    On two qubits it also gives the `conditional_phase` and the `swap_angle`, by which a CZ or an iSWAP is tuned.
 
     Args:
         qubits: The modes' names. The first is the most significant, and the control. Other modes
@@ -122,7 +124,7 @@ class _Question(Question):
         return Needs(dict.fromkeys(self.task.qubits, 2), len(self.task.qubits))
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> "GateProbe":
-        return (ChannelProbe if self.task.channel else GateProbe)(self.task, terms, duration, basis)
+        return (ChannelProbe if self.task.channel else GateProbe)(self.task, model, terms, duration, basis)
 
     def review(self, probe: Any, tolerance: float) -> list[str]:
         return dressed.ambiguity(probe.labels)
@@ -144,15 +146,30 @@ class _Question(Question):
         if self.task.channel:
             found["pauli"] = OrderedDict((string, chances[..., 2 + k][()]) for k, string in enumerate(strings))
             found["transfer"] = values[..., 2 + len(strings) :].reshape(*values.shape[:-1], len(strings), -1)
+        if outputs.coherences is not None:
+            found |= _two_qubit_angles(outputs.coherences)
         return found | ({"angles": outputs.angles} if self.task.virtual_z else {})
 
 
+def _two_qubit_angles(u: Array) -> dict[str, Array]:
+    """Of a gate that keeps the number of excitations. Neither changes under Z rotations."""
+    xp, middle = namespace(u), u[..., 1, 1] * u[..., 2, 2] - u[..., 1, 2] * u[..., 2, 1]
+    # From −π/2, so that neither an idle gate nor a CZ lies on the cut.
+    phase = xp.angle(-1j * u[..., 0, 0] * u[..., 3, 3] * middle.conj() + 1e-30) + math.pi / 2
+    swapped, stayed = (xp.sqrt(squared(u[..., 1, k]) + squared(u[..., 2, 3 - k]) + 1e-30) for k in (2, 1))
+    return {"conditional_phase": phase, "swap_angle": xp.arctan2(swapped, stayed)}
+
+
 @remembered
-def _form(d: int, channel: bool) -> tuple[SparseForm, Any]:
-    """Of z[a, m] = ⟨a|ψ_m(T)⟩: all products for a channel, and otherwise those of the diagonal, and Σ|z|²."""
+def product_form(d: int, channel: bool, coherent: bool) -> tuple[SparseForm, Any]:
+    """Of z[a, m] = ⟨a|ψ_m(T)⟩: all products for a channel, and otherwise those of the diagonal, and last Σ|z|².
+
+    Between them a `coherent` form has z[a, m]·conj(z[0, n]).
+    """
     every = np.arange(d * d)
     paired = every if channel else every[:: d + 1]
-    right, left = (index.ravel() for index in np.meshgrid(paired, paired, indexing="ij"))
+    pairs = [(paired, paired), *[(every, every[:d])] * (coherent and not channel)]
+    right, left = np.concatenate([np.reshape(np.meshgrid(*pair, indexing="ij"), (2, -1)) for pair in pairs], 1)
     output, squares = np.arange(len(left)), every[: 0 if channel else None]
     entries = np.append(output, np.full_like(squares, len(left))), np.append(left, squares), np.append(right, squares)
     return sparse_form(*entries, np.ones(len(entries[0])), len(left) + (not channel))
@@ -166,11 +183,12 @@ class GateProbe(Probe):
 
     separable = False
 
-    def __init__(self, task: Gate, terms: Terms, duration: Array, basis: Basis) -> None:
+    def __init__(self, task: Gate, model: Model, terms: Terms, duration: Array, basis: Basis) -> None:
         qubits, self.bits = len(task.qubits), virtual_z.bits(len(task.qubits))
         self.count = self.members = 2**qubits
         self.support, self.virtual_z = np.arange(self.count), task.virtual_z
-        self.form, self.sums = _form(self.count, task.channel)
+        self.form, self.sums = self.forms(task)
+        self.shots = getattr(model, "shots", 1)
         occupations = np.zeros((self.count, len(basis.modes)), int)
         occupations[:, [basis.modes.index(qubit) for qubit in task.qubits]] = self.bits
         bare = basis.find(occupations)
@@ -187,6 +205,9 @@ class GateProbe(Probe):
         self.bras = states * cis(-((turning * duration % 1)[:, None] * self.bits).sum(2))[:, None]
         self.inputs, self.target = dot(states, dagger(task.target)), task.target
 
+    def forms(self, task: Gate) -> tuple[SparseForm, Any]:
+        return product_form(self.count, task.channel, self.count == 4)
+
     def dress(self, task: Any, terms: Terms, basis: Basis, bare: np.ndarray) -> dressed.Dressed:
         return dressed.dress(terms, basis, bare)
 
@@ -194,12 +215,24 @@ class GateProbe(Probe):
         return take(self.inputs, columns, 2)
 
     def finish(self, reading: Array) -> Outputs:
-        return self._fidelity(reading[:, 0, :-1].reshape(-1, self.count, self.count), reading[:, 0, -1].real)
+        d = self.count
+        found = self._fidelity(reading[:, 0, : d * d].reshape(-1, d, d), reading[:, 0, -1].real)
+        return self._with_coherences(found, reading[:, 0, d * d : -1])
+
+    def _with_coherences(self, found: Outputs, products: Array) -> Outputs:
+        """For two qubits, U[a, b]·conj(U[0, 0]), from z[a, m]·conj(z[0, n]) and U = z·V."""
+        if self.count != 4:
+            return found
+        target = self.target.reshape(-1, 4, 4)
+        products = (products.reshape(-1, 4, 4, 4) * target[:, None, None, :, 0].conj()).sum(3)
+        return found._replace(coherences=dot(products, target))
 
     def process(self, q: Array) -> tuple[Array, Array]:
         """F_process, and the angles of any virtual Z."""
-        angles = virtual_z.best_angles(q, self.bits) if self.virtual_z else np.zeros((1, self.bits.shape[1]))
-        q = virtual_z.rotated(q, angles, self.bits) if self.virtual_z else q
+        angles = np.zeros((1, self.bits.shape[1]))
+        if self.virtual_z:  # they are set without noise, which is how the first of a point's shots runs
+            angles = virtual_z.best_angles(q[:: self.shots], self.bits).repeat(self.shots, 0)
+            q = virtual_z.rotated(q, angles, self.bits)
         return q.sum((1, 2)).real / self.count**2, angles
 
     def _fidelity(self, q: Array, trace: Array) -> Outputs:
@@ -214,6 +247,7 @@ class ChannelProbe(GateProbe):
         d, (m, n) = self.count, np.indices((self.count,) * 2)
         gram = reading.reshape(len(reading), d, d, d, d)
         found = self._fidelity(gram[:, m, m, n, n], gram[:, m, n, m, n].sum((1, 2)).real)
+        found = self._with_coherences(found, gram[:, :, :, 0])
         z = cis(dot(found.angles, self.bits.T) / (2 * math.pi))
         transfer, rates = paulis.transfer_and_rates(
             gram * z[:, :, None, None, None] * z[:, None, None, :, None].conj(), self.target

@@ -55,6 +55,8 @@ class Question:
     whole = False
     """Whether it gives an operator beside its values, which can be neither extrapolated nor swept."""
     budget = False
+    linear = True
+    """Whether its values are linear in the density matrix at some times, so that they can be averaged over noise."""
     timeless = False
     """Whether it has no duration, as a steady state has none."""
     settles = False

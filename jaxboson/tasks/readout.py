@@ -9,11 +9,11 @@ import numpy as np
 import scipy.special
 from jaxtyping import Complex, Float, Int
 
-from jaxboson.algebra.polynomial import Polynomial
+from jaxboson.algebra.polynomial import a
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.equation import carrier_of
-from jaxboson.model.mode import lowering
+from jaxboson.model.equation import carrier_of, own_ladders
+from jaxboson.model.ladder import on_ladder
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
@@ -68,6 +68,7 @@ class _Question(Question):
     table = "readout"
     treatments = ("low-rank", "full")  # the signal is the loss itself
     integrates = True
+    linear = False
 
     def check(self, model: Model, duration: Number) -> None:
         if not isinstance(model, Network):
@@ -143,7 +144,7 @@ class _Probe(Probe):
         found = dressed.dress(terms, basis, low)
         self.inputs, self.labels = take(found.states, start, 2), take(found.weights, start)
         projectors = [take(found.states, np.flatnonzero(qubit[low] == k), 2) for k in range(2)]
-        field = basis.matrix(Polynomial(lowering(model[task.resonator]))).toarray()
+        field = basis.matrix(on_ladder(a(task.resonator), own_ladders(model))).toarray()
         same = dressed.sectors(terms, basis)
         self.operators = [
             (field[None], field != 0),

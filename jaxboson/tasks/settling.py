@@ -10,6 +10,7 @@ from jaxtyping import Complex, Float
 from jaxboson.algebra import monomial as mono
 from jaxboson.errors import InputError
 from jaxboson.model.equation import carrier_of, functions_of, model_signals, model_terms
+from jaxboson.model.mode import has_own_ladder
 from jaxboson.model.network import Network, RotatingWave
 from jaxboson.model.system import Model, System
 from jaxboson.numerics import Array, stack
@@ -23,7 +24,7 @@ from jaxboson.solver.readers import Rows
 from jaxboson.solver.timeline import cut
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.question import Factors
-from jaxboson.trees import Number, assign, changed, is_staging, is_traced
+from jaxboson.trees import Number, changed, is_staging, is_traced, recast
 
 _FOREVER = 1e30
 
@@ -52,10 +53,8 @@ def setting(model: Model) -> tuple[Model, Number]:
     """The model as it is solved, and the frequency of its frame."""
     if isinstance(model, System) or not model.pulses:
         return model, 0.0
-    network = object.__new__(RotatingWave)
-    pulses = tuple(changed(pulse, start=0.0, duration=_FOREVER, after=None) for pulse in model.pulses)
-    assign(network, **vars(model) | {"pulses": pulses})
-    return network, carrier_of(model, model.pulses[0])
+    pulses = tuple(changed(pulse, start=0.0, duration=_FOREVER, after=None, settling=()) for pulse in model.pulses)
+    return recast(RotatingWave, model, pulses=pulses), carrier_of(model, model.pulses[0])
 
 
 def start(model: Model, least: float) -> Factors:
@@ -86,7 +85,7 @@ def left_out(model: Model, basis: Basis, populations: Float[np.ndarray, "P D"]) 
 
     Each mixes in the weight (v/δ)², and shifts a line by v²/δ, which counts against the narrowest line's width.
     """
-    if not (isinstance(model, Network) and model.pulses and any(mode.charge for mode in model.modes)):
+    if not (isinstance(model, Network) and model.pulses and any(has_own_ladder(mode) for mode in model.modes)):
         return 0.0
     terms, carrier = model_terms(model, basis.levels_by_mode, 0.0), setting(with_dressed_carriers(model))[1]
     constant, driven = terms.structure.constant, [m for drive in terms.structure.drives for m in drive]

@@ -1,0 +1,111 @@
+"""Envelopes as they arrive: through a line that settles, and with a circuit's sudden steps made steep ramps."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxboson.model.signals import TERMS, Envelope, envelope_at
+from jaxboson.numerics import Array, dot, frozen, join, namespace, pick, spread, stack, take
+from jaxboson.trees import Number
+
+_TAIL = 25
+"""After so many of its times, an exponential has fallen to 1e-11."""
+_NODES = (1 + np.cos(math.pi * (np.arange(4) + 0.5) / 4)) / 2
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
+
+
+def ramped(envelope: Envelope, end: Float[Array, "P G"]) -> Envelope:
+    """Held values, with a steep ramp within the pulse for each jump. A circuit's levels can then be followed through.
+
+    The ramp is so short that it changes no phase, and so long that rounding the pulse's `end` does not change it.
+    """
+    edges, held = envelope.edges, envelope.weights[..., 0]
+    xp, count = namespace(edges, end, held), edges.shape[2] - 1
+    width = xp.sqrt(0.02 * np.finfo(edges.dtype).eps * (1 + frozen(end)))[..., None]
+    shortest = frozen(edges[..., 1:2] - edges[..., :1]) / 4
+    width = xp.where(shortest > 0, xp.minimum(width, shortest), width)
+    step = width * (shortest > 0)
+    inner = xp.stack(xp.broadcast_arrays(edges[..., :-1], edges[..., :-1] + step), 3).reshape(*step.shape[:2], -1)
+    edges = join([inner, edges[..., -1:] - step, edges[..., -1:]], 2)
+    levels = join([0 * held[..., :1], held, 0 * held[..., :1]], 2)
+    before, after = (take(levels, (np.arange(2 * count + 1) + k) // 2, 2) for k in (1, 2))
+    terms = [before, *[0 * before] * (len(TERMS) - 1)]
+    terms[TERMS.index("x")] = after - before
+    rate = (np.arange(2 * count + 1) % 2 == 0) / width
+    return Envelope(edges, envelope.peak, 0.1 * rate, edges[..., :-1], rate, xp.stack(terms, 3))
+
+
+def settled(envelope: Envelope, terms: Sequence[Mapping[str, Number]], cubic: bool) -> Envelope:
+    """One pulse's s + Σ height·(s − w), where ẇ = (s − w)/time. Its tail is a segment for each time.
+
+    For w, the shape is taken as a cubic in each of many cells, unless it is `cubic` in each segment already.
+    """
+    heights, times = (stack([term[key] for term in terms]) for key in ("height", "time"))
+    edges, count = envelope.edges[:, 0], envelope.edges.shape[2] - 1
+    cells = 1 if cubic else max(256, 8192 // count * bool(envelope.function))
+    xp, segment = namespace(edges, heights, times, envelope.weights), np.arange(count).repeat(cells)[None]
+    width = take(edges[:, 1:] - edges[:, :-1], segment[0]) / cells
+    first = take(edges, segment[0]) + width * (np.arange(count * cells) % cells)
+    values = envelope_at(envelope, (first[..., None] + width[..., None] * _NODES)[..., None], segment[..., None, None])
+    powers = dot(values[..., 0], _TO_POWERS)
+    starts = _at_starts(powers, width[..., None] / times[:, None])
+    # The tail is one more cell, in which s is 0.
+    powers, first, width = (
+        join([powers, 0 * powers[:, :1]]),
+        join([first, edges[:, -1:]]),
+        join([width, 0 * first[:, :1]]),
+    )
+
+    def arrived(tau: Array, segment: Array) -> Array:
+        xp, inside, own = namespace(tau, first, starts, segment), segment < count, segment.clip(0, count - 1)
+        length = pick(width, own * cells)
+        within = xp.floor(frozen((tau - pick(edges, own)) / xp.where(length > 0, length, 1))).clip(0, cells - 1)
+        cell = xp.where(inside, own * cells + within.astype(int), count * cells)
+        since, length = tau - pick(first, cell), pick(width, cell)
+        shape = (-1, *[1] * (tau.ndim - 1), len(terms))
+        # A pulse that is not yet on is read before its start, where nothing may overflow.
+        z = (since[..., None] / times.reshape(shape)).clip(-1)
+        x = xp.where(length > 0, since / xp.where(length > 0, length, 1), 0)
+        followed = pick(starts, cell) * xp.exp(-z) + _gained(pick(powers, cell), x, z)
+        sent = xp.where(inside, envelope_at(envelope, tau, own), 0)
+        return sent + ((sent[..., None] - followed) * heights.reshape(shape)).sum(-1)
+
+    ordered, gain = xp.sort(times, axis=1), abs(frozen(heights)).sum(1)[:, None, None]
+    peak, bandwidth = (spread(table * np.ones(count), len(table)) for table in envelope[1:3])
+    rates, peak = 0.1 / frozen(ordered)[:, None], peak.max(2, keepdims=True)
+    return Envelope(
+        join([edges, edges[:, -1:] + _TAIL * ordered])[:, None],
+        join([(1 + gain) * peak * np.ones(count), gain * peak * np.ones(len(terms))], 2),
+        join([xp.maximum(bandwidth, rates[..., :1]), rates], 2),
+        function=arrived,
+        outline=envelope.outline,
+    )
+
+
+def _at_starts(powers: Complex[Array, "P cells 4"], z: Float[Array, "P cells terms"]) -> Array:
+    """[P, cells + 1, terms]: each w at the start of each cell, by doubling the span that is summed."""
+    gained, span = _gained(powers, 1.0, z), 1
+    kept = namespace(z).exp(-z)
+    while span < z.shape[1]:
+        gained = gained + kept * join([0 * gained[:, :span], gained[:, :-span]])
+        kept, span = kept * join([1 + 0 * kept[:, :span], kept[:, :-span]]), 2 * span
+    return join([0 * gained[:, :1], gained])
+
+
+def _gained(powers: Complex[Array, "... 4"], x: Array, z: Float[Array, "... terms"]) -> Array:
+    """What w gains from 0 in z of its times, while s = Σ powers[m]·x^m reaches this x: Σ m!·s_m·z·φ_(m+1)(−z)."""
+    xp, small = namespace(z), z < 0.5
+    near, far = xp.where(small, z, 0), xp.where(small, 1, z)
+    # The recursion loses digits for a small z, where it is run backward from Taylor's series.
+    downward, upward = [0 * near], [-xp.expm1(-far) / far]
+    for k in range(16, 0, -1):
+        downward.append(1 / math.factorial(k) - near * downward[-1])
+    for k in range(1, 4):
+        upward.append((1 / math.factorial(k) - upward[-1]) / far)
+    parts = (
+        (math.factorial(m) * powers[..., m] * x**m)[..., None] * xp.where(small, downward[-1 - m], upward[m])
+        for m in range(4)
+    )
+    return z * sum(parts)
