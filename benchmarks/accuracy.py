@@ -19,6 +19,9 @@ WIDER = {
     "readout": 20,
     "bistable": 150,
     "spectators": 100,
+    "circuit": 30,
+    "line": 40,
+    "noise": 40,
 }
 
 
@@ -54,14 +57,15 @@ def note(found, name, which, error, estimate, warned, tolerance):
         print(f"{name} {which}: error {error:.1e}, estimate {estimate:.1e}, tolerance {tolerance:.1e}", flush=True)
 
 
-def main(each=25, slopes=8):
+def main(*families, each=25, slopes=8):
+    """Given some families, it runs those alone."""
     found = collections.defaultdict(list)
-    for family, count in WIDER.items():
+    for family, count in ((name, WIDER[name]) for name in families or WIDER):
         for seed in range(count):
             experiment, truth = wider.draw(family, seed)
             note(found, family, seed, *wider.judged(experiment, truth), experiment.tolerance)
         print(f"{family}: done", flush=True)
-    networks(found, each)
+    networks(found, 0 if families else each)
     rows = []
     for name, entries in found.items():
         error, estimate, warned, tolerance = np.array(entries).T
@@ -71,6 +75,8 @@ def main(each=25, slopes=8):
     table(
         ["", "problems", "within tolerance", "warned", "missed with no warning", "least estimate/error", "median"], rows
     )
+    if families:
+        return
     with jax.enable_x64():
         drawn = (dataclasses.replace(problems.draw(k % 4, k)[0], tolerance=1e-6) for k in range(slopes))
         errors = [error for experiment in drawn for error in wider.slope_errors(experiment)]

@@ -11,7 +11,7 @@ import numpy as np
 import qutip
 
 import jaxboson as jb
-from tests import reference
+from tests import hardware, reference
 from tests.reference import TAU
 
 EXACT = reference.EXACT | {"rtol": 1e-10, "atol": 1e-15}
@@ -174,6 +174,7 @@ def spectators(rng):
 
 
 FAMILIES = {f.__name__: f for f in (system, resonator, function, sequence, readout, bistable, spectators)}
+FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise)}
 
 
 def draw(family, seed):
@@ -191,6 +192,7 @@ def judged(experiment, truth):
     # With given levels, `truncation` also holds their effect, which is no error here.
     dropped = math.inf if chosen else experiment.tolerance / 4 * (math.prod(experiment.model.levels.values()) > 32)
     estimate = result.error["step"] + result.error["residual"] + min(result.error["truncation"], dropped)
+    estimate += result.error.get("noise", 0)
     values = [np.log(result.snr), *result.flip] if result.task == "readout" else list(result.values.values())
     return np.abs(np.array(values) - truth).max(), estimate, warned
 
