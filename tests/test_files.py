@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import jaxboson as jb
 from jaxboson.cli import app
-from jaxboson.io.units import quantity
+from jaxboson.model.units import quantity
 from tests.test_cases import CASES
 
 CLEAN = """\

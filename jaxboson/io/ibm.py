@@ -10,10 +10,10 @@ from typing import Any
 
 from jaxboson import files
 from jaxboson.errors import InputError, brief
-from jaxboson.io.units import quantity
 from jaxboson.model import checks
 from jaxboson.model.mode import Mode
 from jaxboson.model.network import Coupling, Network
+from jaxboson.model.units import quantity
 
 MAX_BYTES = 50 * 10**6
 

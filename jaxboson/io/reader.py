@@ -13,7 +13,6 @@ from jaxboson.algebra.parser import plain
 from jaxboson.errors import InputError, brief
 from jaxboson.io import schema
 from jaxboson.io.ibm import ibm_network
-from jaxboson.io.units import quantity
 from jaxboson.model import checks
 from jaxboson.model.line import Line
 from jaxboson.model.mode import Mode
@@ -21,6 +20,7 @@ from jaxboson.model.network import Coupling, Network
 from jaxboson.model.noise import Noise
 from jaxboson.model.pulse import Pulse
 from jaxboson.model.states import Coherent, Thermal
+from jaxboson.model.units import quantity
 from jaxboson.studies import paths
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import MAX_POINTS, Sweep

@@ -16,7 +16,7 @@ from pydantic import (
 
 from jaxboson.algebra.parser import plain
 from jaxboson.errors import InputError, brief, unknown
-from jaxboson.io.units import quantity
+from jaxboson.model.units import quantity
 
 
 def _listed(value: Any) -> Any:
