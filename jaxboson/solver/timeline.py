@@ -179,7 +179,10 @@ def cut(
     xp = namespace(times)
     if early:
         keys = join([*parts[:-2], xp.minimum(marks, duration * (1 - 4 * np.finfo(times.dtype).eps)), duration])
-    order = xp.argsort(frozen(keys), axis=1, stable=True)
+    # At one time, pulses end before others start, so that a delay which is swept from 0 is the same piece throughout.
+    starting = [frozen(edges == edges[..., :1]).reshape(len(edges), -1) for edges in of_signals]
+    later = join([np.zeros((1, 1), bool), *starting, np.ones((1, marks.shape[1] + 1), bool)])
+    order = xp.lexsort((xp.broadcast_to(later, keys.shape), frozen(keys)), axis=1)
     if xp is np and (order == order[0]).all():  # then most tables need only one point
         order = order[:1]
     ranks, ends = xp.argsort(order, axis=1), list(itertools.accumulate(part.shape[1] for part in parts))
