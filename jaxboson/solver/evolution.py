@@ -229,7 +229,8 @@ class Evolution:
         nodes = Nodes(waits[:, None], ones * (not backward), -ones if backward else ones, ones)
         frame = take(propagators.carriers(equation) * equation.timeline.lengths, nodes.piece) * nodes.step[None]
         given = Nodes(*(layout.fit(table, "0 0") for table in nodes)), sample_functions(equation, pulses, nodes, layout)
-        program = functools.partial(propagators.exponentials, True) if layout.backend.traced else propagators.compiled()
+        traced = functools.partial(propagators.exponentials, layout.backend.reversible)
+        program = traced if layout.backend.traced else propagators.compiled()
         with jax.enable_x64(layout.backend.double):
             return program(
                 layout.size("P", layout.points), generator, pulses, *given, layout.fit(frame, "P 0 0"), blocks

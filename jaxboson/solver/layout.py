@@ -37,6 +37,8 @@ class Backend(NamedTuple):
     """Whether the solve is part of a traced program. Otherwise the host calls compiled ones."""
     double: bool = True
     devices: int = 1
+    reversible: bool = True
+    """Whether a traced program must allow reverse mode, whose loops cannot stop early."""
 
     @property
     def epsilon(self) -> float:

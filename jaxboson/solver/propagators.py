@@ -121,7 +121,7 @@ def compiled() -> Any:
 
 
 def exponentials(
-    differentiable: bool,
+    reversible: bool,
     points: int,
     generator: Generator,
     pulses: Pulses,
@@ -141,9 +141,7 @@ def exponentials(
         )
         half = rk4.cis(-angle / 2)  # the drives were read in the middle of the wait
         found = (
-            half[:, :, None]
-            * exponential(dense(generator, control, blocks.rows) + frame, differentiable)
-            * half[:, None]
+            half[:, :, None] * exponential(dense(generator, control, blocks.rows) + frame, reversible) * half[:, None]
         )
         return jnp.broadcast_to(found, (*found.shape[:-1], points))
 
@@ -173,9 +171,7 @@ def dense(
     return -1j * add(*(jnp.where(hit[..., None], entry, 0).sum(0) for hit, entry in zip(hits, entries, strict=True)))
 
 
-def exponential(
-    matrices: Complex[jax.Array, "... n n P"], differentiable: bool = False
-) -> Complex[jax.Array, "... n n P"]:
+def exponential(matrices: Complex[jax.Array, "... n n P"], reversible: bool = False) -> Complex[jax.Array, "... n n P"]:
     """By scaling and squaring. JAX's own holds conditionals, and gives up at a norm of 1e5."""
     norm = jnp.nan_to_num(lax.stop_gradient(abs(matrices.real) + abs(matrices.imag)).sum(-2)).max()
     squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / _NORM, 1)))
@@ -190,6 +186,6 @@ def exponential(
     def square(k: jax.Array, change: jax.Array) -> jax.Array:
         return jnp.where(k < squarings.astype(int), 2 * change + product(change, change), change)
 
-    count = _MOST_SQUARINGS if differentiable else jnp.minimum(squarings, _MOST_SQUARINGS).astype(int)
+    count = _MOST_SQUARINGS if reversible else jnp.minimum(squarings, _MOST_SQUARINGS).astype(int)
     identity = jnp.eye(matrices.shape[-2], dtype=matrices.dtype)[..., None]
     return lax.fori_loop(0, count, square, change) + lax.expand_dims(identity, range(matrices.ndim - 3))
