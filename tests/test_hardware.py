@@ -144,7 +144,8 @@ def test_derivatives_by_each_new_number_match_finite_differences(double):
     found, slopes = jax.jit(jax.value_and_grad(value))(point)
     assert found == pytest.approx(experiment.run().values["sx(q) + sy(r)"][0].real, abs=2e-6)
     for path, number in point.items():
-        step = number * (1e-2 if path.startswith("n.") else 1e-6)
+        # The steep ramps of a square pulse round the value at about 1e-8, which a shorter step would magnify.
+        step = number * (1e-2 if path.startswith("n.") else 1e-4)
         difference = (value(point | {path: number + step}) - value(point | {path: number - step})) / 2
         assert np.sum(slopes[path] * step) == pytest.approx(float(difference), rel=2e-3), path
     with pytest.raises(jb.InputError, match="outgrown"):
