@@ -1,7 +1,7 @@
 """What an optimisation minimises: the task's loss, its mean over offsets, and penalties."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -70,18 +70,14 @@ class Optimize:
     starts: int = 1
 
     def __post_init__(self) -> None:
-        several = isinstance(self.parameters, Iterable) and not isinstance(self.parameters, str)
-        names: Any = tuple(self.parameters) if several else (self.parameters,)
-        if not names or not all(isinstance(name, str) for name in names):
-            raise InputError("parameters must list at least one path to tune, such as 'x.samples'")
-        checks.distinct(names, "in parameters, the path")
-        offsets, bounds, penalties = (checks.table(vars(self)[key], key) for key in ("offsets", "bounds", "penalties"))
+        names = paths.listed(self.parameters, "tune, such as 'x.samples'")
+        offsets, penalties = (checks.table(vars(self)[key], key) for key in ("offsets", "penalties"))
         kinds = ("leakage", "power", "roughness")
         assign(
             self,
             parameters=names,
             offsets={p: np.atleast_1d(checks.real(v, f"offsets: {p}")) for p, v in offsets.items()},
-            bounds={p: np.asarray(checks.real(v, f"bounds: {p}")) for p, v in bounds.items()},
+            bounds=paths.checked_bounds(self.bounds, names),
             penalties={checks.choice(k, "penalty", kinds): checks.real(v, k, least=0) for k, v in penalties.items()},
             steps=checks.whole(self.steps, "steps", 0, 10**7),
             starts=checks.whole(self.starts, "starts", 1, 10**4),
@@ -90,9 +86,6 @@ class Optimize:
             assign(self, method=checks.choice(self.method, "method", ("lbfgs", "adam")))
         if self.objective is not None and not callable(self.objective):
             assign(self, objective=checks.choice(self.objective, "objective", ("maximize", "minimize")))
-        for path, limits in self.bounds.items():
-            if path not in names or limits.shape != (2,) or limits[0] >= limits[1]:
-                raise InputError(f"bounds: {path} must be one of parameters, with [lowest, highest]")
         if not 1 <= np.prod([float(len(shifts)) for shifts in self.offsets.values()]) <= MAX_OFFSETS:
             raise InputError(f"offsets must have from 1 to the limit of {MAX_OFFSETS:,} combinations")
 

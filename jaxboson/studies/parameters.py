@@ -77,15 +77,11 @@ def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
     if key == "band":
         raise InputError(f"{path} cannot be tuned or fitted; tune the noise's strength")
     if not key or key == "energies":
-        return _named(path, value, bounds, 1 / (2 * math.pi * duration) if key else None, _is_rate(problem.model, path))
+        return _named(path, value, bounds, 1 / (2 * math.pi * duration) if key else None, is_rate(problem.model, path))
     part = None if path == "duration" else problem.model[path.partition(".")[0]]
     if key == "samples":
         return _samples(path, part, bounds)
-    unit, radian = paths.unit_of(path, problem.model), 1 / (2 * math.pi * duration)
-    # A circuit's frequency moves by some GHz per flux quantum, and by a tenth of EJ's change or ten times EC's.
-    scales = {"phase": 1.0, "drag": 1.0, "ej": 10 * radian, "ec": radian / 10, "height": 0.02, "crosstalk": 0.02}
-    scale = scales.get(key, {"GHz": radian, "": radian / 4}.get(unit) or (value or duration) / 6)
-    scale = (value or radian) / 6 if key in ("static", "pink") else scale
+    unit, scale = paths.unit_of(path, problem.model), scale_of(problem, path)
     low, high = _natural_limits(key, value, part, duration)
     if bounds is not None:
         if not bounds[0] <= value <= bounds[1]:
@@ -97,7 +93,23 @@ def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
     return _between(path, value, scale, low, high)
 
 
-def _is_rate(model: Model, path: str) -> bool:
+def scale_of(problem: Problem, path: str) -> float:
+    """The change of one number that turns the state by about a radian, or else a sixth of its size."""
+    value, key, duration = (
+        float(np.max(abs(paths.value_at(problem, path)))),
+        paths.key_of(path),
+        float(problem.final_time().max()),
+    )
+    radian = 1 / (2 * math.pi * (duration or 1))
+    if key in ("", "static", "pink"):
+        return value / 6 or (radian / 6 if key else _UNKNOWN_SCALE)
+    # A circuit's frequency moves by some GHz per flux quantum, and by a tenth of EJ's change or ten times EC's.
+    scales = {"phase": 1.0, "drag": 1.0, "ej": 10 * radian, "ec": radian / 10, "height": 0.02, "crosstalk": 0.02}
+    by_unit = {"GHz": radian, "": radian / 4}.get(paths.unit_of(path, problem.model))
+    return scales.get(key, by_unit or (value or duration) / 6)
+
+
+def is_rate(model: Model, path: str) -> bool:
     return any(isinstance(rate, str) and rate == path for rate, _ in getattr(model, "jumps", ()))
 
 

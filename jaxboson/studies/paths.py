@@ -1,7 +1,9 @@
 """Paths: "NAME.KEY" for a network's number, a name for a `System`'s, and "duration" for the final time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
@@ -42,6 +44,23 @@ def unit_of(path: str, model: Any) -> str:
 def labelled(path: str, model: Any) -> str:
     """With its unit, for a table or an axis."""
     return f"{path} ({unit})" if (unit := unit_of(path, model)) else path
+
+
+def listed(given: Any, purpose: str) -> tuple[str, ...]:
+    """One path or several, to tune or to fit."""
+    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"parameters must list at least one path to {purpose}")
+    checks.distinct(names, "in parameters, the path")
+    return names
+
+
+def checked_bounds(given: Any, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    bounds = {path: np.asarray(checks.real(v, f"bounds: {path}")) for path, v in checks.table(given, "bounds").items()}
+    for path, limits in bounds.items():
+        if path not in names or limits.shape != (2,) or limits[0] >= limits[1]:
+            raise InputError(f"bounds: {path} must be one of parameters, with [lowest, highest]")
+    return bounds
 
 
 def value_at(problem: Problem, path: str) -> Number:
