@@ -1,0 +1,1 @@
+"""Fits a model to measurements: the data, the residuals with their Jacobian, the search, and the statistics."""
