@@ -1,0 +1,156 @@
+"""What one experiment predicts for its rows: to the tolerance on the host, and with the exact Jacobian under a plan."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxboson import compiler
+from jaxboson.errors import InputError, silenced
+from jaxboson.fitting.data import READOUT_KEYS, Rows
+from jaxboson.model.equation import functions_of
+from jaxboson.numerics import Array, numpy_rules, spread
+from jaxboson.planning.averaging import settle
+from jaxboson.planning.execution import has_steps_for, lower, mean_outputs
+from jaxboson.planning.plan import Recipe, make_recipe
+from jaxboson.planning.request import Request
+from jaxboson.planning.settings import Settings
+from jaxboson.solver.treatments.base import solve
+from jaxboson.studies import paths, sweep
+from jaxboson.tasks.question import Problem
+from jaxboson.tasks.series import Times
+from jaxboson.trees import changed
+
+_HEADROOM = 1.3
+
+
+class Predictions:
+    """Rows with the same settings are one point of a batch. Where they share their times, a point is read at all."""
+
+    def __init__(self, problem: Problem, rows: Rows, parameters: tuple[str, ...], settings: Settings) -> None:
+        self.rows, self.parameters, self.settings = rows, parameters, settings
+        given, count = dict(rows.settings), len(next(iter(rows.measured.values())).values)
+        time, self.mark = given.pop("time", None), np.full(count, -1)
+        if time is not None:
+            times, mark = np.unique(time, return_inverse=True)
+            given.pop("duration", None)
+            shared = len(times) * len(_distinct(given, count)[0]) <= 4 * count
+            given, self.mark = (given, mark) if shared else (given | {"duration": time}, self.mark)
+            problem = Problem(
+                problem.model, changed(problem.task, times=Times(None, times if shared else None)), times[-1]
+            )
+        elif getattr(problem.task, "times", None) is not None and problem.task.times.listed is not None:  # type: ignore[attr-defined]
+            self.mark[:] = problem.task.times.listed.argmax()  # type: ignore[attr-defined]
+        points, self.point = _distinct(given, count)
+        self.problem, self.points, self.axes = problem, len(points), dict(zip(given, points.T, strict=True))
+        self.recipe: Any = None
+        self.anchors: list[np.ndarray] = []
+        """The parameters that the recipe was made for."""
+
+    def _batch(self, values: Float[np.ndarray, "M parameters"]) -> dict[str, np.ndarray]:
+        """Every point under each of these."""
+        own = {path: column.repeat(self.points) for path, column in zip(self.parameters, values.T, strict=True)}
+        return {path: np.tile(axis, len(values)) for path, axis in self.axes.items()} | own
+
+    def run(self, values: Float[np.ndarray, "M parameters"], tolerance: float | None = None) -> tuple[dict, dict]:
+        """For each observable [M, rows], and the fields of that sweep."""
+        settings = dataclasses.replace(self.settings, tolerance=tolerance or self.settings.tolerance)
+        axes = {path: axis for path, axis in self._batch(values).items() if len(values) > 1 or path in self.axes}
+        problem = self._at(values[0]) if len(values) == 1 else self.problem
+        with silenced():
+            fields = sweep.run(sweep.Sweep(axes or self._batch(values), grid=False), problem, settings, None)
+        found = _read(fields, self.rows.measured)
+        return {k: v.reshape(len(values), self.points, -1)[:, self.point, self.mark] for k, v in found.items()}, fields
+
+    def _at(self, values: Array) -> Problem:
+        return paths.with_values(self.problem, dict(zip(self.parameters, values, strict=True)))
+
+    def plan(self, anchors: Float[np.ndarray, "M parameters"]) -> None:
+        """For these parameters, and those that it was made for before."""
+        self.anchors += list(anchors)
+        values = np.array(self.anchors)
+        with silenced():
+            batch = (
+                self._batch(values)
+                if len(values) > 1
+                else self.axes | dict(zip(self.parameters, values[0], strict=True))
+            )
+            problem, count = paths.with_values(self.problem, batch), self.points * len(values)
+            report = settle(Request(problem, self.settings, count, purpose="plan", headroom=_HEADROOM))
+        if report.treatment == "sampled":
+            raise InputError("the sampled residual has no derivative; lower levels, or set residual = 'low-rank'")
+        self.recipe = make_recipe(report, _HEADROOM)._replace(guard=None)
+        self._program = _program(
+            _Model(self.recipe, self.problem, self.axes, self.parameters, tuple(self.rows.measured))
+        )
+
+    def covers(self, values: Float[np.ndarray, " parameters"]) -> bool:
+        with silenced(), np.errstate(all="ignore"):
+            problem = paths.with_values(self._at(values), self.axes)
+            return bool(has_steps_for(self.recipe, lower(self.recipe, problem)).all())
+
+    def with_jacobian(
+        self, values: Float[np.ndarray, " parameters"]
+    ) -> dict[str, Float[np.ndarray, "rows 1+parameters"]]:
+        """For each observable, its values and then its derivatives."""
+        with jax.enable_x64(self.recipe.backend.double):
+            found = jax.device_get(self._program(values))
+        return {
+            label: spread(table, self.points)[self.point, self.mark].astype(float) for label, table in found.items()
+        }
+
+
+def _distinct(columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
+    if not columns:
+        return np.zeros((1, 0)), np.zeros(count, int)
+    points, point = np.unique(np.array(list(columns.values())).T, axis=0, return_inverse=True)
+    return points, point.ravel()
+
+
+def _read(fields: Mapping[str, Any], labels: Any) -> dict[str, Float[Array, "P times"]]:
+    if "values" in fields:
+        found = dict(fields["values"])
+    else:
+        found = dict(zip(READOUT_KEYS, (fields["snr"], fields["assignment_error"], *fields["flip"].T), strict=True))
+    parts = {label: found[label].real if label in found else found[label[3:]].imag for label in labels}
+    return {label: part.reshape(len(part), -1) for label, part in parts.items()}
+
+
+class _Model:
+    """The predictions as a pure function. Equal ones share a program, as fits of new shots of one experiment do."""
+
+    def __init__(self, recipe: Recipe, problem: Problem, axes: Any, parameters: tuple[str, ...], labels: Any) -> None:
+        self.recipe, self.problem, self.axes, self.parameters, self.labels = recipe, problem, axes, parameters, labels
+        leaves, structure = jax.tree.flatten((problem, axes))
+        content = tuple(np.asarray(leaf).tobytes() for leaf in leaves)
+        # JAX would remember a user's function as it was.
+        self.key = recipe, structure, content, parameters, labels, object() if functions_of(problem.model) else None
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Model) and self.key == other.key
+
+    @numpy_rules()
+    def __call__(self, values: Array) -> dict[str, Array]:
+        def predicted(values: Array) -> tuple[dict[str, Array], ...]:
+            recipe, numbers = self.recipe, self.axes | dict(zip(self.parameters, values, strict=True))
+            problem = paths.with_values(self.problem, numbers)
+            backend = recipe.backend._replace(traced=True, reversible=False)
+            solution = solve(lower(recipe, problem), recipe.treatment, recipe.grid, backend)
+            return (_read(problem.question.fields(mean_outputs(recipe, solution)), self.labels),) * 2
+
+        with silenced():
+            slopes, found = jax.jacfwd(predicted, has_aux=True)(values)
+        return {label: jnp.concatenate([found[label][..., None], slopes[label]], 2) for label in self.labels}
+
+
+@functools.lru_cache(maxsize=8)
+def _program(model: _Model) -> Callable[[Array], dict[str, Array]]:
+    return jax.jit(model.__call__, compiler_options=compiler.options(hasty=True))
