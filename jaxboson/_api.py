@@ -5,6 +5,7 @@ from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import Polynomial, a, adag, n, p, proj, sx, sy, sz, x
 from jaxboson.errors import InputError, ToleranceWarning
 from jaxboson.experiment import Experiment, load, load_result
+from jaxboson.fitting.fit import Fit
 from jaxboson.io.ibm import ibm_network
 from jaxboson.io.mesolve import from_qutip
 from jaxboson.io.qutip import to_qutip
@@ -46,6 +47,7 @@ __all__ = [
     "EvolvedOperator",
     "Expect",
     "Experiment",
+    "Fit",
     "Gate",
     "GeneratingFunction",
     "InputError",

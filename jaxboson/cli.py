@@ -34,7 +34,7 @@ def run(
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")] = False,
     out: Annotated[Path | None, _option("Save the result as .npz.")] = None,
     plot: Annotated[Path | None, _option("Save a figure.")] = None,
-    tuned: Annotated[Path | None, _option("Write the tuned experiment.")] = None,
+    tuned: Annotated[Path | None, _option("Write the tuned or fitted experiment.")] = None,
     checkpoint: Annotated[
         Path | None,
         _option("Where a long run saves its progress; OUT.checkpoint with --out."),
@@ -57,10 +57,11 @@ def run(
         if distributed or (coordinator, processes, rank) != (None, None, None):
             join_hosts(coordinator, processes, rank)
         experiment = given = load(file)
-        if tuned and not experiment.optimize:
-            raise InputError(f"{file}: --tuned needs an [optimize] table; add one, or drop the flag")
+        if tuned and not (experiment.optimize or experiment.fit):
+            raise InputError(f"{file}: --tuned needs an [optimize] or a [fit] table; add one, or drop the flag")
         outputs = [path for path in (out, plot, tuned, checkpoint) if path]
-        if len({path.resolve() for path in (file, *outputs)}) <= len(outputs):
+        inputs = {file.resolve(), *([Path(experiment.fit.data)] if experiment.fit else [])}
+        if len(inputs | {path.resolve() for path in outputs}) < len(inputs) + len(outputs):
             raise InputError("the experiment and its outputs must be different files; nothing was overwritten")
         for path in outputs if is_writer() else []:
             files.check_writable(path)
@@ -80,7 +81,9 @@ def run(
         if out:
             result.save(out)
         if tuned:
-            text = dataclasses.replace(given.replace(result.parameters), optimize=None).to_toml()
+            text = result.experiment or ""
+            if given.optimize:
+                text = dataclasses.replace(given.replace(result.parameters), optimize=None).to_toml()
             files.write(tuned, lambda stream: stream.write(text.encode()))
         if plot:
             result.plot(plot)

@@ -14,6 +14,9 @@ import numpy as np
 from jaxboson import files
 from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError, silenced, warn
+from jaxboson.fitting import statistics
+from jaxboson.fitting.fit import Fit, rows_for
+from jaxboson.fitting.residuals import Job
 from jaxboson.io import reader, writer
 from jaxboson.model import checks
 from jaxboson.model.equation import check_numbers, functions_of
@@ -62,6 +65,7 @@ class Experiment:
         optimize: An `Optimize`, to tune the model before it is run.
         cluster: The most modes in a linked cluster, for a `Layer` or an `Expect`. By default the solver picks it,
             and an `Expect` uses clusters only where the whole network would be too slow.
+        fit: A `Fit`, to find the model's numbers from measurements.
     """
 
     model: Model
@@ -78,6 +82,7 @@ class Experiment:
     sweep: Sweep | None = static(default=None)
     optimize: Optimize | None = static(default=None)
     cluster: int | None = static(default=None)
+    fit: Fit | None = static(default=None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Network | System) or not isinstance(self.task, Task):
@@ -89,7 +94,12 @@ class Experiment:
             raise InputError("sweep must be a jaxboson.Sweep, and optimize a jaxboson.Optimize")
         if self.duration is not None:
             assign(self, duration=paths.checked_duration(self.duration, self.model))
-        swept, question = self.sweep is not None and "duration" in self.sweep.axes, self._problem.question
+        if not isinstance(self.fit, Fit | None):
+            raise InputError("fit must be a jaxboson.Fit")
+        if self.fit and (self.sweep or self.optimize or self.cluster):
+            raise InputError("fit cannot go with sweep, optimize or cluster; fit first, then use the fitted model")
+        varied = rows_for(self.fit, self._problem).settings if self.fit else self.sweep.axes if self.sweep else {}
+        swept, question = bool(varied.keys() & {"duration", "time" if self.fit else ""}), self._problem.question
         if not self._problem.ends() and self.duration is None and not swept:
             raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
         if self.sweep and self.optimize:
@@ -113,12 +123,14 @@ class Experiment:
         """Picks the levels, the residual and the steps that meet the tolerance, and gives the result.
 
         Args:
-            checkpoint: A file where a sweep, an optimisation or a sum over clusters saves its progress, and from
-                which it goes on if the file exists.
+            checkpoint: A file where a sweep, an optimisation, a fit or a sum over clusters saves its progress,
+                and from which it goes on if the file exists.
         """
         problem = self._concrete()
         if self.sweep:
             return self._result(sweep.run(self.sweep, problem, self._settings, checkpoint))
+        if self.fit:
+            return self._fitted(self.fit, checkpoint)
         if self.optimize:
             kind = Calibration if needs_clusters(problem, self._settings) else Tuner
             with jax.enable_x64(machine.precision(self.precision) == "double"):
@@ -177,7 +189,7 @@ class Experiment:
         return dataclasses.replace(self, model=model, duration=duration)
 
     def to_toml(self) -> str:
-        """The text of an experiment file that needs no other file."""
+        """The text of an experiment file that needs no other file, but for a fit's data."""
         return writer.write(self)
 
     def __repr__(self) -> str:
@@ -216,6 +228,17 @@ class Experiment:
         if request.question.budget:
             fields["budget"] = error_budget(request, report)
         return fields
+
+    def _fitted(self, fit: Fit, checkpoint: files.PathLike | None) -> Result:
+        jobs = [Job(each.fit, each._concrete(), each._settings) for each in (self, *fit.together) if each.fit]
+        fields = statistics.fit(jobs, checkpoint)
+        model, _, duration = paths.with_values(
+            jobs[0].problem, {path: fields["parameters"][path] for path in fit.parameters}
+        )
+        if duration is None and not self._problem.ends():  # the data gave the times
+            duration = float(fields["data"].get("time", fields["data"].get("duration")).max())
+        fitted = dataclasses.replace(self, model=model, duration=duration, fit=None)
+        return dataclasses.replace(fitted._result(fields), task="fit")
 
     def _result(self, fields: dict[str, Any]) -> Result:
         warn(fields["warnings"])

@@ -1,6 +1,7 @@
 """Reads an experiment file into the arguments of `Experiment`."""
 
 import contextlib
+import functools
 import re
 import tomllib
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxboson.algebra.parser import plain
 from jaxboson.errors import InputError, brief
+from jaxboson.fitting.fit import Fit
 from jaxboson.io import schema
 from jaxboson.io.ibm import ibm_network
 from jaxboson.model import checks
@@ -60,7 +62,8 @@ def read(text: str, folder: Path) -> dict[str, Any]:
         raise InputError(f"a file needs exactly one task of [{'], ['.join(TASKS)}], and this has {has}")
     with _within(f"[{kinds[0]}]"):
         given["task"] = _task(kinds[0], given.pop(kinds[0]).given())
-    for key, build in (("sweep", _sweep), ("optimize", _optimize)):
+    studies: dict[str, Any] = {"sweep": _sweep, "optimize": _optimize, "fit": functools.partial(_fit, folder)}
+    for key, build in studies.items():
         if key in given:
             with _within(f"[{key}]"):
                 given[key] = build(given[key], network)
@@ -116,7 +119,7 @@ def _network(given: dict[str, Any], folder: Path) -> Network:
     if "device" in given:
         fields = given.pop("device").given()
         for key in fields.keys() & {"configuration", "properties"}:
-            fields[key] = folder / Path(fields[key].replace("\\", "/")).expanduser()
+            fields[key] = _beside(folder, fields[key])
         with _within("[device]"):
             device = ibm_network(**fields)
         modes, couplings = [*device.modes, *modes], [*device.couplings, *couplings]
@@ -220,3 +223,12 @@ def _optimize(table: schema.Optimize, network: Network) -> Optimize:
     for key in fields.keys() & {"offsets", "bounds"}:
         fields[key] = _by_path(fields[key], network)
     return Optimize(**fields)
+
+
+def _fit(folder: Path, table: schema.Fit, network: Network) -> Fit:
+    fields: dict[str, Any] = {"data": _beside(folder, table.data), "bounds": _by_path(table.bounds or {}, network)}
+    return Fit(**table.given() | fields)
+
+
+def _beside(folder: Path, typed: str) -> Path:
+    return folder / Path(typed.replace("\\", "/")).expanduser()

@@ -246,6 +246,15 @@ class Optimize(Table):
     starts: Whole | None = None
 
 
+class Fit(Table):
+    data: str
+    parameters: Names
+    scale: bool | None = None
+    bounds: dict[str, Any] | None = None
+    starts: Whole | None = None
+    steps: Whole | None = None
+
+
 class Document(Table):
     duration: Time | None = None
     tolerance: Real | None = None
@@ -272,6 +281,7 @@ class Document(Table):
     steady: Steady | None = None
     readout: Readout | None = None
     optimize: Optimize | None = None
+    fit: Fit | None = None
     sweep: dict[str, Any] | None = None
 
 

@@ -22,7 +22,7 @@ def write(experiment: Any) -> str:
     network, task = experiment.model, experiment._problem.question.task
     if not isinstance(network, Network):
         raise _no_file_form("a System")
-    document = _table(experiment, skip=("model", "task", "sweep", "optimize"))
+    document = _table(experiment, skip=("model", "task", "sweep", "optimize", "fit"))
     for key in (key for key in PARTS if getattr(network, key)):
         document[key.removesuffix("s")] = [_table(part) for part in getattr(network, key)]
     table = question(task).table
@@ -34,6 +34,12 @@ def write(experiment: Any) -> str:
             key: _by_path(getattr(optimize, key), network) for key in ("offsets", "bounds") if getattr(optimize, key)
         }
         document["optimize"] = _table(optimize, skip=("offsets", "bounds")) | by_path
+    if fit := experiment.fit:
+        if fit.together or not isinstance(fit.data, str):
+            raise _no_file_form("a fit of arrays, or of several experiments")
+        document["fit"] = _table(fit, skip=("bounds",)) | (
+            {"bounds": _by_path(fit.bounds, network)} if fit.bounds else {}
+        )
     return tomli_w.dumps(document)
 
 

@@ -50,6 +50,12 @@ class Fields:
     rates: Any = None
     conditional_phase: Any = None
     swap_angle: Any = None
+    uncertainties: Any = None
+    correlations: Any = None
+    chi2: Any = None
+    gains: Any = None
+    offsets: Any = None
+    data: Any = None
 
 
 def curves(result: Fields) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from jaxboson.model.signals import signal_at
 from jaxboson.results import pictures
 from jaxboson.results.chip_map import chip_map
 from jaxboson.results.fields import Fields, curves, point, series_times
+from jaxboson.results.fit_figure import fit_figure
 from jaxboson.studies.paths import labelled, unit_of
 
 Panel = Callable[[Any], None]
@@ -28,6 +29,8 @@ def figure(result: Fields, detached: bool = False) -> Any:
     import matplotlib.pyplot
 
     make: Any = matplotlib.figure.Figure if detached else matplotlib.pyplot.figure
+    if result.task == "fit":
+        return fit_figure(make, result)
     if result.task == "layer" and np.size(result.process_fidelity) <= _MOST_MAPS:
         return _chips(make(figsize=(11.5, 6 * np.size(result.process_fidelity)), layout="constrained"), result)
     panels = _panels(result)

@@ -1,5 +1,6 @@
 """The result of an experiment."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from jaxboson.studies.paths import unit_of
 from jaxboson.trees import is_traced, pytree
 
 _IN_JSON = """axes times start fidelity leakage process_fidelity snr flip assignment_error angles budget transfer pauli
-conditional_phase swap_angle rates parameters history stop failed residual error levels"""
+conditional_phase swap_angle rates parameters uncertainties correlations chi2 gains offsets
+history stop failed residual error levels"""
 
 
 @pytree
@@ -30,8 +32,8 @@ class Result(Fields):
 
     Attributes:
         task: "operator", "expect", "density", "correlate", "response", "gate", "layer", "readout",
-            "steady", "entropy" or "polynomial".
-        values: An array, or arrays by label; see the task.
+            "steady", "entropy", "polynomial" or "fit".
+        values: An array, or arrays by label; see the task. For a fit, the fitted curve at each row of `data`.
         times: [times], in ns.
         start: A correlation's t₀, in ns.
         slopes: A correlation's rate of change at each time, per ns, over the next 5 ps.
@@ -64,10 +66,16 @@ class Result(Fields):
         axes: A sweep's values by path.
         grid: Whether the sweep ran every combination of them.
         failed: True at a sweep's points that gave no finite answer.
-        parameters: The tuned values by path.
-        history: [steps]: the best loss after each step of an optimisation.
+        parameters: The tuned or fitted values by path.
+        uncertainties: A fit's standard errors by path.
+        correlations: [parameters, parameters]: the correlation matrix of those errors.
+        chi2: A fit's χ² for each degree of freedom, if its data has sigma.
+        gains: With `scale`, each observable's gain.
+        offsets: With `scale`, each observable's offset.
+        data: A fit's columns by title, in GHz and ns. A second experiment's titles start with "2: ", and so on.
+        history: [steps]: the best loss after each step of an optimisation, or a fit's sum of squares.
         stop: Why that ended: "reached" (a tenth of the tolerance), "converged", "steps" or "interrupted".
-        model: The model that was run, with the tuned values.
+        model: The model that was run, with the tuned or fitted values.
         experiment: That experiment as a file's text, or as comments where a file cannot hold it.
         version: The version of jaxboson that made the result.
     """
@@ -148,6 +156,10 @@ class Result(Fields):
             import xarray
         except ImportError:
             raise InputError('xarray is not installed; run pip install "jaxboson[xarray]"') from None
+        if self.task == "fit":
+            columns = self.data | {f"{label}, fitted": values for label, values in self.values.items()}
+            along = {title: "row" + re.sub(r"(?s)^(\d+): .*|.*", r"\1", title, count=1) for title in columns}
+            return xarray.Dataset({title: (along[title], column) for title, column in columns.items()})
         axes = self.axes or {}
         outer = list(axes) if self.grid else ["point"]
         inner = {

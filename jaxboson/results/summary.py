@@ -16,6 +16,8 @@ _ROWS, _PAULI_ROWS = 12, 6
 def summary(result: Fields) -> str:
     if result.axes:
         body = [_sweep(result)]
+    elif result.task == "fit":
+        return "\n".join([*_fit(result), *_method(result)])
     elif result.task == "gate":
         body = _gate(result)
     elif result.task in ("operator", "polynomial"):
@@ -73,6 +75,21 @@ def _gate(result: Fields) -> list[str]:
         lines.append(_table(["cause", "infidelity"], [(cause, f"{part:.3e}") for cause, part in parts]))
         lines.append("The cause leakage is the pulse's own; the leakage above also counts what loss carries in or out.")
     return lines
+
+
+def _fit(result: Fields) -> list[str]:
+    names, rows = list(result.parameters), sum(np.isfinite(values).sum() for values in result.values.values())
+    found = [
+        (labelled(p, result.model), f"{v:.10g}", f"{result.uncertainties[p]:.2g}") for p, v in result.parameters.items()
+    ]
+    lines = [_table(["parameter", "value", "standard error"], found)]
+    quality = (
+        "their scatter stands for sigma" if result.chi2 is None else f"χ² is {result.chi2:.3f} per degree of freedom"
+    )
+    lines.append(f"fitted to {rows:,} measurements; {quality}")
+    for i, j in np.argwhere(np.triu(abs(result.correlations) > 0.5, 1))[:_PAULI_ROWS]:
+        lines.append(f"correlation of {names[i]} and {names[j]}: {result.correlations[i, j]:.2f}")
+    return lines + [f"{k}: gain {gain:.5g}, offset {result.offsets[k]:.5g}" for k, gain in (result.gains or {}).items()]
 
 
 def _largest(result: Fields) -> str:
