@@ -153,4 +153,4 @@ class _Model:
 
 @functools.lru_cache(maxsize=8)
 def _program(model: _Model) -> Callable[[Array], dict[str, Array]]:
-    return jax.jit(model.__call__, compiler_options=compiler.options(hasty=True))
+    return jax.jit(model.__call__, compiler_options=compiler.options(threaded=True, hasty=True))

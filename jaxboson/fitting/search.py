@@ -110,9 +110,9 @@ class Search:
         if not all(np.isfinite(table).all() for table in first):
             raise Unsolvable("the model or its derivative is NaN at the start; check the parameters' values")
         origin = np.append(start, residuals.scaled([table[None, :, 0] for table in first])[0])
-        # A step of 1 changes each residual by about its standard error.
-        slopes = np.linalg.norm(residuals.assemble(origin, first)[1], axis=0)
-        unit = residuals.count**0.5 / (slopes + 1e-100)
+        # A step of 1, which is the first trust region, changes the residuals by about their own size.
+        sizes, slopes = (np.linalg.norm(part, axis=0) for part in residuals.assemble(origin, first))
+        unit = max(sizes, residuals.count**0.5) / (slopes + 1e-100)
         unit[: len(start)] = np.minimum(unit[: len(start)], 100 * residuals.scales)
         limits = np.concatenate([residuals.limits, np.tile([-np.inf, np.inf], (len(origin) - len(start), 1))])
 
