@@ -11,6 +11,8 @@ BENCHMARKS = {
     "startup": "startup.main",
     "host": "host.main",
     "chips": "chips.main",
+    "hardware": "hardware.main",
+    "fits": "fits.main",
     "gradients": "gradients.main",
     "scaling": "scaling.main",
     "large": "scaling.large",
