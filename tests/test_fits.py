@@ -134,7 +134,9 @@ def read(text, folder, task=FRINGE):
 @settings(max_examples=60)
 @given(
     st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("\t", ".")]),
-    st.sampled_from([("time (us)", 1e3), ("Time [µs]", 1e3), ("TIME / ns", 1), ('"time (ms)"', 1e6)]),
+    st.sampled_from(
+        [("time (us)", 1e3), ("Time [µs]", 1e3), ("TIME / ns", 1), ("time（ns）", 1), ('"time (ms)"', 1e6)]
+    ),
     st.sampled_from(["", "Ramsey, run 4\n", "# time of day: noon\n\n"]),
     st.sampled_from(["\n", "\r\n", "\n\n", "\n# a remark\n"]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
@@ -162,6 +164,7 @@ def test_an_empty_cell_is_a_measurement_that_was_not_made(tmp_path):
         ("time,sx(q)\n1,0.5\n", "has no unit"),
         ("time (MHz),sx(q)\n1,0.5\n", "time .MHz."),
         ("time (ns),sx(q)\n1,0.5\n2,high\n", "line 3, column .*sx"),
+        ("time (ns),sx(q)\n1,0.5\n#DIV/0!,0.4\n", "line 3, column .*time"),
         ("time (ns),sx(q)\n1,0,5\n", "line 2 has 3 cells"),
         ("time (ns);sx(q)\n1,000;1\n", "line 2.*may be a decimal point"),
         ("time (ns),sx(q)\n,0.5\n", "line 2.*is empty"),

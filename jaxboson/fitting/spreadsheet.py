@@ -15,7 +15,9 @@ MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 20 * 10**6, 100_000, 200
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MOST_TITLE_LINES = 1000
-_COMMENT = re.compile(r"""["']?\s*(#|%|//)\s*""")
+_COMMENT = re.compile(r"""["']?\s*(#|%|//|```)\s*""")
+_FAILED_FORMULA = re.compile(r"""(?i)["']?\s*#(n/a|[a-z/0]+[!?]|nv\b)""")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(33, 127)}
 _BLANK = {"", "-", "na", "n/a", "nan", "#n/a", "null", "none"}
 _UNIT = re.compile(r"[(\[]?\s*([^\W\d]{1,7}\.?u?\.?|°|%)?\s*[)\]]?")
 
@@ -33,6 +35,7 @@ class Column(NamedTuple):
 
 def columns_of(text: str, is_known: Callable[[str], bool]) -> list[Column]:
     """The header is the line with the most titles that are known."""
+    text = text.translate(_FULL_WIDTH)
     lines = [(number, line.strip(" ")) for number, line in enumerate(text.split("\n"), 1) if line.strip(" \t;,|\"'")]
     start, delimiter, titles = _header(lines[:_MOST_TITLE_LINES], is_known)
     rows = [
@@ -64,7 +67,7 @@ def columns_of(text: str, is_known: Callable[[str], bool]) -> list[Column]:
 
 
 def _is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line)) and not line.lower().startswith("#n/a")
+    return bool(_COMMENT.match(line)) and not _FAILED_FORMULA.match(line)
 
 
 def _is_filler(cells: np.ndarray, place: int) -> bool:
