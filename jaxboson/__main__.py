@@ -1,3 +1,4 @@
 from jaxboson.cli import app
 
-app(prog_name="jaxboson")
+if __name__ == "__main__":
+    app(prog_name="jaxboson")

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gc
+import importlib.metadata
 import json as json_format
 import os
 import sys
@@ -26,6 +27,19 @@ app = typer.Typer(
 
 def _option(text: str) -> Any:
     return typer.Option(help=text, show_default=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxboson {importlib.metadata.version('jaxboson')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Holds the options that stand before a command."""
 
 
 @app.command()

@@ -6,9 +6,11 @@ import runpy
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import jaxboson as jb
 from jaxboson.algebra import polynomial
+from jaxboson.cli import app
 
 ROOT = Path(__file__).parent.parent
 
@@ -36,10 +38,14 @@ def test_experiment_file_in_the_docs_loads(tmp_path):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", ROOT / "notebooks" / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
 
 
 def test_docstring_example():
     assert doctest.testmod(polynomial) == (0, 1)
+
+
+def test_the_command_and_the_package_give_one_version():
+    assert CliRunner().invoke(app, ["--version"]).stdout == f"jaxboson {jb.__version__}\n"
