@@ -85,7 +85,7 @@ def test_offsets_leave_the_carrier_and_the_frame_behind_and_penalties_add():
 @slow
 def test_interrupt_keeps_the_best_and_a_checkpoint_goes_on(tmp_path, monkeypatch):
     experiment = jb.Experiment(qubit(), jb.Gate("q", "X"), optimize=jb.Optimize("x.amplitude", method="adam", steps=30))
-    whole, verdict = experiment.run(), optimize._Tuner._verdict
+    whole, verdict = experiment.run(), optimize.Tuner._verdict
 
     def interrupt(self, *arguments, **keywords):
         if len(self.history) == 10:
@@ -93,7 +93,7 @@ def test_interrupt_keeps_the_best_and_a_checkpoint_goes_on(tmp_path, monkeypatch
         return verdict(self, *arguments, **keywords)
 
     with monkeypatch.context() as patch:
-        patch.setattr(optimize._Tuner, "_verdict", interrupt)
+        patch.setattr(optimize.Tuner, "_verdict", interrupt)
         partial = experiment.run(tmp_path / "tuning")
     assert (partial.stop, len(partial.history)) == ("interrupted", 10)
     assert 1 - partial.fidelity == pytest.approx(whole.history[9], abs=1e-4)
