@@ -57,30 +57,27 @@ class Predictions:
         own = {path: column.repeat(self.points) for path, column in zip(self.parameters, values.T, strict=True)}
         return {path: np.tile(axis, len(values)) for path, axis in self.axes.items()} | own
 
+    def _varied(self, values: Float[np.ndarray, "M parameters"]) -> tuple[Problem, dict[str, np.ndarray]]:
+        """The problem and its axes. A single set of parameters goes into the problem, so that all points share it."""
+        if len(values) > 1:
+            return self.problem, self._batch(values)
+        return paths.with_values(self.problem, dict(zip(self.parameters, values[0], strict=True))), self.axes
+
     def run(self, values: Float[np.ndarray, "M parameters"], tolerance: float | None = None) -> tuple[dict, dict]:
         """For each observable [M, rows], and the fields of that sweep."""
         settings = dataclasses.replace(self.settings, tolerance=tolerance or self.settings.tolerance)
-        axes = {path: axis for path, axis in self._batch(values).items() if len(values) > 1 or path in self.axes}
-        problem = self._at(values[0]) if len(values) == 1 else self.problem
+        problem, axes = self._varied(values)
         with silenced():
             fields = sweep.run(sweep.Sweep(axes or self._batch(values), grid=False), problem, settings, None)
         found = _read(fields, self.rows.measured)
         return {k: v.reshape(len(values), self.points, -1)[:, self.point, self.mark] for k, v in found.items()}, fields
-
-    def _at(self, values: Array) -> Problem:
-        return paths.with_values(self.problem, dict(zip(self.parameters, values, strict=True)))
 
     def plan(self, anchors: Float[np.ndarray, "M parameters"]) -> None:
         """For these parameters, and those that it was made for before."""
         self.anchors += list(anchors)
         values = np.array(self.anchors)
         with silenced():
-            batch = (
-                self._batch(values)
-                if len(values) > 1
-                else self.axes | dict(zip(self.parameters, values[0], strict=True))
-            )
-            problem, count = paths.with_values(self.problem, batch), self.points * len(values)
+            problem, count = paths.with_values(*self._varied(values)), self.points * len(values)
             report = settle(Request(problem, self.settings, count, purpose="plan", headroom=_HEADROOM))
         if report.treatment == "sampled":
             raise InputError("the sampled residual has no derivative; lower levels, or set residual = 'low-rank'")
@@ -91,7 +88,7 @@ class Predictions:
 
     def covers(self, values: Float[np.ndarray, " parameters"]) -> bool:
         with silenced(), np.errstate(all="ignore"):
-            problem = paths.with_values(self._at(values), self.axes)
+            problem = paths.with_values(*self._varied(values[None]))
             return bool(has_steps_for(self.recipe, lower(self.recipe, problem)).all())
 
     def with_jacobian(
