@@ -41,8 +41,7 @@ def report(found: Sum, mixed: dict[Cluster, float]) -> Summed:
     warnings = doubts(chip.network, levels, ()) + _misses(found, error, converged) + _of_the_basis(found, mixed)
     treatment = "full" if "full" in found.orders else "none"
     if not chip.sites:
-        times = chip.task.times.between(np.zeros((1, 1)), chip.duration + np.zeros((1, 1)))
-        return Summed(found, Outputs(total[None], times), treatment, error, warnings, levels, None, converged)
+        return Summed(found, Outputs(total[None], found.times()), treatment, error, warnings, levels, None, converged)
     budget = defaultdict[str, float](float)
     for cluster, weight in (pair for weights in found.weights.values() for pair in weights.items()):
         budget[" ".join(names[mode] for mode in sorted(cluster))] -= float(weight[0])

@@ -99,12 +99,15 @@ class Sum:
             )
         return found
 
+    def times(self) -> np.ndarray:
+        """[1, times]: when the observables are read."""
+        return self.chip.task.times.between(np.zeros((1, 1)), self.chip.duration + np.zeros((1, 1)))
+
     def constant(self) -> np.ndarray:
         """[answers, times]: the terms of the observables that act on no mode. A layer has one answer at one time."""
         if self.chip.sites:
             return np.zeros((1, 1))
-        times = self.chip.task.times.between(np.zeros((1, 1)), self.chip.duration + np.zeros((1, 1)))
-        found = np.zeros((len(self.chip.task.observables), times.shape[1]), complex)
+        found = np.zeros((len(self.chip.task.observables), self.times().shape[1]), complex)
         for k, term in self.chip.terms:
             found[k] += term.terms.get((), 0)
         return found
