@@ -10,7 +10,7 @@ import numpy as np
 import jaxboson as jb
 from benchmarks import models
 from benchmarks.timing import CASES, ROOT, header, isolated, row, seconds
-from jaxboson.clusters import collisions
+from jaxboson.clusters import small_gaps
 from jaxboson.solver import program, propagators, stationary
 
 
@@ -53,7 +53,7 @@ def measure(name):
 
     for module in program, propagators, stationary:
         module.compiled = lambda *options, made=module.compiled: counted(made(*options))
-    collisions.mixing_costs = counted(collisions.mixing_costs)
+    small_gaps.mixing_costs = counted(small_gaps.mixing_costs)
     experiment = JOBS[name]()
     experiment.run()
     calls.clear()

@@ -105,7 +105,7 @@ def large():
 
 
 def gate_among(rows, columns):
-    experiment = _two_gates(models.heavy_hexagons(rows, columns, 0.005), ["q1", "q2"])
+    experiment = _two_gates(models.heavy_hexagons(rows, columns), ["q1", "q2"])
     first, result = timed(experiment.run)
     return len(experiment.model.modes), first, best(experiment.run), result.fidelity
 
