@@ -195,3 +195,26 @@ time.sleep(60)
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=with_devices(1), timeout=50)
     assert done.returncode == -signal.SIGTERM
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"checkpoint": b"whole"}
+
+
+@slow
+def test_two_processes_can_run_the_same_job_again(tmp_path):
+    """Rank 0 alone would find its programs stored, and wait for ever for gathers that rank 1 makes in another order."""
+    qubit = jb.Network([jb.Mode("q", 5.0, -0.3, t1=20e3)], pulses=[jb.Pulse("q", "cosine", 30, 0.03, name="x")])
+    sweep = {"x.amplitude": np.linspace(0, 0.1, 2000)}
+    experiment = jb.Experiment(qubit, jb.Expect("n(q)"), sweep=sweep, precision="single", tolerance=1e-3)
+    (tmp_path / "rabi.toml").write_text(experiment.to_toml())
+    settings = with_devices(1) | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "programs")}
+    for out in ("first.npz", "second.npz"):
+        command = [sys.executable, "-m", "jaxboson", "run", "rabi.toml", "--out", out, "--coordinator", free_address()]
+        processes = [
+            subprocess.Popen([*command, "--processes", "2", "--rank", rank], cwd=tmp_path, env=settings)
+            for rank in "01"
+        ]
+        try:
+            assert [process.wait(timeout=300) for process in processes] == [0, 0]
+        finally:
+            for process in processes:
+                process.kill()
+    first, second = (jb.load_result(tmp_path / out).values["n(q)"] for out in ("first.npz", "second.npz"))
+    np.testing.assert_array_equal(first, second)

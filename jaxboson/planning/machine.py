@@ -19,7 +19,7 @@ _hosts = {"neighbours": 1}
 def device_count(asked: int | None) -> int:
     present = jax.device_count()
     if asked is not None and (asked > present or (jax.process_count() > 1 and asked != present)):
-        raise InputError(f"devices is {asked}, but the run has {present}; see `jaxboson devices`")
+        raise InputError(f"devices is {asked}, but the run has {present}; leave it out, or see `jaxboson devices`")
     return asked or present
 
 
@@ -77,13 +77,19 @@ def join_hosts(coordinator: str | None = None, processes: int | None = None, ran
     """Joins this process to others through `jax.distributed`; later runs spread over all their devices.
 
     Call it first, in every process. Each then runs the same experiment and gets the whole result,
-    and only rank 0 writes files. Under Slurm or Open MPI, leave the arguments out.
+    and only rank 0 writes files. Under Slurm or Open MPI, leave the arguments out. It turns off JAX's store of
+    compiled programs, since all processes must get theirs in the same way.
 
     Args:
         coordinator: "HOST:PORT" of rank 0. It listens on that address alone if HOST is a number or
             "localhost", and on every interface if it is another name.
         processes: How many processes there are.
         rank: This one's number, from 0.
+
+    Examples:
+        It must come before any other use of JAX, so this one stands at the top of the script of rank 1:
+
+        >>> jb.join_hosts("node0:4567", processes=2, rank=1)  # doctest: +SKIP
     """
     import socket
     import zlib
@@ -108,6 +114,8 @@ def join_hosts(coordinator: str | None = None, processes: int | None = None, ran
         if "called" not in str(error):
             raise InputError(f"cannot join other hosts: {str(error).splitlines()[0]}") from None
         raise InputError("join_hosts came too late; call it once, before any run or other use of JAX") from None
+    # Only rank 0 stores programs. One that it loads again and one that another rank compiles wait for each other.
+    jax.config.update("jax_enable_compilation_cache", False)
     name = zlib.crc32(socket.gethostname().encode()) % 2**24
     _hosts["neighbours"] = int((gathered(name) == name).sum())
 
