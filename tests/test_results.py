@@ -153,3 +153,10 @@ def test_the_command_keeps_its_programs_where_it_may(folder, tmp_path):
     assert json.loads(done.stdout)["task"] == "operator" and not done.stderr
     kept = {path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("jit_*")}
     assert kept == {"own": {"cache"}, "jax's": {"chosen"}, "a file": set()}[folder]
+
+
+def test_the_summary_hides_round_off_but_keeps_an_imaginary_part():
+    qubit = jb.Network([jb.Mode("q", 5.0, -0.3, t1=2e3)], pulses=[jb.Pulse("q", "cosine", 30, 0.05)])
+    for observable, imaginary in (("n(q)", False), ("a(q)", True)):
+        result = jb.Experiment(qubit, jb.Expect(observable, times=12), precision="single", tolerance=1e-3).run()
+        assert ("j" in repr(result).partition("estimated errors")[0]) == imaginary

@@ -44,6 +44,8 @@ def chip_map(axes: Any, network: Network, budget: dict[str, float], top: float |
             zorder=3,
         )
     axes.figure.colorbar(dots, label="share of −ln F", shrink=0.8)
+    axes.update_datalim([points.min(0) - 0.5, points.max(0) + 0.5])  # a row would have no height for its dots
+    axes.autoscale_view()
     axes.set_aspect("equal")
     axes.set_axis_off()
     return top

@@ -82,6 +82,12 @@ def curves(result: Fields) -> dict[str, Any]:
     return {labels[result.task]: result.values} if result.task in labels else dict(result.values)
 
 
+def shown(result: Fields) -> dict[str, Any]:
+    """The curves for a person, without imaginary parts that are only the solver's round-off."""
+    noise = (result.error or {}).get("step", 0)
+    return {label: v if (abs(np.imag(v)) > noise).any() else np.real(v) for label, v in curves(result).items()}
+
+
 def point(result: Fields, number: int) -> dict[str, Any]:
     """Each swept path's value at this point, counted along the flattened axes."""
     if not result.axes:

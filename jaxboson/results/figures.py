@@ -15,7 +15,7 @@ from jaxboson.model.pulse import Pulse, as_signal
 from jaxboson.model.signals import signal_at
 from jaxboson.results import pictures
 from jaxboson.results.chip_map import chip_map
-from jaxboson.results.fields import Fields, curves, point, series_times
+from jaxboson.results.fields import Fields, curves, point, series_times, shown
 from jaxboson.results.fit_figure import fit_figure
 from jaxboson.studies.paths import labelled, unit_of
 
@@ -67,7 +67,7 @@ def _chips(drawn: Any, result: Fields) -> Any:
 def _panels(result: Fields) -> list[Panel]:
     if result.axes:
         quantities = {"infidelity": 1 - result.fidelity} if result.task == "gate" else {}
-        quantities |= {label: values for label, values in curves(result).items() if label != "fidelity"}
+        quantities |= {label: values for label, values in shown(result).items() if label != "fidelity"}
         return [lambda axes, item=item: _sweep(axes, result, *item) for item in list(quantities.items())[:6]]  # type: ignore[misc]
     main = {"gate": _budget, "operator": _matrix, "polynomial": _coefficients, "steady": _steady}.get(
         result.task, _series
@@ -98,7 +98,7 @@ def _lines(axes: Any, x: np.ndarray, values: np.ndarray, label: str, **style: An
 
 
 def _series(axes: Any, result: Fields) -> None:
-    for label, values in curves(result).items():
+    for label, values in shown(result).items():
         _lines(axes, result.times, values, label)
     axes.set(
         xlabel="time (ns)",
@@ -190,7 +190,7 @@ def _envelope(axes: Any, pulse: Pulse, end: float, label: str, **style: Any) -> 
 
 def _convergence(axes: Any, result: Fields) -> None:
     axes.plot(1 + np.arange(len(result.history)), result.history)
-    axes.set(xlabel="step", ylabel="best loss", yscale="log" if np.all(result.history > 0) else "linear")
+    axes.set(xlabel="step", ylabel="best objective", yscale="log" if np.all(result.history > 0) else "linear")
 
 
 def _sweep(axes: Any, result: Fields, label: str, values: np.ndarray) -> None:

@@ -60,14 +60,14 @@ def _curve(axes: Any, settings: dict[str, np.ndarray], name: str, measured: Any,
     axes[0].legend(fontsize="small")
     axes[1].axhline(0, color="0.7")
     axes[1].plot(x, (measured - fitted) / (1 if sigma is None else sigma), "o", markersize=3)
-    axes[1].set(xlabel=label, ylabel="residual" if sigma is None else "residual / σ")
+    axes[1].set(xlabel=label, ylabel="data − fit" if sigma is None else "(data − fit) / σ")
 
 
 def _maps(axes: Any, settings: dict[str, np.ndarray], name: str, measured: Any, fitted: Any) -> None:
     (x, across), (y, up) = (np.unique(column, return_inverse=True) for column in settings.values())
     scale, gap = {"vmin": measured.min(), "vmax": measured.max()}, abs(measured - fitted).max()
     styles = scale, scale, {"vmin": -gap, "vmax": gap, "cmap": "RdBu"}
-    tables = {f"{name}, measured": measured, "fitted": fitted, "residual": measured - fitted}
+    tables = {f"{name}, measured": measured, "fitted": fitted, "data − fit": measured - fitted}
     for panel, (title, values), style in zip(axes, tables.items(), styles, strict=True):
         if len(x) * len(y) <= 2 * len(values):
             grid = np.full((len(y), len(x)), np.nan)

@@ -7,10 +7,32 @@ from typing import Any
 import numpy as np
 
 from jaxboson.model.network import Network
-from jaxboson.results.fields import Fields, curves, point, series_times
+from jaxboson.results.fields import Fields, curves, point, series_times, shown
 from jaxboson.studies.paths import labelled, unit_of
 
 _ROWS, _PAULI_ROWS = 12, 6
+_SOURCES = {
+    "step": "time steps",
+    "residual": "the method for loss",
+    "truncation": "levels left out",
+    "cluster": "clusters left out",
+    "noise": "the mean over noise",
+}
+_METHODS = {
+    "none": "state vectors, with no jumps",
+    "diagonal": "state vectors, with jumps in the populations alone",
+    "first-order": "state vectors, with one jump at most",
+    "sampled": "state vectors, with random jumps",
+    "low-rank": "a mixture of a few state vectors",
+    "full": "the whole master equation",
+}
+_DISSIPATORS = {True: "resolved (a jump for each transition)", False: "linear (the jump √κ·a)"}
+_STOPS = {
+    "reached": "the error is far below the tolerance",
+    "converged": "more steps gain next to nothing",
+    "steps": "the steps ran out, so raise steps to go further",
+    "interrupted": "it was interrupted, and this is the best so far",
+}
 
 
 def summary(result: Fields) -> str:
@@ -24,7 +46,10 @@ def summary(result: Fields) -> str:
         body = [_largest(result)]
     elif result.task == "layer":
         worst = [(cluster, f"{share:.3e}") for cluster, share in list((result.budget or {}).items())[:_ROWS]]
-        body = [f"process fidelity {result.process_fidelity:.7f}", _table(["worst clusters", "share of −ln F"], worst)]
+        body = [
+            f"process fidelity {result.process_fidelity:.7f}",
+            _table(["worst clusters", "share of the error (−ln F)"], worst),
+        ]
         if result.rates:
             largest = [(key, f"{rate:.3e}") for key, rate in list(result.rates.items())[:_PAULI_ROWS]]
             body.append(_table([f"largest of {len(result.rates):,} Pauli errors", "rate"], largest))
@@ -33,10 +58,10 @@ def summary(result: Fields) -> str:
     elif result.task == "steady":
         body = [_table(["observable", "steady value"], list(result.values.items()))]
     else:
-        columns = curves(result)
+        columns = shown(result)
         body = [_table(["t (ns)", *columns], list(zip(result.times, *columns.values(), strict=True)))]
     if result.parameters:
-        body.append(f"tuned in {len(result.history)} steps; stopped as: {result.stop}")
+        body.append(f"tuned in {len(result.history)} steps; {_STOPS.get(str(result.stop), result.stop)}")
         body += [
             f"  {path} = {_number(value)} {unit_of(path, result.model)}" for path, value in result.parameters.items()
         ]
@@ -44,21 +69,25 @@ def summary(result: Fields) -> str:
 
 
 def _method(result: Fields) -> list[str]:
-    errors = ", ".join(f"{key} {error:.1e}" for key, error in (result.error or {}).items())
-    lines = [f"residual: {result.residual}" + (f"; estimated errors: {errors}" if errors else "")]
+    errors = ", ".join(f"{error:.1g} from {_SOURCES[key]}" for key, error in (result.error or {}).items())
+    lines = [f"estimated errors: {errors}"] * bool(errors)
+    lines.append(f"method for loss: {result.residual} ({_METHODS[result.residual]})")
     if result.levels:
         lines.append("levels: " + _grouped(result.levels))
     if isinstance(result.model, Network):
-        kinds = {m.name: "resolved" if m.resolved else "linear" for m in result.model.modes if m.t1 is not None}
+        kinds = {mode.name: _DISSIPATORS[mode.resolved] for mode in result.model.modes if mode.t1 is not None}
         lines += ["dissipator: " + _grouped(kinds)] * bool(kinds)
     return lines
 
 
 def _grouped(by_mode: dict[str, Any]) -> str:
-    values = list(dict.fromkeys(by_mode.values()))
-    if len(values) == 1:
-        return str(values[0])
-    return "; ".join(f"{value} for {', '.join(m for m in by_mode if by_mode[m] == value)}" for value in values)
+    groups = {value: [mode for mode in by_mode if by_mode[mode] == value] for value in dict.fromkeys(by_mode.values())}
+    if len(groups) == 1:
+        return str(*groups)
+    return "; ".join(
+        f"{value} for {', '.join(modes) if len(modes) <= _ROWS else f'{len(modes):,} modes'}"
+        for value, modes in groups.items()
+    )
 
 
 def _gate(result: Fields) -> list[str]:
@@ -72,8 +101,10 @@ def _gate(result: Fields) -> list[str]:
         lines.append(_table(["largest Pauli errors", "chance"], [(string, f"{rate:.3e}") for string, rate in rates]))
     if result.budget:
         parts = sorted(result.budget.items(), key=lambda part: -part[1])
-        lines.append(_table(["cause", "infidelity"], [(cause, f"{part:.3e}") for cause, part in parts]))
-        lines.append("The cause leakage is the pulse's own; the leakage above also counts what loss carries in or out.")
+        lines.append(_table(["cause", "infidelity"], [(cause, f"{part:z.3e}") for cause, part in parts]))
+        lines.append(
+            "The table's leakage is the pulse's own. The first line's also counts what loss carries in or out."
+        )
     return lines
 
 
@@ -84,7 +115,9 @@ def _fit(result: Fields) -> list[str]:
     ]
     lines = [_table(["parameter", "value", "standard error"], found)]
     quality = (
-        "their scatter stands for sigma" if result.chi2 is None else f"χ² is {result.chi2:.3f} per degree of freedom"
+        "with no sigma, their scatter sets the errors"
+        if result.chi2 is None
+        else f"χ² is {result.chi2:.3f} per degree of freedom"
     )
     lines.append(f"fitted to {rows:,} measurements; {quality}")
     for i, j in np.argwhere(np.triu(abs(result.correlations) > 0.5, 1))[:_PAULI_ROWS]:
@@ -108,7 +141,7 @@ def _largest(result: Fields) -> str:
 
 def _sweep(result: Fields) -> str:
     shape, columns = result.failed.shape, {}
-    for label, values in curves(result).items():
+    for label, values in shown(result).items():
         if result.task == "operator":
             columns[f"‖{label}‖"] = np.linalg.norm(values, axis=(-2, -1))
         else:
@@ -130,15 +163,15 @@ def _table(header: list[str], rows: Sequence[Any], expand: Any = tuple) -> str:
     from rich.console import Console
     from rich.table import Table
 
-    shown = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).round().astype(int))
+    picked = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), _ROWS)).round().astype(int))
     table = Table(box=box.SIMPLE_HEAD, show_edge=False)
     for title in header:
         table.add_column(title, justify="right")
-    for k in shown:
+    for k in picked:
         table.add_row(*(cell if isinstance(cell, str) else _number(cell) for cell in expand(rows[k])))
     text = io.StringIO()
     Console(file=text, width=400, markup=False, color_system=None, force_jupyter=False).print(table)
-    return text.getvalue().rstrip() + f"\n({len(shown)} of {len(rows)} rows)" * (len(shown) < len(rows))
+    return text.getvalue().rstrip() + f"\n({len(picked)} of {len(rows)} rows)" * (len(picked) < len(rows))
 
 
 def _number(value: Any) -> str:

@@ -76,7 +76,7 @@ class GatesApart:
                         0
                     ]
                     history.append(float(values.min(0).sum()))
-                    job.update(1, f"loss {history[-1]:.3e}")
+                    job.update(1, f"objective {history[-1]:.3e}")
                     save(best)
                     if not self._covered(recipe, self._flat(base, rows), neighbours):
                         break

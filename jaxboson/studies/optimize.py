@@ -24,7 +24,7 @@ from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 
 HEADROOMS = 1.15 * 1.3 ** np.arange(20)
-RUN_AWAY = "the tuned numbers have run away; give them bounds"
+RUN_AWAY = "the tuned numbers have run away to values too large to simulate; give them bounds"
 _QUICK = COMPILING / 60
 """With fewer operations to a solve, compiling is most of a run, so it gets the headroom to compile once."""
 _FINER = 1.05
@@ -111,7 +111,7 @@ class Tuner:
             if descent.decisive:
                 self._note(ahead.u, ahead.value)
             self.history.append(self.best_value)
-            job.update(1, f"loss {self.best_value:.3e}")
+            job.update(1, f"objective {self.best_value:.3e}")
             stop, here = self._verdict(since, moved=not np.array_equal(here.u, ahead.u)), ahead
             self.checkpoint.save(self._snapshot)
         self.checkpoint.save(self._snapshot, final=True)
