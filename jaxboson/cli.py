@@ -90,7 +90,8 @@ def run(
             raise InputError(f"{file}: {error}") from None
     if not is_writer():
         return
-    print(json_format.dumps(result.to_dict(), allow_nan=False) if json else result, flush=True)
+    with _even_if_unread():
+        print(json_format.dumps(result.to_dict(), allow_nan=False) if json else result, flush=True)
     with _refusals():
         if out:
             result.save(out)
@@ -172,6 +173,15 @@ def _refusals() -> Iterator[None]:
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             raise typer.Exit(2) from None
+
+
+@contextlib.contextmanager
+def _even_if_unread() -> Iterator[None]:
+    """A reader that leaves early, as `head` does, must not cost the files that are still to be written."""
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more as it ends
 
 
 @contextlib.contextmanager

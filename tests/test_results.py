@@ -160,3 +160,11 @@ def test_the_summary_hides_round_off_but_keeps_an_imaginary_part():
     for observable, imaginary in (("n(q)", False), ("a(q)", True)):
         result = jb.Experiment(qubit, jb.Expect(observable, times=12), precision="single", tolerance=1e-3).run()
         assert ("j" in repr(result).partition("estimated errors")[0]) == imaginary
+
+
+@pytest.mark.slow
+def test_files_are_written_although_the_reader_of_the_table_has_left(tmp_path):
+    command = [sys.executable, "-m", "jaxboson", "run", CASES / "1-cascade.toml", "--out", tmp_path / "out.npz"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 0 and jb.load_result(tmp_path / "out.npz").values
