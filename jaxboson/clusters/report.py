@@ -16,6 +16,7 @@ from jaxboson.solver.probe import Outputs
 
 _NAMED = 16
 _LOCAL = f'resolution = "{1e3 * SMALL_GAP:g} MHz" ({SMALL_GAP} in Python)'
+_MORE_LEVELS = "higher levels would change the result; raise the levels"
 
 
 class Summed(NamedTuple):
@@ -73,12 +74,12 @@ def _misses(found: Sum, error: dict[str, float], converged: bool) -> list[str]:
         where = f"the sum over clusters does not converge around {modes}; {remedy}"
         warnings.append(missed("cluster", unsummed, tolerance, where))
     elif not converged:
-        remedy = "more steps did not help; loosen tolerance"
+        remedy = "shorter time steps did not help; loosen tolerance"
         warnings.append(missed("step", unsummed + error["step"], tolerance, remedy))
     if error.get("noise", 0) > tolerance:
         warnings.append(missed("noise", error["noise"], tolerance, "loosen tolerance, or narrow the noise's band"))
     if error["truncation"] > tolerance:
-        warnings.append(missed("truncation", error["truncation"], tolerance, "raise the levels"))
+        warnings.append(missed("truncation", error["truncation"], tolerance, _MORE_LEVELS))
     return warnings
 
 
@@ -88,12 +89,14 @@ def _of_the_basis(found: Sum, mixed: dict[Cluster, float]) -> list[str]:
     shown = {c: min(size, abs(weights[c][0])) if c in weights else size for c, size in mixed.items()}
     if (share := sum(shown.values())) > found.allowed():
         warnings.append(
-            f"about {share:.1e} of −ln F hangs on gaps below {1e3 * SMALL_GAP:g} MHz, around "
-            f"{_heaviest(found, shown.items())}. Exact eigenstates mix across such gaps even where nothing passes "
-            f"between the qubits; give the layer {_LOCAL}"
+            f"about {share:.1e} of the layer's error hangs on qubits that are less than {1e3 * SMALL_GAP:g} MHz apart, "
+            f"around {_heaviest(found, shown.items())}. Their exact eigenstates are mixed even where nothing passes "
+            f"between them, and that counts as error; give the layer {_LOCAL}"
         )
     if found.values.unclear:
         smallest = min((sorted(part.cluster) for part in found.values.unclear), key=lambda modes: (len(modes), modes))
         remedy = f"detune them, or give the layer {_LOCAL}" if found.chip.sites else "detune them"
-        warnings.append(f"a dressed state's label is ambiguous among {_named(found, smallest)}; {remedy}")
+        warnings.append(
+            f"the couplings mix {_named(found, smallest)} so much that their 0 and 1 are ambiguous; {remedy}"
+        )
     return warnings

@@ -91,10 +91,10 @@ def _misses(found: Truncation, reach: Reach, solved: Solved) -> list[str]:
     request, own = found.trial.request, found.own
     tolerance, both, messages = request.settings.tolerance, solved.step + solved.residual, []
     if not both <= tolerance:
-        what, remedy = "step", "more steps did not help; loosen tolerance"
+        what, remedy = "step", "shorter time steps did not help; loosen tolerance"
         if solved.residual >= solved.step:
             better = 'set residual = "auto"' if request.settings.residual != "auto" else "raise memory"
-            what, remedy = "residual", f"residual = {solved.treatment.name!r} is too rough here; {better}"
+            what, remedy = "residual", f"the method for loss, {solved.treatment.name!r}, is too rough here; {better}"
         elif request.question.timeless:
             what, remedy = "round-off", stationary.SLOW
         elif found.coarse.round_off(solved.grid, request.backend.epsilon) > solved.step / 4:
@@ -109,8 +109,9 @@ def _misses(found: Truncation, reach: Reach, solved: Solved) -> list[str]:
 def _more_levels(found: Truncation, reach: Reach) -> str:
     settings, modes = found.trial.request.settings, np.array(reach.modes)
     if len(turned := modes[reach.turned(found.trial.basis)]):
-        return f"the ladder of {', '.join(turned)} turns over before its levels converge; weaken the drive"
+        return f"the drive takes {', '.join(turned)} up to where its ladder of levels turns over; weaken the drive"
     if found.own > SHARE * settings.tolerance:
-        return "automatic levels did not converge; give levels or max_excitations, or raise memory"
+        return "automatic levels did not converge within the memory; give levels or max_excitations, or raise memory"
     where = f" of {', '.join(found.crowded[:8])}" if found.crowded else ""
-    return f"raise the levels{where}" + ("" if settings.max_excitations is None else " or max_excitations")
+    cap = "" if settings.max_excitations is None else " or max_excitations"
+    return f"higher levels would change the result; raise the levels{where}{cap}"

@@ -21,9 +21,9 @@ def transform(
 
     found = integral(signal, delays)
     if np.any(np.abs(signal[..., -1]) > _VISIBLE * np.abs(signal).max(-1)):
-        warn(["the signal has not decayed, so the spectrum rings; lengthen duration"])
+        warn(["the signal has not decayed by the end, so the spectrum rings with false ripples; lengthen duration"])
     if np.ptp(frequencies) * gap.max() > 1:
-        warn(["the frequencies span more than 1/dt, so the spectrum repeats; save more times"])
+        warn(["the frequencies span more than 1 over the time step, so the spectrum repeats; save more times"])
     elif slopes is not None:
         # Starting the integral one glance later changes it only at its ends. A line k/dt away turns by 2πk·step/dt.
         step, now, t = glance(delays, in_ns), signal[..., :-1], delays[..., :-1]

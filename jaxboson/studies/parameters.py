@@ -75,7 +75,7 @@ def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
             raise InputError(f"{path} is complex, so it takes no bounds; leave them out")
         return Parameter(path, np.zeros(2), value, _UNKNOWN_SCALE, None, planar=True)
     if key == "band":
-        raise InputError(f"{path} cannot be tuned or fitted; tune the noise's strength")
+        raise InputError(f"{path} cannot be tuned or fitted; use the noise's static or pink instead")
     if not key or key == "energies":
         return _named(path, value, bounds, 1 / (2 * math.pi * duration) if key else None, is_rate(problem.model, path))
     part = None if path == "duration" else problem.model[path.partition(".")[0]]
