@@ -190,3 +190,15 @@ def test_a_delay_that_is_swept_from_zero_is_a_wait_between_pulses_on_two_modes()
     network = jb.Network(modes, [jb.Coupling(("a", "b"), 0.004)], pulses)
     experiment = jb.Experiment(network, jb.Expect("n(a)"), sweep={"last.delay": [0, 1e4, 2e4]})
     assert experiment.plan().steps < 1000
+
+
+@pytest.mark.slow
+def test_complex_data_of_a_steady_resonator_gives_its_frequency_and_lifetime():
+    carriers = np.linspace(6.99, 7.01, 41)
+    field = -1j * np.pi * 0.001 / (1 / 160 + 2j * np.pi * (7.0012 - carriers))
+    noise = 1e-3 * np.random.default_rng(0).normal(size=(41, 2)) @ [1, 1j]
+    guess = jb.Network([jb.Mode("r", 7.0, t1=60)], pulses=[jb.Pulse("r", "square", amplitude=0.001, name="tone")])
+    fit = jb.Fit({"tone.carrier": carriers, "a(r)": field + noise}, ["r.frequency", "r.t1"])
+    result = jb.Experiment(guess, jb.Steady("a(r)"), fit=fit, tolerance=1e-5).run()
+    for path, truth, largest in (("r.frequency", 7.0012, 3e-6), ("r.t1", 80, 0.2)):
+        assert abs(result.parameters[path] - truth) < 3 * result.uncertainties[path] < 3 * largest
