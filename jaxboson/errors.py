@@ -11,11 +11,31 @@ _silent = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
-    """Input that jaxboson refuses. The message names the key, the cause and the remedy."""
+    """Input that jaxboson refuses. The message names the key, the cause and the remedy.
+
+    Examples:
+        >>> try:
+        ...     jb.Mode("q", 5.0, t1=1000, t2=3000)
+        ... except jb.InputError as error:
+        ...     print(error)
+        q.t2 is above 2·t1, which no bath can give; lower t2 or raise t1
+    """
 
 
 class ToleranceWarning(UserWarning):
-    """A result may miss its tolerance, or may not mean what it seems to."""
+    """A result may miss its tolerance, or may not mean what it seems to.
+
+    Its messages are also kept in the result's `warnings`.
+
+    Examples:
+        A script that runs unattended can make it an error.
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jb.ToleranceWarning):
+        ...     jb.Mode("q", 5.0, t1=0.2)
+        Traceback (most recent call last):
+        jaxboson.errors.ToleranceWarning: q.t1 is 0.2 ns, a likely unit slip: times are in ns, so 50 µs is 50e3
+    """
 
 
 def missed(what: str, error: float, tolerance: float, remedy: str) -> str:

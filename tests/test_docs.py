@@ -1,6 +1,5 @@
 """Runs the code in the README and the docs, a page at a time."""
 
-import doctest
 import re
 import runpy
 from pathlib import Path
@@ -9,7 +8,6 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxboson as jb
-from jaxboson.algebra import polynomial
 from jaxboson.cli import app
 
 ROOT = Path(__file__).parent.parent
@@ -41,10 +39,6 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", ROOT / "notebooks" / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
-
-
-def test_docstring_example():
-    assert doctest.testmod(polynomial) == (0, 1)
 
 
 def test_the_command_and_the_package_give_one_version():

@@ -30,7 +30,12 @@ class GeneratingFunction:
     Args:
         modes: The N modes' names.
         f: The coefficients, of shape [K]·2N, indexed as f[k₁, …, k_N, l₁, …, l_N].
-        r: The order.
+        r: The commutator [o₂, o₁], which sets the order of the operators.
+
+    Examples:
+        >>> number = jb.GeneratingFunction.of("n(q)", size=3)
+        >>> print(number.f[1, 1].real, number.g.diagonal().real)  # g_kk = ⟨k|n|k⟩/k!
+        1.0 [0. 1. 1.]
     """
 
     modes: Sequence[str] = static()

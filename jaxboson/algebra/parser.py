@@ -28,8 +28,13 @@ def plain(text: str) -> str:
 def parse(text: str) -> Polynomial:
     """The operator that an expression such as `"0.5*n(q0) + x(q0)*x(q1)^2"` stands for.
 
-    It holds sums, products, whole powers (`**` or `^`), brackets and numbers (`2.5`, `1j`) over
-    `a(m)`, `adag(m)`, `n(m)`, `x(m)`, `p(m)`, `sx(m)`, `sy(m)`, `sz(m)` and `proj(m, level)`.
+    Args:
+        text: Sums, products, whole powers (`**` or `^`), brackets and numbers (`2.5`, `1j`) over `a(m)`, `adag(m)`,
+            `n(m)`, `x(m)`, `p(m)`, `sx(m)`, `sy(m)`, `sz(m)` and `proj(m, level)`. It is never run as Python.
+
+    Examples:
+        >>> jb.parse("2*adag(q)*a(q) + 1") == 2 * jb.n("q") + 1
+        True
     """
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression is limited to {MAX_LENGTH:,} characters; split it up")

@@ -23,13 +23,17 @@ MAX_WORK = 400_000
 
 @jax.tree_util.register_pytree_node_class
 class Polynomial:
-    """An operator: a sum of normal-ordered monomials, whose coefficients are pytree leaves.
+    """An operator, kept as a sum of products in normal order, where each a† stands to the left of each a.
 
-    Build one from `a`, `adag`, `n`, `x`, `p` and `proj` with `+`, `-`, `*`, `/`, `**` and `dag()`,
-    or from text with `parse`.
+    Build one from `a`, `adag`, `n`, `x`, `p` and `proj` with `+`, `-`, `*`, `/`, `**` and `dag()`, or from text with
+    `parse`. It needs no number of levels. To JAX it is a pytree of its coefficients.
 
-    >>> print(a("q") * adag("q"))
-    1 + n(q)
+    Args:
+        terms: Leave it out, for the operator 0.
+
+    Examples:
+        >>> jb.a("q") * jb.adag("q")
+        1 + n(q)
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times a polynomial is a polynomial
@@ -103,32 +107,82 @@ class Polynomial:
 
 
 def a(mode: str) -> Polynomial:
-    """The annihilation operator of the mode with this name."""
+    """The annihilation operator of a mode, with a|k⟩ = √k |k − 1⟩.
+
+    Args:
+        mode: The mode's name.
+
+    Examples:
+        >>> jb.a("q") * jb.adag("q") - jb.adag("q") * jb.a("q")
+        1
+    """
     return _single(mode, 0, 1)
 
 
 def adag(mode: str) -> Polynomial:
-    """The creation operator a†."""
+    """The creation operator of a mode, with a†|k⟩ = √(k + 1) |k + 1⟩.
+
+    Args:
+        mode: The mode's name.
+
+    Examples:
+        >>> jb.adag("q") == jb.a("q").dag()
+        True
+    """
     return _single(mode, 1, 0)
 
 
 def n(mode: str) -> Polynomial:
-    """The number operator a†a."""
+    """The number operator a†a of a mode.
+
+    Args:
+        mode: The mode's name.
+
+    Examples:
+        >>> jb.n("q") == jb.adag("q") * jb.a("q")
+        True
+    """
     return _single(mode, 1, 1)
 
 
 def x(mode: str) -> Polynomial:
-    """The quadrature (a + a†)/√2."""
+    """The quadrature (a + a†)/√2 of a mode.
+
+    Args:
+        mode: The mode's name.
+
+    Examples:
+        >>> jb.x("r") ** 2 + jb.p("r") ** 2
+        1 + 2*n(r)
+    """
     return (a(mode) + adag(mode)) * math.sqrt(0.5)
 
 
 def p(mode: str) -> Polynomial:
-    """The quadrature i(a† − a)/√2."""
+    """The quadrature i(a† − a)/√2 of a mode.
+
+    Args:
+        mode: The mode's name.
+
+    Examples:
+        >>> jb.x("r") * jb.p("r") - jb.p("r") * jb.x("r")
+        1j
+    """
     return (adag(mode) - a(mode)) * (1j * math.sqrt(0.5))
 
 
 def proj(mode: str, level: int, source: int | None = None) -> Polynomial:
-    """The projector |level⟩⟨level| of one mode, or with `source` the transition |level⟩⟨source|."""
+    """The projector |level⟩⟨level| of one mode, or with `source` the transition |level⟩⟨source|.
+
+    Args:
+        mode: The mode's name.
+        level: A level, counted from 0. The projector's mean is that level's population.
+        source: The level that a transition starts from.
+
+    Examples:
+        >>> jb.proj("q", 2, 1) * jb.proj("q", 1, 2)
+        proj(q, 2)
+    """
     source = level if source is None else source
     if not all(isinstance(k, numbers.Integral) and 0 <= int(k) <= MAX_LEVEL for k in (level, source)):
         raise InputError(f"proj needs a whole level from 0 to {MAX_LEVEL}")
@@ -136,17 +190,41 @@ def proj(mode: str, level: int, source: int | None = None) -> Polynomial:
 
 
 def sx(mode: str) -> Polynomial:
-    """The Pauli matrix X on levels 0 and 1, and 0 above."""
+    """The Pauli matrix X = |0⟩⟨1| + |1⟩⟨0| of a mode. It is 0 on the higher levels.
+
+    Args:
+        mode: The mode's name.
+
+    Examples:
+        >>> jb.sx("q") ** 2
+        proj(q, 0) + proj(q, 1)
+    """
     return proj(mode, 0, 1) + proj(mode, 1, 0)
 
 
 def sy(mode: str) -> Polynomial:
-    """The Pauli matrix Y on levels 0 and 1, and 0 above."""
+    """The Pauli matrix Y = i|1⟩⟨0| − i|0⟩⟨1| of a mode. It is 0 on the higher levels.
+
+    Args:
+        mode: The mode's name.
+
+    Examples:
+        >>> jb.sx("q") * jb.sy("q") == 1j * jb.sz("q")
+        True
+    """
     return 1j * (proj(mode, 1, 0) - proj(mode, 0, 1))
 
 
 def sz(mode: str) -> Polynomial:
-    """The Pauli matrix Z, which is +1 in level 0, −1 in level 1, and 0 above."""
+    """The Pauli matrix Z = |0⟩⟨0| − |1⟩⟨1| of a mode. It is 0 on the higher levels.
+
+    Args:
+        mode: The mode's name.
+
+    Examples:
+        >>> jb.sz("q")
+        proj(q, 0) - proj(q, 1)
+    """
     return proj(mode, 0) - proj(mode, 1)
 
 

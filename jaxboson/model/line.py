@@ -16,16 +16,25 @@ MAX_SETTLING = 16
 
 @pytree
 class Line:
-    """What happens to each pulse of one kind that is sent to one mode.
+    """A control line, which distorts the pulses of one kind on their way to one mode, and leaks them to others.
 
     Args:
-        mode: The mode's name.
-        kind: "drive", "flux" or "detuning".
-        name: What paths call it: "z.settling.0.height", "z.settling.0.time" and "z.crosstalk.q1".
+        mode: The name of the mode that it leads to.
+        kind: The kind of pulse that it carries: "drive", "flux" or "detuning".
+        name: The name in its paths, such as "z.settling.0.height", "z.settling.0.time" and "z.crosstalk.q1".
         settling: A list of (height, time) pairs, or of tables with those keys, with the times in ns. A step arrives as
             1 + Σ height·exp(−t/time), so a height of −1 is a low-pass filter. It acts on the shape, before the carrier.
         crosstalk: A mapping from other modes to numbers, which may be complex. Each gets the settled pulse times its
             number, at the same carrier.
+
+    Examples:
+        Half of this π pulse reaches the second qubit, which it turns by π/2.
+
+        >>> modes = [jb.Mode("a", 5.0, levels=2), jb.Mode("b", 5.0, levels=2)]
+        >>> line = jb.Line("a", crosstalk={"b": 0.5})
+        >>> pair = jb.Network(modes, pulses=[jb.Pulse("a", "cosine", 20, 0.05)], lines=[line])
+        >>> print(jb.Experiment(pair, jb.Expect("n(b)")).run().values["n(b)"].real.round(3))
+        [0.5]
     """
 
     mode: str = static()

@@ -23,27 +23,36 @@ _RESOLVED = 30
 
 @pytree
 class Mode:
-    """An oscillator with H = 2π(frequency·n + anharmonicity/2·a†²a²), and its own bath.
+    """A qubit or a resonator, with its own loss.
+
+    It adds 2π(frequency·n + anharmonicity/2·a†²a²) to H. In place of those two numbers you may give a circuit, by `ej`
+    and `ec`, or any ladder of levels, by `energies` and `charge`.
 
     Args:
-        name: What operators, states and paths call it.
-        frequency: E₀₁, in GHz.
-        anharmonicity: E₁₂ − E₀₁, in GHz; negative in a transmon.
+        name: The name by which operators, states and paths refer to it, such as "q0".
+        frequency: The frequency E₀₁ of its lowest transition, in GHz.
+        anharmonicity: E₁₂ − E₀₁, in GHz. It is negative in a transmon, and 0 by default.
         levels: How many levels the model has. By default the solver picks them to meet the tolerance.
         t1: The lifetime 1/κ, in ns. No decay by default.
         t2: The coherence time in ns, at most 2·t1. No pure dephasing by default.
-        temperature: The bath's, in K. Zero by default.
-        dissipator: "resolved" gives each transition its own jump, and is the default where an
-            anharmonicity other than 0 is given.
-            "linear" is the jump √κ·a that QuTiP users expect.
-        energies: With `charge`, any ladder in place of `frequency` and `anharmonicity`: [levels] in GHz, lowest
-            first. `frequency` is then E₁ − E₀, and `n` the level's index.
-        charge: A Hermitian [levels, levels] matrix. `a` is its strict upper triangle over |charge₀₁|.
-        ej: With `ec`, a transmon as a circuit, in place of `frequency` and `anharmonicity`, which then follow from
-            H/h = 4·ec·n² − ej·√(cos²πΦ + d²·sin²πΦ)·cos φ. In GHz. Its `a` is its charge at the idle flux, as above.
-        ec: The charging energy, in GHz.
-        asymmetry: d, of the SQUID's two junctions. Zero by default.
-        flux: The idle Φ, in flux quanta. Zero by default. Pulses of the kind "flux" add to it.
+        temperature: The temperature of its bath, in K. Zero by default.
+        dissipator: "resolved" gives each transition its own jump operator, and is the default where an anharmonicity
+            other than 0 is given. "linear" is the single jump operator √κ·a that QuTiP models usually have.
+        energies: The energy of each level in GHz, lowest first, of shape [levels]. `frequency` is then E₁ − E₀, and `n`
+            is the level's index.
+        charge: The Hermitian matrix of the charge between those levels, of shape [levels, levels]. `a` is its strict
+            upper triangle over |charge₀₁|.
+        ej: The Josephson energy of a transmon circuit at zero flux, in GHz. The levels and the charge then follow from
+            H/h = 4·ec·n² − ej·√(cos²πΦ + d²·sin²πΦ)·cos φ.
+        ec: The circuit's charging energy, in GHz.
+        asymmetry: d = (EJ₁ − EJ₂)/(EJ₁ + EJ₂), for the two junctions of the circuit's SQUID. Zero by default.
+        flux: The flux Φ at which the circuit idles, in flux quanta. Zero by default. Flux pulses add to it.
+
+    Examples:
+        >>> transmon = jb.Mode("q", frequency=5.0, anharmonicity=-0.3, t1=80e3, t2=60e3)
+        >>> circuit = jb.Mode("q", ej=19.0, ec=0.22)
+        >>> print(f"{circuit.frequency:.2f} GHz, {circuit.anharmonicity:.2f} GHz")
+        5.55 GHz, -0.24 GHz
     """
 
     name: str = static()
@@ -128,7 +137,12 @@ class Mode:
         return is_traced(self.anharmonicity) or bool(np.any(self.anharmonicity != 0))
 
     def as_circuit(self, *, asymmetry: float = 0.0, flux: float = 0.0) -> "Mode":
-        """The circuit that has this mode's frequency and anharmonicity at this idle flux, with its levels and bath."""
+        """The circuit that has this mode's frequency and anharmonicity, with its levels and its loss.
+
+        Args:
+            asymmetry: That of the circuit's SQUID.
+            flux: The idle flux at which the two figures were measured, in flux quanta.
+        """
         if self.anharmonicity is None or is_traced(self) or np.ndim(self.frequency) or np.ndim(self.anharmonicity):
             raise InputError(f"as_circuit needs one measured frequency and anharmonicity of {self.name}")
         ej, ec = circuit.from_spectrum(self.frequency, self.anharmonicity)

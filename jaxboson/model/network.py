@@ -24,9 +24,15 @@ class Coupling:
 
     Args:
         modes: The two modes' names.
-        strength: J, in GHz.
-        name: What paths such as "bus.strength" call it.
+        strength: The coupling J, in GHz. Two resonant modes swap an excitation in the time 1/(4J).
+        name: The name by which paths such as "bus.strength" and coupling pulses refer to it.
         counter_rotating: Whether to add 2π·strength·(ab + h.c.) as well.
+
+    Examples:
+        >>> pair = jb.Network([jb.Mode("a", 5.0), jb.Mode("b", 5.0)], [jb.Coupling(("a", "b"), 0.005)])
+        >>> result = jb.Experiment(pair, jb.Expect("n(b)", state={"a": 1}), duration=50).run()
+        >>> print(result.values["n(b)"].real.round(3))
+        [1.]
     """
 
     modes: Sequence[str] = static()
@@ -51,14 +57,23 @@ PARTS: dict[str, Any] = {"modes": Mode, "couplings": Coupling, "pulses": Pulse, 
 
 @pytree
 class Network:
-    """Modes, couplings, pulses, their lines and noise: a pytree whose leaves are its physical numbers.
+    """A processor: its modes, their couplings, and the pulses that are played on them.
+
+    H is the sum of what each part adds. A network never changes. `network["q0"]` gives one of its parts, and
+    `network["q0.t1"]` one of its numbers; such a name is called a path. To JAX it is a pytree of those numbers.
 
     Args:
-        modes: The first is the most significant index, as in QuTiP's `tensor`.
-        couplings: In any order.
-        pulses: In any order. They may overlap.
-        lines: `Line`s, which distort pulses and leak them to other modes.
-        noise: `Noise` processes, over which every result is averaged.
+        modes: A list of `Mode`s. The first is the most significant index, as in QuTiP's `tensor`.
+        couplings: A list of `Coupling`s.
+        pulses: A list of `Pulse`s, in any order. They may overlap.
+        lines: A list of `Line`s, which distort pulses and leak them to other modes.
+        noise: A list of `Noise` processes, over which every result is averaged.
+
+    Examples:
+        >>> modes = [jb.Mode("q0", 5.0, -0.3), jb.Mode("q1", 5.1, -0.3)]
+        >>> pair = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.003, name="bus")])
+        >>> print(pair["bus.strength"], pair.replace({"bus.strength": 0.004})["bus.strength"])
+        0.003 0.004
     """
 
     modes: Sequence[Mode]
@@ -75,7 +90,7 @@ class Network:
                 raise InputError(f"{key} must be a list of jaxboson.{kind.__name__}")
             assign(self, **{key: parts})
         if not self.modes:
-            raise InputError("a network needs at least one mode")
+            raise InputError("a network needs at least one mode; list a jaxboson.Mode first")
         checks.distinct((part.name for part in self._parts() if part.name is not None), "the name")
         checks.among((mode for c in self.couplings for mode in c.modes), self.levels, "coupling.modes")
         checks.among((pulse.mode for pulse in self.pulses if pulse.kind != "coupling"), self.levels, "pulse.mode")
@@ -135,7 +150,11 @@ class Network:
         return 0.0 if key in zeros else None
 
     def replace(self, values: Mapping[str, Number]) -> "Network":
-        """A copy with the number at each path, such as `{"q0.t1": 80e3}`, replaced. It works under `grad`."""
+        """A copy with some numbers changed. It works under `grad`.
+
+        Args:
+            values: The new number for each path, such as `{"q0.t1": 80e3}`, in GHz, ns, K or radians.
+        """
         changes: dict[str | None, dict[str, Number]] = defaultdict(dict)
         for path, value in values.items():
             part, key = self._locate(path)

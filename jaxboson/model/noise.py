@@ -21,19 +21,27 @@ _DECADES = 12
 
 @pytree
 class Noise:
-    """A Gaussian process of mean 0, added to a mode as a pulse of its kind would be. Every result is the mean over it.
+    """Slow Gaussian noise of mean 0 on a mode's frequency or flux. Every result is the mean over it.
 
     Sizes are in GHz for a detuning, and in flux quanta for a flux. Processes are independent of each other.
 
     Args:
-        mode: The mode's name.
-        kind: "detuning" or "flux".
-        name: What paths such as "drift.static" and a gate's budget call it.
-        static: The r.m.s. of a part that is constant within a shot.
-        pink: A in the one-sided spectrum A²/f.
+        mode: The name of the mode that it acts on.
+        kind: "detuning" for noise on the frequency, or "flux" for noise on the flux through a circuit.
+        name: The name by which a gate's budget and paths such as "drift.static" refer to it.
+        static: The r.m.s. of a part that is constant within one shot of the experiment, and differs between shots.
+        pink: The size A of 1/f noise, whose one-sided spectrum is A²/f.
         band: The lowest and the highest frequency of the spectrum, in GHz. By default 1 Hz and 100 MHz.
         spectrum: Any other one-sided spectrum over the band, as a function of an array of frequencies in GHz. Its
             integral is the variance. It must be smooth over a tenth of 1/duration.
+
+    Examples:
+        A static spread σ makes a Ramsey signal decay as exp(−(2πσt)²/2).
+
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, levels=2)], noise=[jb.Noise("q", static=1e-3)])
+        >>> ramsey = jb.Expect("sx(q)", state={"q": "+"}, frame="rotating")
+        >>> print(jb.Experiment(qubit, ramsey, duration=100).run().values["sx(q)"].real.round(3))
+        [0.821]
     """
 
     mode: str = trees.static()

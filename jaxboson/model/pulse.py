@@ -37,7 +37,9 @@ _SLIPS_NS = {
 
 @pytree
 class Pulse:
-    """A pulse. With t the absolute time and c(t) = s(t − start)·exp(i·phase − 2πi·carrier·t), it adds to H
+    """A microwave, detuning, coupling or flux pulse.
+
+    With s the shape, t the absolute time and c(t) = s(t − start)·exp(i·phase − 2πi·carrier·t), it adds to H
 
         kind="drive":     π·amplitude·c(t)·a† + h.c., or with `counter_rotating` 2π·amplitude·Re c(t)·(a + a†)
         kind="detuning":  2π·amplitude·Re c(t)·n
@@ -46,26 +48,33 @@ class Pulse:
     With kind="flux" it adds amplitude·Re c(t) to the flux of a circuit.
 
     Args:
-        mode: The mode's name, or for a coupling pulse the coupling's.
+        mode: The name of the mode that it acts on. For a coupling pulse it is the name of the coupling.
         shape: "square", "cosine", "flattop", "gaussian", "samples", "spline", or a function s(τ) for
-            0 ≤ τ ≤ duration. `solve` and tuning need it written with `jax.numpy`. Its keyword arguments have
-            paths such as "x.width", and those bound by `jax.tree_util.Partial` are leaves.
-        duration: In ns. Only a square tone for `Steady` needs none.
-        amplitude: In GHz. For a drive it is the Rabi frequency: amplitude·∫s dt = ½ is a π pulse. That of a
-            flux pulse is in flux quanta.
-        name: What paths such as "x.amplitude" call it.
-        start: In ns.
-        kind: "drive", "detuning", "coupling" or "flux".
-        carrier: In GHz, or a mode's name for its dressed frequency. By default a drive has its mode's
-            `frequency`, and the other kinds 0.
-        phase: In radians.
-        drag: β in ns, which turns a cosine, flattop or gaussian drive s into s + iβ ds/dτ.
+            0 ≤ τ ≤ duration. `solve` and tuning need a function written with `jax.numpy`. Its keyword arguments have
+            paths such as "x.width", and JAX can differentiate by those that `jax.tree_util.Partial` binds.
+        duration: Its length, in ns. Only the square tone of a steady state needs none.
+        amplitude: Its height where the shape is 1, in GHz, or for a flux pulse in flux quanta. For a drive it is the
+            Rabi frequency, so amplitude·∫s dt = ½ is a π pulse.
+        name: The name by which `after` and paths such as "x.amplitude" refer to it.
+        start: The time at which it starts, in ns.
+        kind: "drive" for a microwave tone, "detuning" to shift the mode's frequency, "coupling" to change a coupling's
+            strength, or "flux" to change the flux through a circuit.
+        carrier: Its frequency in GHz, or a mode's name for that mode's frequency as its couplings shift it. By default
+            a drive has its mode's `frequency`, and the other kinds have 0.
+        phase: The carrier's phase, in radians. A drive of phase 0 turns a qubit about x.
+        drag: The DRAG coefficient β in ns, which turns a cosine, flattop or gaussian drive s into s + iβ ds/dτ.
         rise: A flattop's rise time, in ns.
         sigma: A Gaussian's width in ns, duration/4 by default.
-        samples: The values of "samples" or the weights of "spline", of shape [n].
-        after: In place of `start`: the name of a pulse, or a list of them, whose last end it follows.
-        delay: How long after that it starts, in ns.
+        samples: The values of the shape "samples", or the weights of "spline", of shape [n]. A drive's may be complex.
+        after: The name of a pulse, or a list of names, in place of `start`. It starts when the last of them has ended.
+        delay: A wait between that end and its own start, in ns.
         counter_rotating: Whether a drive keeps the terms that the rotating-wave approximation drops.
+
+    Examples:
+        >>> flip = jb.Pulse("q", "cosine", duration=20, amplitude=0.05)  # a cosine's area is half its duration
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, levels=2)], pulses=[flip])
+        >>> print(jb.Experiment(qubit, jb.Expect("n(q)")).run().values["n(q)"].real.round(3))
+        [1.]
     """
 
     mode: str = static()
@@ -177,7 +186,10 @@ class Pulse:
             assign(self, samples=self.samples.real)
 
     def waveform(self, rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """The pulse as an instrument plays it, at `rate` samples per ns (GS/s).
+        """The pulse as an instrument plays it.
+
+        Args:
+            rate: The instrument's samples per ns, which is GS/s.
 
         Returns:
             The absolute time of the middle of each sample, in ns, and there the envelope

@@ -15,13 +15,24 @@ from jaxboson.trees import Number
 
 
 def sequence(*steps: Any, name: str = "step") -> list[Pulse]:
-    """Pulses one after another, for a `Network`. A number between them is a wait in ns, and lists are unpacked.
+    """Pulses one after another, with waits between them.
 
-        echo = sequence(half, 500, flip, 500, half)
-        cpmg = sequence(half, [250, flip, 250] * 8, half)
+    Each pulse is set `after` the one before, with the wait as its `delay`. So it follows when a duration or a delay is
+    swept, tuned or differentiated.
 
-    Each pulse is set `after` the one before, with the waits as its `delay`. A repeated name "flip" goes on as
-    "flip-2", "flip-3", …, and a pulse with no name is called `name` and its number: "step1", "step2", ….
+    Args:
+        *steps: `Pulse`s, waits in ns, and lists of those. A name that is repeated goes on as "flip-2", "flip-3", ….
+        name: A pulse with no name is called this and its number: "step1", "step2", ….
+
+    Returns:
+        The pulses, for a `Network`.
+
+    Examples:
+        >>> half = jb.Pulse("q", "cosine", 20, 0.025, name="half")
+        >>> flip = jb.Pulse("q", "cosine", 20, 0.05, name="flip")
+        >>> echo = jb.Network([jb.Mode("q", 5.0, levels=2)], pulses=jb.sequence(half, 500, flip, 500, half))
+        >>> print([pulse.name for pulse in echo.pulses], echo["half-2.start"])
+        ['half', 'flip', 'half-2'] 1040.0
     """
     pulses: list[Pulse] = []
     waits, seen = [], Counter[str]()

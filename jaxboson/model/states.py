@@ -22,7 +22,17 @@ _SIGNS = {"+": 1.0, "-": -1.0, "+i": 1j, "-i": -1j}
 
 @pytree
 class Coherent:
-    """One mode's coherent state |α⟩, as in `state={"r": Coherent(1.5j)}`."""
+    """One mode's coherent state |α⟩ = exp(−|α|²/2) Σ αᵏ/√k! |k⟩, for the `state` of a task.
+
+    Args:
+        alpha: The complex amplitude α. The mode holds |α|² photons on average.
+
+    Examples:
+        >>> task = jb.Expect("n(r)", state={"r": jb.Coherent(1.5j)})
+        >>> result = jb.Experiment(jb.Network([jb.Mode("r", 6.0)]), task, duration=10).run()
+        >>> print(result.values["n(r)"].real.round(3))
+        [2.25]
+    """
 
     alpha: Number
 
@@ -33,11 +43,17 @@ class Coherent:
 
 @pytree
 class Thermal:
-    """One mode's thermal state, as in `state={"q": Thermal(0.05)}`. Give one of the two arguments.
+    """One mode's thermal state, for the `state` of a task. Give one of the two arguments.
 
     Args:
-        temperature: In K: the Gibbs state of the mode's own levels, with its anharmonicity.
-        occupation: The mean of n, with populations that fall geometrically.
+        temperature: In K. Each level k of the mode then has a population in proportion to exp(−h·E_k/k_B·T).
+        occupation: The mean number of excitations. The populations then fall geometrically.
+
+    Examples:
+        >>> task = jb.Expect("n(r)", state={"r": jb.Thermal(temperature=0.1)})
+        >>> result = jb.Experiment(jb.Network([jb.Mode("r", 5.0)]), task, duration=10).run()
+        >>> print(result.values["n(r)"].real.round(3))
+        [0.1]
     """
 
     temperature: Number = None
@@ -45,7 +61,7 @@ class Thermal:
 
     def __post_init__(self) -> None:
         if (self.temperature is None) == (self.occupation is None):
-            raise InputError("a thermal state takes either a temperature or an occupation")
+            raise InputError("a thermal state takes either a temperature or an occupation; give exactly one")
         key = "occupation" if self.temperature is None else "temperature"
         assign(self, **{key: checks.real(getattr(self, key), f"a thermal state's {key}", least=0)})
         checks.single(getattr(self, key), f"a thermal state's {key}")

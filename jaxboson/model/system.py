@@ -24,6 +24,8 @@ _ANY_BAND = mono.Factor("", 0, 0)
 class System:
     """Any bosonic master equation, ρ̇ = −2πi[H(t), ρ] + Σ rate·(LρL† − ½{L†L, ρ}).
 
+    Use it where a `Network` cannot express your model. Its operators are `Polynomial`s or text.
+
     Args:
         modes: The modes' names in order, or a mapping from each name to its levels. The solver
             picks the levels that are left out or None.
@@ -32,10 +34,13 @@ class System:
             Hermitian. Arguments bound to f by `jax.tree_util.Partial` are differentiable.
         jumps: Each is `(rate, L)`, or an operator that holds √rate itself. A rate is in 1/ns, or is a name in
             `numbers`, or a function of time.
-        numbers: Real numbers by name, which is their path in a sweep, in tuning and in `replace`. A function of
-            time gets those that it has keyword arguments for.
+        numbers: A mapping from names to real numbers. A name is that number's path in a sweep, in tuning and in
+            `replace`. A function of time is passed those that it has keyword arguments for.
 
-    Operators are `Polynomial`s or text.
+    Examples:
+        >>> cavity = jb.System(["c"], [(jb.a("c") + jb.adag("c"), "drive")], [(0.1, jb.a("c"))], {"drive": 0.01})
+        >>> print(f"{jb.Experiment(cavity, jb.Steady('n(c)')).run().values['n(c)'].real:.2f}")  # (4π·drive/rate)²
+        1.58
     """
 
     modes: Any = static()
@@ -78,7 +83,11 @@ class System:
         return self.numbers[name]
 
     def replace(self, values: Mapping[str, Number]) -> "System":
-        """A copy with these named numbers replaced. It works under `grad`."""
+        """A copy with some numbers changed. It works under `grad`.
+
+        Args:
+            values: New values for some of the names in `numbers`.
+        """
         given = {name: self[name] for name in values} | dict(values)
         return dataclasses.replace(self, numbers=(self.numbers or {}) | given)
 
