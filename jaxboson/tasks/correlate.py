@@ -32,16 +32,24 @@ def glance(times: Array, in_ns: bool) -> Array:
 
 @pytree
 class Correlate(Task):
-    """The task ⟨A(t) B(t₀)⟩, in the laboratory frame. Its result's `values` have shape [times].
+    """The task of a two-time correlation ⟨A(t) B(t₀)⟩, in the laboratory frame.
+
+    The result's `values` are complex, of shape [times], and its `spectrum` method gives their Fourier transform.
 
     Args:
-        later: A, as text, a `Polynomial`, a matrix or a `Qobj`.
-        earlier: B.
+        later: The operator A, as text, a `Polynomial`, a matrix or a `Qobj`.
+        earlier: The operator B, in the same forms.
         state: The state at time 0, as in `Expect`.
-        start: t₀, in ns.
-        times: A list of absolute times in ns, or a count of evenly spaced ones from t₀.
+        start: The time t₀ at which B acts, in ns.
+        times: A list of absolute times in ns, or a count of evenly spaced ones from t₀ to the end.
         response: Gives the linear response χ = −i⟨[A(t), B(t₀)]⟩ instead. A term 2π·f(t)·B added to H
             changes ⟨A(t)⟩ by 2π∫χ(t, t₀) f(t₀) dt₀.
+
+    Examples:
+        >>> cavity = jb.Network([jb.Mode("r", 6.0, t1=100)])
+        >>> result = jb.Experiment(cavity, jb.Correlate("a(r)", "adag(r)", times=[0, 200])).run()
+        >>> print(abs(result.values).round(3))
+        [1.    0.368]
     """
 
     later: Any = static()

@@ -26,15 +26,26 @@ MAX_ENTRIES = 10**8
 
 @pytree
 class Density(Task):
-    """The task ρ(t) of some modes. Its result's `values` have shape [times, M, M], with M the product of the levels.
+    """The task of the reduced density matrix ρ(t) of some modes, with the others traced out.
 
-    The matrix is not renormalised, so its trace shows what lies above `levels`. The tolerance holds for each entry.
+    The result's `values` have the shape [times, M, M], with M the product of the levels. The matrix is not
+    renormalised, so its trace shows what lies above `levels`. The tolerance holds for each entry.
 
     Args:
-        modes: The modes' names. The first is the most significant.
-        levels: The matrix is between their states below this, which may list a number for each mode. A mode that has
-            fewer than a single number gives all that it has.
-        state: As in `Expect`, and so are `times`, `frame` and `basis`.
+        modes: The names of the modes to keep. The first is the most significant index.
+        levels: How many levels of each mode the matrix covers, as one number or a list with one for each mode. Under
+            one number, a mode with fewer levels gives all that it has.
+        state: The state at time 0, as in `Expect`.
+        times: A list of times in ns, or a count of evenly spaced ones from 0 to the end. By default only the end.
+        frame: "lab", or "rotating" to take out each mode's turning at its own frequency.
+        basis: "bare" for the levels of the uncoupled modes, or "dressed" for the eigenstates of the coupled network.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, -0.3, t2=1000)])
+        >>> task = jb.Density("q", state={"q": "+"}, times=[1000], frame="rotating")
+        >>> print(jb.Experiment(qubit, task).run().values[0].real.round(3))
+        [[0.5   0.184]
+         [0.184 0.5  ]]
     """
 
     modes: Sequence[str] = static()

@@ -180,16 +180,27 @@ def ambiguity(weights: np.ndarray, remedy: str = 'for a gate set basis = "bare"'
     if np.min(weights) >= CLEAR_LABEL:
         return []
     return [
-        f"a dressed state's label is ambiguous: it has only {np.min(weights):.0%} of its bare state's weight. "
-        f"Detune the modes, or {remedy}"
+        f"a dressed state's label is ambiguous: the couplings mix the modes so much that no eigenstate has more than "
+        f"{np.min(weights):.0%} of one bare state. Detune the modes, or {remedy}"
     ]
 
 
 @numpy_rules()
 def dressed_frequencies(model: Model) -> dict[str, Any]:
-    """Each mode's frequency in the idle network, with the others in 0, in GHz.
+    """Each mode's frequency as its couplings shift it, with no pulses and the other modes in 0.
 
-    Where some of the model's numbers are arrays, as in `model.replace({"c.flux": fluxes})`, each is an array too.
+    Args:
+        model: A `Network` or a `System`.
+
+    Returns:
+        The frequencies in GHz, by the modes' names. Where some of the model's numbers are arrays, as in
+            `model.replace({"c.flux": fluxes})`, each is an array too.
+
+    Examples:
+        >>> modes = [jb.Mode("q0", 5.0, -0.3), jb.Mode("q1", 5.1, -0.3)]
+        >>> pair = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.01)])
+        >>> print(f"{jb.dressed_frequencies(pair)['q0']:.3f} GHz")  # lowered by about J²/Δ
+        4.999 GHz
     """
     return dict(zip(model.levels, _points(frequencies(model, list(model.levels))).T, strict=True))
 
@@ -232,7 +243,22 @@ def with_fixed_carriers(model: Model) -> Model:
 
 @numpy_rules()
 def static_zz(model: Model, one: str, other: str) -> Any:
-    """E₁₁ − E₁₀ − E₀₁ + E₀₀ of two modes in the idle network, in GHz. It is an array where the model's numbers are."""
+    """How far one mode's excitation shifts another's frequency, E₁₁ − E₁₀ − E₀₁ + E₀₀, with no pulses.
+
+    Args:
+        model: A `Network` or a `System`.
+        one: A mode's name.
+        other: Another mode's name.
+
+    Returns:
+        The shift in GHz. It is an array where some of the model's numbers are.
+
+    Examples:
+        >>> modes = [jb.Mode("q0", 5.0, -0.3), jb.Mode("q1", 5.1, -0.3)]
+        >>> pair = jb.Network(modes, [jb.Coupling(("q0", "q1"), 0.01)])
+        >>> print(f"{1e3 * jb.static_zz(pair, 'q0', 'q1'):.1f} MHz")  # about 2J²/(Δ − α) − 2J²/(Δ + α)
+        1.5 MHz
+    """
     checks.among((one, other), model.levels, "static_zz")
     checks.distinct((one, other), "in static_zz, the mode")
     found = _idle(model, [(), (one,), (other,), (one, other)])
@@ -256,7 +282,7 @@ def _idle(model: Model, excited: list[tuple[str, ...]]) -> Dressed:
     basis, edge = _around(occupations, capped(cap), monomials)
     dressed = dress(model_terms(model, basis.levels_by_mode, frame), basis, basis.find(occupations))
     if np.isin(basis.find(occupations), edge).any():
-        raise InputError("so many modes mix in too many ways to find all their dressed states; keep fewer modes")
+        raise InputError("the modes mix in too many ways to find all their dressed states; keep fewer modes")
     if not is_traced(dressed):
         spread = squared(take(dressed.states, edge)).sum(1).max() > 1e-10
         warn(

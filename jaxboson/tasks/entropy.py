@@ -28,14 +28,24 @@ from jaxboson.trees import Number, is_traced, pytree
 
 @pytree
 class EntropyProduction(Task):
-    """The task Π = Ṡ − Σ Ė/T over a network's baths. Its result's `values` have shape [times], in k_B/ns.
+    """The task of the rate Π = Ṡ − Σ Ė/T at which a network and its baths produce entropy.
 
+    The result's `values` have the shape [times], in k_B/ns. S is the network's entropy, and T a bath's temperature.
     Ė is the heat that a mode's own levels take from its bath. Π is infinite while a bath fills a state
     that is empty, as at the start from a pure state. The tolerance is on Π·T1, for the shortest T1.
 
     Args:
-        state: As in `Expect`.
-        times: As in `Expect`. With `times=[0]` and no pulses, it is the rate of the state itself.
+        state: The state at time 0, as in `Expect`.
+        times: A list of times in ns, or a count of evenly spaced ones from 0 to the end. With `[0]` and no pulses, Π is
+            that of the state itself.
+
+    Examples:
+        A resonator at 200 mK cools in a bath at 100 mK.
+
+        >>> cavity = jb.Network([jb.Mode("r", 5.0, t1=1000, temperature=0.1)])
+        >>> task = jb.EntropyProduction(state={"r": jb.Thermal(0.2)}, times=[0])
+        >>> print(f"{jb.Experiment(cavity, task, tolerance=1e-3).run().values[0]:.1e}")
+        4.0e-04
     """
 
     _: KW_ONLY
@@ -55,7 +65,7 @@ class _Question(SeriesQuestion):
     def check(self, model: Model, duration: Number) -> None:
         super().check(model, duration)
         if not isinstance(model, Network) or all(mode.t1 is None for mode in model.modes):
-            raise InputError("entropy production needs a Network in which some mode has a t1 and a temperature")
+            raise InputError("entropy production needs a Network with a warm bath; give a mode a t1 and a temperature")
         for mode in model.modes:
             cold = mode.temperature is None or (not is_traced(mode) and np.any(mode.temperature == 0))
             if mode.t1 is not None and cold:

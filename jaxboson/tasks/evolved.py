@@ -19,15 +19,22 @@ from jaxboson.trees import is_traced, on_host, pytree, static
 
 @pytree
 class EvolvedOperator:
-    """A(T) = Σ g_pq(0)·Gx^(p)·Gy^(q) + R in the laboratory frame, as a pytree.
+    """A whole evolved operator, kept as vectors: A(T) = Σ g_pq(0)·Gx^(p)·Gy^(q) + R, in the laboratory frame.
 
-    Coefficients are stored times √(k! l!), so that they are matrix elements. It comes from
-    `Operator(..., factored=True)`. Its methods never form the D × D matrix.
+    It is the `operator` in the result of `Operator(..., factored=True)`. Each of the P indices p that A starts with has
+    one vector over the D states of the basis, and the residual R is what quantum jumps add. Coefficients are stored
+    times √(k! l!), so that they are matrix elements. The methods never form the D × D matrix. To JAX it is a pytree.
 
     Attributes:
         weights: g_pq(0), as a pair of [slots, P] arrays: row p holds `weight[s, p]` at `source[s, p]`.
-        gx: [D, P], the vector Gx^(p) of each distinct index.
-        residual: R: None, its [D] diagonal, or [D, D]. A [D, D] one holds the whole operator, and P is 0.
+        gx: The vectors Gx^(p), of shape [D, P].
+        residual: R. It is None, a diagonal of shape [D], or a [D, D] matrix. A matrix holds all of A(T), and P is 0.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, levels=2)], pulses=[jb.Pulse("q", "cosine", 20, 0.05)])
+        >>> evolved = jb.Experiment(qubit, jb.Operator("n(q)", factored=True)).run().operator
+        >>> print(f"{evolved.expect({'q': 0}).real:.3f}, {evolved.expect({'q': '+'}).real:.3f}")
+        1.000, 0.500
     """
 
     _basis: Basis = static()
@@ -37,16 +44,17 @@ class EvolvedOperator:
 
     @property
     def gy(self) -> Array:
-        """[D, P]: the vectors Gy^(q), which in normal order are the conjugates of Gx."""
+        """The vectors Gy^(q), of shape [D, P]. In normal order they are the conjugates of Gx."""
         return self.gx.conj()
 
     @property
     def modes(self) -> tuple[str, ...]:
+        """The modes' names, in order."""
         return self._basis.modes
 
     @property
     def states(self) -> np.ndarray:
-        """[D, modes]: the levels of each basis state."""
+        """The level of each mode in each state of the basis, of shape [D, modes]."""
         return self._basis.states
 
     @numpy_rules()

@@ -19,18 +19,26 @@ from jaxboson.trees import Number, assign, pytree, static
 
 @pytree
 class Expect(Task):
-    """The task ⟨A⟩(t). Its result's `values` map each observable's label to an array of shape [times].
+    """The task of expectation values ⟨A⟩(t) = Tr[A ρ(t)].
+
+    The result's `values` map each observable's label to a complex array of shape [times].
 
     Args:
-        observables: A list of texts such as "n(q0)", `Polynomial`s, matrices or `Qobj`s; or a mapping
-            from labels to those. Text is labelled as typed, and a matrix by its place in the list.
-        state: A mapping from a mode to its level, "+", "-", "+i", "-i", `Coherent` or `Thermal`, with the
-            other modes in 0; or a vector, density matrix or `Qobj` of the whole. The vacuum by default.
-            With "steady" it is the state of `Steady`, and the pulses stay on for ever.
-        times: A list of times in ns, or a count of evenly spaced ones from 0. The final time by default.
-        frame: "lab", or "rotating" to show each mode turning at its own frequency.
-        basis: "bare", or "dressed": in the state and the observables each bare state then stands for the idle
-            eigenstate that overlaps most with it, and a rotating frame turns at the dressed frequencies.
+        observables: One operator, a list of them, or a mapping from labels to them. An operator is text such as
+            "n(q0)", a `Polynomial`, a matrix or a `Qobj`. In a list, text is its own label, and a matrix has its index.
+        state: The state at time 0, which by default has every mode in level 0. It is a mapping from some modes to a
+            level, "+", "-", "+i", "-i", a `Coherent` or a `Thermal`. It may also be a vector, density matrix or `Qobj`
+            of the whole model. With "steady" it is the state of `Steady`, and the pulses stay on for ever.
+        times: A list of times in ns, or a count of evenly spaced ones from 0 to the end. By default only the end.
+        frame: "lab", or "rotating" to take out each mode's turning at its own frequency.
+        basis: "bare" for the levels of the uncoupled modes. With "dressed", each of those stands for the eigenstate of
+            the coupled network that is most like it, and a rotating frame turns at the dressed frequencies.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, -0.3, t1=1000)])
+        >>> result = jb.Experiment(qubit, jb.Expect("n(q)", state={"q": 1}, times=[0, 500, 1000])).run()
+        >>> print(result.values["n(q)"].real.round(3))
+        [1.    0.607 0.368]
     """
 
     observables: Any = static()

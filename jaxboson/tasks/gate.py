@@ -38,21 +38,37 @@ TARGETS = {
 
 @pytree
 class Gate(Task):
-    """The task of a gate's average `fidelity` and `leakage`, with T1 and T2.
+    """The task of how well the pulses make a gate, with loss.
 
-    On two qubits it also gives the `conditional_phase` and the `swap_angle`, by which a CZ or an iSWAP is tuned.
+    The result has the average `fidelity` and the `leakage` out of the qubits' levels 0 and 1. With P the projector on
+    those d states, 𝓔 the evolution and V the target,
+
+        F_process = Σ_mn ⟨m|V† 𝓔(|m⟩⟨n|) V|n⟩ / d²
+        leakage   = 1 − Tr[P 𝓔(P/d)]
+        fidelity  = (d·F_process + 1 − leakage) / (d + 1)
+
+    On two qubits it also has the `conditional_phase` and the `swap_angle`, by which a CZ or an iSWAP is tuned.
 
     Args:
-        qubits: The modes' names. The first is the most significant, and the control. Other modes
-            start in 0, and anything but 0 at the end is leakage.
-        target: "I", "X", "Y", "Z", "SX", "H", "CZ", "CNOT", "SWAP", "iSWAP", "ECR", a list of
-            one single-qubit gate's name for each qubit, or a [2ⁿ, 2ⁿ] unitary.
-        virtual_z: Takes the best fidelity over a Z rotation of each qubit after the gate.
-        basis: "dressed", the idle network's eigenstates, or "bare".
-        frame: The frequency in GHz of the frame that the gate is read in, one for all qubits or one for
-            each. By default each qubit's own frequency in that basis, so that static ZZ counts as error.
+        qubits: The names of the modes that the gate acts on. The first is the most significant index, and the control.
+            Other modes start in 0, and anything but 0 at the end is leakage.
+        target: "I", "X", "Y", "Z", "SX", "H", "CZ", "CNOT", "SWAP", "iSWAP" or "ECR"; a list with the name of a
+            single-qubit gate for each qubit; or a unitary matrix of shape [d, d].
+        virtual_z: Allows a Z rotation of each qubit after the gate, as software can do, and takes the best.
+        basis: "dressed" takes the qubits' states from the eigenstates of the coupled network, and "bare" from the
+            levels of the uncoupled modes.
+        frame: The frequency in GHz of the frame that the gate is read in, one for all qubits or one for each. By
+            default it is each qubit's own frequency in that basis, so that static ZZ counts as error.
         budget: Also splits the infidelity by its causes, as the result's `budget`.
-        channel: Also gives the result's `transfer` and `pauli`, with the tolerance holding for each entry.
+        channel: Also gives the Pauli transfer matrix `transfer` and the Pauli error probabilities `pauli`. The
+            tolerance holds for each entry.
+
+    Examples:
+        A pulse that turns 10 % too far misses by ⅔·sin²(0.05π).
+
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, levels=2)], pulses=[jb.Pulse("q", "cosine", 20, 0.055)])
+        >>> print(f"{jb.Experiment(qubit, jb.Gate('q', 'X')).run().fidelity:.3f}")
+        0.984
     """
 
     qubits: Sequence[str] = static()

@@ -18,17 +18,24 @@ from jaxboson.trees import Name, Number, assign, pytree, static
 
 @pytree
 class Layer(Task):
-    """The task of the `process_fidelity` of simultaneous gates on a whole chip, with a `budget` by cluster.
+    """The task of how well the pulses make a gate on every qubit of a chip at once.
 
-    It is read in a dressed basis and its frame, as a `Gate` is, and found by linked clusters.
+    The result has the `process_fidelity` of all gates together, which is the F_process of a `Gate`. Its logarithm is
+    summed over small clusters of coupled modes, and the `budget` gives each cluster's share of −ln F_process.
 
     Args:
-        gates: A list of `Gate`s or of tables with `qubits` and `target`; a mode in none of them is to stay idle.
-            Or one single-qubit gate's name, such as "SX", for every mode.
-        virtual_z: Takes the best fidelity over a Z rotation of each qubit afterwards.
-        resolution: In GHz; 0.01 suits most chips. The basis does not mix states whose gap is well below it, so that
-            distant qubits of one frequency stay apart. Left out, the basis is the exact eigenstates.
-        channel: Also gives the result's `rates`, those of a sparse Pauli-Lindblad model of the layer's errors.
+        gates: A list of `Gate`s, or of tables with `qubits` and `target`. A mode in none of them is to stay idle. The
+            name of one single-qubit gate, such as "SX", stands for that gate on every mode.
+        virtual_z: Allows a Z rotation of each qubit afterwards, as software can do, and takes the best.
+        resolution: The smallest gap, in GHz, across which couplings may mix the states that count as 0 and 1. It keeps
+            distant qubits of one frequency apart, and 10 MHz suits most chips. By default there is no such limit.
+        channel: Also gives the result's `rates`, which describe the layer's errors as independent Pauli errors.
+
+    Examples:
+        >>> modes = [jb.Mode(f"q{k}", 5.0 + 0.1 * k, levels=2, t1=10e3) for k in range(3)]
+        >>> chip = jb.Network(modes, pulses=[jb.Pulse(q.name, "cosine", 40, 0.0125) for q in modes])
+        >>> print(f"{jb.Experiment(chip, jb.Layer('SX', resolution=0.01)).run().process_fidelity:.3f}")
+        0.994
     """
 
     gates: Any

@@ -27,15 +27,21 @@ _SKETCH_FROM = 16
 
 @pytree
 class Operator(Task):
-    """The task A(T), in the laboratory frame.
+    """The task of an operator A(T) in the Heisenberg picture, at the final time T and in the laboratory frame.
 
-    Its result's `values` are the [M, M] matrix between the M states with every mode below `levels`.
-    The tolerance is on that block, in the relative L2 norm.
+    ⟨ψ|A(T)|ψ⟩ is the mean of A at the end for any initial state ψ. The result's `values` are the matrix of A(T) between
+    the M states with every mode below `levels`, of shape [M, M]. The tolerance is relative to that matrix's L2 norm.
 
     Args:
-        observable: A, as text, a `Polynomial`, a matrix or a `Qobj`.
-        levels: The block's levels.
-        factored: Also gives the whole operator, as the result's `operator`, an `EvolvedOperator`.
+        observable: The operator A, as text, a `Polynomial`, a matrix or a `Qobj`.
+        levels: How many levels of each mode the matrix covers.
+        factored: Also gives the whole of A(T) in a compact form, as the result's `operator`.
+
+    Examples:
+        >>> cavity = jb.Network([jb.Mode("r", 6.0, t1=100)])
+        >>> result = jb.Experiment(cavity, jb.Operator("n(r)", levels=3), duration=100).run()
+        >>> print(abs(result.values.diagonal()).round(3))
+        [0.    0.368 0.736]
     """
 
     observable: Any = static()

@@ -33,17 +33,29 @@ _FAINT = 1e-3
 
 @pytree
 class Readout(Task):
-    """The task of a readout's `snr`, `flip` and `assignment_error`.
+    """The task of how well a tone on a resonator tells a qubit's 0 from its 1.
 
-    The network starts in the dressed state with the qubit in k = 0, and in k = 1. With β_k = ⟨a(resonator)⟩ and κ the
-    resonator's 1/T1, snr = √(2ηκ ∫|β₁ − β₀|² dt), flip[k] is the chance that the qubit has left k at the end, and
-    assignment_error = ½ erfc(snr/2) + (flip[0] + flip[1])/4. The tolerance is relative for `snr`.
+    The network starts in its eigenstate with the qubit in k = 0, and again in k = 1. With β_k = ⟨a⟩ of the resonator
+    and κ = 1/t1 its linewidth, the result has
+
+        snr              = √(2ηκ ∫|β₁ − β₀|² dt)
+        flip[k]          = the chance that the qubit has left k at the end
+        assignment_error = ½ erfc(snr/2) + (flip[0] + flip[1])/4
+
+    The tolerance is relative for `snr`. The result's `iq` holds β_k, and `photons` ⟨n⟩, both of shape [2, times].
 
     Args:
-        qubit: The mode that is measured.
-        resonator: The mode whose field is collected. It needs a t1.
-        efficiency: η, the share of that field's information that reaches the detector.
+        qubit: The name of the mode that is measured.
+        resonator: The name of the mode whose field is collected. It needs a `t1`.
+        efficiency: η, the share of that field's information that reaches the detector, from 0 to 1.
         max_photons: Tuning keeps the resonator below so many photons, and a run warns if it passes them.
+
+    Examples:
+        >>> modes = [jb.Mode("q", 5.2, -0.28), jb.Mode("r", 6.0, t1=30)]
+        >>> tone = jb.Pulse("r", "square", 60, 0.006, carrier=6.006)
+        >>> network = jb.Network(modes, [jb.Coupling(("q", "r"), 0.08)], [tone])
+        >>> print(f"{jb.Experiment(network, jb.Readout('q', 'r'), tolerance=3e-3).run().snr:.1f}")
+        0.4
     """
 
     qubit: str = static()

@@ -17,14 +17,23 @@ from jaxboson.trees import Number, assign, pytree, static
 
 @pytree
 class Steady(Task):
-    """The task ⟨A⟩ in the state that the model settles in. Its result's `values` map each label to one number.
+    """The task of expectation values in the steady state, where dρ/dt = 0.
+
+    The result's `values` map each observable's label to one complex number.
 
     A network's pulses must be square drives with one carrier. They stay on for ever and need no duration, and
     values are in the frame that turns at that carrier. A `System` must have a constant Hamiltonian. For the
     steady state's density matrix or its correlations, give those tasks `state="steady"`.
 
     Args:
-        observables: As in `Expect`.
+        observables: One operator, a list of them, or a mapping from labels to them, as in `Expect`.
+
+    Examples:
+        A resonant tone fills a resonator with (2π·amplitude·t1)² photons.
+
+        >>> cavity = jb.Network([jb.Mode("r", 6.0, t1=100)], pulses=[jb.Pulse("r", "square", amplitude=0.002)])
+        >>> print(f"{jb.Experiment(cavity, jb.Steady('n(r)')).run().values['n(r)'].real:.2f}")
+        1.58
     """
 
     observables: Any = static()
