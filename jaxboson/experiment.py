@@ -47,25 +47,35 @@ from jaxboson.trees import Number, assign, is_staging, is_traced, on_host, pytre
 
 @pytree
 class Experiment:
-    """A task on a model. `run()` answers it to the tolerance; `plan()` and `solve()` are for JAX.
+    """A model, a task to do on it, and how accurately to do it. `run()` gives the answer.
 
     Args:
         model: A `Network` or a `System`.
         task: An `Expect`, `Density`, `Operator`, `Correlate`, `Gate`, `Layer`, `Readout`, `Steady` or
             `EntropyProduction`.
-        duration: The final time in ns. By default the end of the last pulse, or the last listed time.
-        tolerance: The error allowed: absolute for values and fidelities, relative L2 for an operator.
-        residual: "auto", "none", "diagonal", "first-order", "sampled", "low-rank" or "full".
-        max_excitations: Keeps only the states with this many excitations or fewer.
+        duration: The final time, in ns. By default it is the end of the last pulse, or the last listed time if that is
+            later.
+        tolerance: The error allowed. It is absolute for values and fidelities, and relative for an operator.
+        residual: The method for loss: "none", "diagonal", "first-order", "sampled", "low-rank" or "full". With "auto"
+            the solver takes the cheapest that meets the tolerance.
+        max_excitations: Leaves out of the model all states with more excitations than this, in all modes together.
         precision: "double" or "single". Double by default, where the device has it.
-        seed: For "sampled" and for random starts.
-        memory: The budget for each device, in GB. By default most of what is free.
-        devices: How many devices to use. All by default.
-        sweep: A `Sweep`, to run at many points.
+        seed: The seed of all random numbers: sampled jumps, shots of noise, and an optimiser's further starts.
+        memory: The most memory to use on each device, in GB. By default most of what is free.
+        devices: How many GPUs or other devices to use. All by default.
+        sweep: A `Sweep`, or just its mapping of paths to values, to run at many points.
         optimize: An `Optimize`, to tune the model before it is run.
-        cluster: The most modes in a linked cluster, for a `Layer` or an `Expect`. By default the solver picks it,
-            and an `Expect` uses clusters only where the whole network would be too slow.
+        cluster: The most modes in one cluster, where a `Layer` or an `Expect` is summed over clusters of coupled modes.
+            By default the solver picks it, and an `Expect` uses clusters only where the whole network is too large.
         fit: A `Fit`, to find the model's numbers from measurements.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, -0.3, t1=1000)])
+        >>> decay = jb.Experiment(qubit, jb.Expect("n(q)", state={"q": 1}), duration=1000, tolerance=1e-6)
+        >>> print(decay.run().values["n(q)"].real.round(5))
+        [0.36788]
+        >>> print(decay.replace({"q.t1": 500}).run().values["n(q)"].real.round(5))
+        [0.13534]
     """
 
     model: Model
@@ -105,7 +115,7 @@ class Experiment:
         if self.sweep and self.optimize:
             raise InputError("sweep and optimize cannot run together; tune first, then sweep the tuned experiment")
         if self.sweep and question.whole:
-            raise InputError("a sweep keeps only the block of an operator; leave factored out")
+            raise InputError("a sweep keeps only an operator's matrix, and not the whole of it; leave factored out")
         if getattr(self.model, "noise", ()) and (question.settles or question.whole or not question.linear):
             raise InputError(
                 "noise cannot be averaged for a steady state, a readout, entropy or a factored operator; leave it out, "
@@ -120,7 +130,7 @@ class Experiment:
             objective.check(self.optimize, self._problem)
 
     def run(self, checkpoint: files.PathLike | None = None) -> Result:
-        """Picks the levels, the residual and the steps that meet the tolerance, and gives the result.
+        """Picks the levels, the method for loss and the time steps that meet the tolerance, and gives a `Result`.
 
         Args:
             checkpoint: A file where a sweep, an optimisation, a fit or a sum over clusters saves its progress,
@@ -141,12 +151,12 @@ class Experiment:
         return self._result(self._answer(problem, checkpoint))
 
     def plan(self, headroom: float = 1.5) -> Plan:
-        """Fixes the levels, the residual and the steps for `solve`, from these numbers.
+        """Gives a `Plan`, which fixes the levels, the method for loss and the time steps for `solve`.
 
-        Unless `precision` is given, it follows the caller: double inside `jax.enable_x64()`.
+        The precision is JAX's own, so it is double inside `with jax.enable_x64():`.
 
         Args:
-            headroom: How many times the steps needed now to take, so that other numbers fit too.
+            headroom: It takes this many times the steps that the present numbers need, so that others fit too.
         """
         problem, headroom = self._concrete(), checks.real(headroom, "headroom", least=1)
         callers = "double" if jax.config.read("jax_enable_x64") else "single"
@@ -166,6 +176,9 @@ class Experiment:
         """The result as a pure function of the experiment's numbers, for `jit`, `vmap` and `grad`.
 
         It estimates no error. Numbers that have outgrown the plan give NaN, or an error outside `jit`.
+
+        Args:
+            plan: What `plan()` gave for this experiment, or for one that differs only in its numbers.
         """
         if not isinstance(plan, Plan):
             raise InputError("solve() needs a plan; make one with experiment.plan(), outside jit, vmap and grad")
@@ -174,7 +187,10 @@ class Experiment:
             clusters.follow if isinstance(recipe, clusters.ClusterRecipe) else follow, recipe, self._problem
         )
         if not is_traced(covered) and not covered and not is_traced(outputs):
-            raise InputError("these numbers have outgrown the plan; plan with the largest, or with more headroom")
+            raise InputError(
+                "these numbers have outgrown the plan, which has too few steps or levels for them; plan with the "
+                "strongest drive and the longest pulse, or with more headroom"
+            )
         outputs, spoilt = jax.tree.map(lambda rows: jnp.asarray(rows[0]), outputs), jnp.where(covered, 1.0, jnp.nan)
         if whole := outputs.operator:
             gx, residual = jax.tree.map(lambda part: part * spoilt, (whole.gx, whole.residual))
@@ -184,7 +200,11 @@ class Experiment:
         return Result(question.kind, plan.residual, **question.fields(outputs._replace(values=values, rates=rates)))
 
     def replace(self, values: Mapping[str, Number]) -> "Experiment":
-        """A copy with the number at each path, such as `{"x.amplitude": 0.02}`, replaced. It works under `grad`."""
+        """A copy with some numbers changed. It works under `grad`.
+
+        Args:
+            values: The new number for each path, such as `{"x.amplitude": 0.02}`, in GHz, ns, K or radians.
+        """
         model, _, duration = paths.with_values(self._problem, values)
         return dataclasses.replace(self, model=model, duration=duration)
 
@@ -208,8 +228,8 @@ class Experiment:
     def _concrete(self) -> Problem:
         if is_traced(self) or is_staging() or any(map(reads_tracers, functions_of(self.model))):
             raise InputError(
-                "run() and plan() need concrete numbers. Under jit, vmap or grad, make a plan outside with "
-                "plan = experiment.plan(), and call experiment.solve(plan) inside"
+                "run() and plan() need concrete numbers, and JAX is tracing these. Under jit, vmap or grad, make a "
+                "plan outside with plan = experiment.plan(), and call experiment.solve(plan) inside"
             )
         problem = on_host(self._problem)
         if np.ndim(problem.duration):
@@ -263,7 +283,22 @@ def _fields(problem: Problem, outputs: Outputs, report: Any) -> dict[str, Any]:
 
 
 def load(path: files.PathLike) -> Experiment:
-    """Reads an experiment file."""
+    """Reads an experiment file, and gives its `Experiment`.
+
+    Args:
+        path: The TOML file.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> text = '''
+        ... duration = "1 us"
+        ... mode = [{ name = "q", frequency = "5100 MHz" }]
+        ... expect = { observables = ["n(q)"] }
+        ... '''
+        >>> _ = Path("idle.toml").write_text(text)
+        >>> print(jb.load("idle.toml").model["q.frequency"])
+        5.1
+    """
     try:
         return Experiment(**reader.read(files.read_text(path, reader.MAX_BYTES), Path(path).expanduser().parent))
     except InputError as error:
@@ -271,7 +306,17 @@ def load(path: files.PathLike) -> Experiment:
 
 
 def load_result(path: files.PathLike) -> Result:
-    """Reads what `Result.save` or `jaxboson run --out` wrote."""
+    """Reads a saved `Result`, of this release or any earlier one.
+
+    Args:
+        path: The .npz file that `Result.save` or `jaxboson run --out` wrote.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, -0.3, t1=1000)])
+        >>> jb.Experiment(qubit, jb.Expect("n(q)", state={"q": 1}), duration=1000).run().save("decay.npz")
+        >>> print(jb.load_result("decay.npz").values["n(q)"].real.round(3))
+        [0.368]
+    """
     fields = archive.load(path)
     # An experiment that no file can hold was saved as comments.
     with contextlib.suppress(InputError), silenced():

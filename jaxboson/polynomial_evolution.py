@@ -32,21 +32,27 @@ def evolve_polynomial(
     r: complex = 1,
     tolerance: float = 1e-4,
 ) -> Result:
-    """A(duration) as a polynomial, from the equation for F. It needs no levels, but linear dissipators.
+    """Evolves an operator A in the Heisenberg picture as a polynomial, with no levels at all.
 
-    With a quadratic Hamiltonian and linear jumps the degree never grows, and nothing is cut.
+    It steps the coefficients of A's generating function F. With a quadratic Hamiltonian and linear jumps their degree
+    never grows, so a hundred resonators are exact. Every mode must have the linear dissipator.
 
     Args:
         model: A `Network` or a `System`.
         observable: A, as text or a `Polynomial`.
-        duration: In ns. The end of the last pulse by default.
+        duration: The final time, in ns. The end of the last pulse by default.
         degree: The total degree at which F is cut. The observable's own by default.
         r: The order in which F is evolved and cut; see `GeneratingFunction`.
-        tolerance: On the coefficients, in the relative L2 norm.
+        tolerance: The error allowed in the coefficients, relative to their L2 norm.
 
     Returns:
         A result whose `values` map each monomial of that order to its coefficient, and whose
         `operator` is the same operator as a `Polynomial`.
+
+    Examples:
+        >>> cavity = jb.Network([jb.Mode("r", 6.0, t1=100)])
+        >>> print(f"{jb.evolve_polynomial(cavity, 'n(r)', duration=100).values['adag(r)*a(r)'].real:.3f}")
+        0.368
     """
     operator, r = observables.as_observable(observable, "observable"), ordering.checked(r)
     if not isinstance(operator, Polynomial) or is_traced((model, duration)):

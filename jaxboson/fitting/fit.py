@@ -23,7 +23,10 @@ from jaxboson.trees import assign
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Fits an experiment's numbers to measurements, by least squares. The experiment's own values are the start.
+    """Fits some of an experiment's numbers to measurements, by least squares.
+
+    It minimises Σ ((measured − simulated)/sigma)² over the rows, starting from the experiment's own values. The result
+    has the fitted `parameters`, their standard errors as `uncertainties`, and the fitted `model`.
 
     Args:
         data: A CSV file, a mapping from titles to arrays, or an xarray dataset. Each row is one measurement. A title
@@ -32,11 +35,20 @@ class Fit:
             no unit in their title are in GHz and ns.
         parameters: The paths to fit, such as "q0.t2".
         scale: Fits each observable as gain·value + offset, since instruments give volts.
-        bounds: Paths with (lowest, highest). Their ranges are scanned first, for the deepest of many minima.
+        bounds: A mapping from paths to their (lowest, highest) values. These ranges are scanned first, to find the
+            deepest of many minima.
         starts: How many points that scan has. By default there are a few for each fringe that the bounds may hold.
         steps: The most steps to take from each start.
         together: Other experiments, each with a `Fit` of its own. All are fitted at once, and those that list the same
             path share its value.
+
+    Examples:
+        >>> data = {"time (us)": [0, 1, 2, 4], "n(q)": [1.0, 0.607, 0.368, 0.135]}
+        >>> guess = jb.Network([jb.Mode("q", 5.0, levels=2, t1=1500)])
+        >>> task = jb.Expect("n(q)", state={"q": 1})
+        >>> result = jb.Experiment(guess, task, fit=jb.Fit(data, ["q.t1"]), tolerance=1e-6).run()
+        >>> print(f"{result.parameters['q.t1'] / 1000:.2f} µs")
+        2.00 µs
     """
 
     data: Any

@@ -34,8 +34,16 @@ def ibm_network(
         configuration: The configuration as a JSON file's path or a dictionary, or a Qiskit backend.
         properties: The properties, likewise, which give T1 and T2. A backend supplies its own.
             Without them there is no loss.
-        levels: For every transmon. By default the solver picks them.
-        qubits: Which to keep, in the modes' order. All by default.
+        levels: How many levels each transmon has. By default the solver picks them.
+        qubits: The numbers of the qubits to keep, in the order that the modes are to have. All by default.
+
+    Examples:
+        A made-up device of two qubits. IBM gives its figures in radians per ns.
+
+        >>> figures = {"wq0": 31.4, "wq1": 32.0, "delta0": -2.1, "delta1": -2.1, "jq0q1": 0.012}
+        >>> chip = jb.ibm_network({"hamiltonian": {"vars": figures}}, levels=3)
+        >>> print(f"{chip['q0.frequency']:.3f} GHz, {1e3 * chip['q0-q1.strength']:.2f} MHz")
+        4.997 GHz, 1.91 MHz
     """
     if not isinstance(configuration, str | os.PathLike | Mapping) and not hasattr(configuration, "to_dict"):
         backend = configuration

@@ -29,9 +29,17 @@ def from_qutip(H: Any, c_ops: Any = (), *, args: Mapping[str, Any] | None = None
         H: A `Qobj`, a `QobjEvo`, or a list of operators and `[operator, coefficient]` pairs. A coefficient is a
             function, a string, a table of values or a `qutip.Coefficient`, and QuTiP itself evaluates it.
             H may also be a Liouvillian of Lindblad form.
-        c_ops: Each in any of those forms. One that depends on time needs `residual="full"`, which `auto` takes.
-        args: For the coefficients.
-        tlist: The times of a table.
+        c_ops: The collapse operators, each in any of those forms. One that depends on time needs `residual="full"`,
+            which `auto` takes.
+        args: The arguments that QuTiP passes to the coefficients.
+        tlist: The times at which a table gives a coefficient's values.
+
+    Examples:
+        >>> import qutip
+        >>> model = jb.from_qutip(qutip.num(3), c_ops=[0.5 * qutip.destroy(3)])
+        >>> result = jb.Experiment(model, jb.Expect("n(m0)", state=qutip.basis(3, 2)), duration=4).run()
+        >>> print(result.values["n(m0)"].real.round(3))
+        [0.736]
     """
     return convert(evolving(H, c_ops, args, tlist=tlist))
 

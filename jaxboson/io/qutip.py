@@ -40,6 +40,12 @@ def to_qutip(source: Any, levels: Any = None, *, duration: float | None = None) 
             so does a model that leaves any out. Where they name every mode, theirs is the tensor's order.
             The model itself will do, and is needed where a mode has its own `charge`.
         duration: In ns. A `System` with time-dependent terms needs it.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, -0.3, levels=3, t1=1000, dissipator="linear")])
+        >>> H, c_ops = jb.to_qutip(qubit)
+        >>> print(len(c_ops), jb.to_qutip("n(q)", qubit).diag())
+        1 [0. 1. 2.]
     """
     qutip, model = imported(), source if isinstance(source, Network | System) else levels
     ladders = own_ladders(model) if isinstance(model, Network | System) else ()
@@ -78,7 +84,7 @@ def to_qutip(source: Any, levels: Any = None, *, duration: float | None = None) 
         half = qutip.QobjEvo([drive, _Drive(values, k).at])
         hamiltonian = hamiltonian + half + half.dag()
     if terms.structure.varying:
-        raise InputError("to_qutip needs constant rates")
+        raise InputError("to_qutip needs constant rates; write a jump whose rate varies in QuTiP itself")
     jumps = operators(terms.structure.jumps, terms.jumps)
     return hamiltonian, [math.sqrt(max(rate, 0)) * jump for rate, jump in zip(terms.rates[0], jumps, strict=True)]
 

@@ -19,11 +19,17 @@ def from_scqubits(qubit: Any, name: str, levels: int, *, circuit: bool = False, 
     phase 0 turns the qubit about x, as it does a plain `Mode`.
 
     Args:
-        qubit: It is read in scqubits' own units, whichever are set.
-        name: What operators, states and paths call it.
+        qubit: The scqubits object. It is read in whichever units scqubits is set to.
+        name: The mode's name.
         levels: How many of its levels make the model.
         circuit: Gives a transmon as a circuit, by its `ej`, `ec`, `asymmetry` and `flux`, so that flux can tune it.
         **bath: `t1`, `t2` and `temperature`, as in `Mode`.
+
+    Examples:
+        >>> import scqubits
+        >>> circuit = scqubits.Fluxonium(EJ=4.0, EC=1.0, EL=1.0, flux=0.5, cutoff=110)
+        >>> print(f"{jb.from_scqubits(circuit, 'f', levels=5, t1=300e3).frequency:.2f} GHz")
+        0.58 GHz
     """
     if circuit:
         return _circuit(qubit, name, levels, bath)

@@ -85,13 +85,25 @@ class Recipe(NamedTuple):
 
 @pytree
 class Plan:
-    """The basis, the steps and the residual that met an experiment's tolerance. See `Experiment.plan`.
+    """The choices that met an experiment's tolerance, frozen so that JAX can trace `Experiment.solve`.
+
+    `Experiment.plan` makes one.
 
     Attributes:
-        residual: The treatment.
-        error: The estimates "step", "residual" and "truncation", for the numbers it was made with.
-        levels: Each mode's levels.
-        steps: How many RK4 steps a solve takes.
+        residual: The name of the method for loss.
+        error: The estimated errors for the numbers that it was made with, as in a `Result`.
+
+    Examples:
+        The slope of exp(−t/T1) by T1, at t = T1 = 1 µs:
+
+        >>> import jax
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, -0.3, t1=1000)])
+        >>> decay = jb.Experiment(qubit, jb.Expect("n(q)", state={"q": 1}), duration=1000)
+        >>> with jax.enable_x64():
+        ...     plan = decay.plan()
+        ...     slope = jax.grad(lambda t1: decay.replace({"q.t1": t1}).solve(plan).values["n(q)"][-1].real)(1000.0)
+        >>> print(f"{float(slope):.2e}")
+        3.68e-04
     """
 
     residual: str = static()
@@ -101,10 +113,12 @@ class Plan:
 
     @property
     def levels(self) -> dict[str, int]:
+        """How many levels of each mode it keeps, by the mode's name."""
         return dict(self._recipe.levels)
 
     @property
     def steps(self) -> int:
+        """How many time steps one solve takes."""
         return self._recipe.steps
 
     def __repr__(self) -> str:

@@ -27,9 +27,27 @@ def correlation_2op_1t(
     *,
     tolerance: float | None = None,
 ) -> np.ndarray:
-    """⟨A(τ)B(0)⟩, or with `reverse` ⟨A(0)B(τ)⟩. A `state0` of None is the steady state.
+    """The correlation ⟨A(τ)B(0)⟩, as a complex array of shape [delays].
 
-    See `qutip.correlation_2op_1t` for the arguments, and `mesolve` for `tolerance`.
+    Args:
+        H: The Hamiltonian in angular units, in any form that QuTiP takes.
+        state0: The state at time 0, or None for the steady state.
+        taulist: The delays τ, in the inverse of H's unit, of shape [delays].
+        c_ops: The collapse operators, each with the root of its rate.
+        a_op: The operator A.
+        b_op: The operator B.
+        solver: "me" or "es", which give the same here.
+        reverse: Gives ⟨A(0)B(τ)⟩ instead.
+        args: The arguments of time-dependent coefficients.
+        options: QuTiP's options. Those of its integrators are accepted, and the tolerance takes their place.
+        tolerance: The error allowed in each value and in each entry of a state. By default it is the options' `rtol`,
+            or 1e-6.
+
+    Examples:
+        >>> import jaxboson.qutip as qutip
+        >>> a = qutip.destroy(3)
+        >>> print(abs(qutip.correlation_2op_1t(qutip.num(3), None, [0, 2], [a], a, a.dag())).round(4))
+        [1.     0.3679]
     """
     operators = ({"a_op": a_op}, {"b_op": b_op}, {}) if reverse else ({}, {"a_op": a_op}, {"b_op": b_op})
     return _correlation(evolving(H, c_ops, args), state0, taulist, operators, solver, options, tolerance)
@@ -49,9 +67,27 @@ def correlation_3op_1t(
     *,
     tolerance: float | None = None,
 ) -> np.ndarray:
-    """⟨A(0)B(τ)C(0)⟩. A `state0` of None is the steady state.
+    """The correlation ⟨A(0)B(τ)C(0)⟩, as a complex array of shape [delays].
 
-    See `qutip.correlation_3op_1t` for the arguments, and `mesolve` for `tolerance`.
+    Args:
+        H: The Hamiltonian in angular units, in any form that QuTiP takes.
+        state0: The state at time 0, or None for the steady state.
+        taulist: The delays τ, in the inverse of H's unit, of shape [delays].
+        c_ops: The collapse operators, each with the root of its rate.
+        a_op: The operator A.
+        b_op: The operator B.
+        c_op: The operator C.
+        solver: "me" or "es", which give the same here.
+        args: The arguments of time-dependent coefficients.
+        options: QuTiP's options. Those of its integrators are accepted, and the tolerance takes their place.
+        tolerance: The error allowed in each value and in each entry of a state. By default it is the options' `rtol`,
+            or 1e-6.
+
+    Examples:
+        >>> import jaxboson.qutip as qutip
+        >>> a, n = qutip.destroy(3), qutip.num(3)
+        >>> print(qutip.correlation_3op_1t(n, qutip.basis(3, 2), [0, 1], [a], a.dag(), n, a).real.round(4))
+        [2.     0.7358]
     """
     operators = {"a_op": a_op}, {"b_op": b_op}, {"c_op": c_op}
     return _correlation(evolving(H, c_ops, args), state0, taulist, operators, solver, options, tolerance)
@@ -60,9 +96,22 @@ def correlation_3op_1t(
 def spectrum(
     H: Any, wlist: Any, c_ops: Any, a_op: Any, b_op: Any, solver: str = "es", *, tolerance: float | None = None
 ) -> np.ndarray:
-    """∫⟨δA(τ)δB(0)⟩·exp(−iωτ) dτ in the steady state, where δ takes off the mean.
+    """The spectrum ∫⟨δA(τ)δB(0)⟩·exp(−iωτ) dτ in the steady state, where δ takes off the mean.
 
-    See `qutip.spectrum` for the arguments. `tolerance` is relative to the largest value, and is 1e-6 by default.
+    Args:
+        H: A constant Hamiltonian in angular units.
+        wlist: The angular frequencies ω. The spectrum is a real array of the same shape.
+        c_ops: The collapse operators, each with the root of its rate.
+        a_op: The operator A.
+        b_op: The operator B.
+        solver: "es", "pi" or "solve", which give the same here.
+        tolerance: The error allowed, relative to the largest value. It is 1e-6 by default.
+
+    Examples:
+        >>> import jaxboson.qutip as qutip
+        >>> a = qutip.destroy(3)
+        >>> print(qutip.spectrum(qutip.num(3), [-1.0, -0.5], [a], a, a.dag()).round(3))  # the peak, and its half height
+        [4. 2.]
     """
     checks.choice(solver, "solver", ("es", "pi", "solve"))
     omega = np.atleast_1d(checks.real(wlist, "wlist"))

@@ -25,11 +25,24 @@ def mesolve(
     *,
     tolerance: float | None = None,
 ) -> Any:
-    """The master equation from `rho0` at `tlist[0]`, as a `qutip.Result`. See `qutip.mesolve` for the arguments.
+    """Solves dρ/dt = −i[H, ρ] + Σ (CρC† − ½{C†C, ρ}), and gives a `qutip.Result`.
 
     Args:
-        tolerance: The error allowed in each expectation value and in each entry of a state. By default it is the
-            options' `rtol`, or 1e-6.
+        H: The Hamiltonian in angular units, in any form that QuTiP takes.
+        rho0: The ket or density matrix at the first of the times.
+        tlist: The times, in the inverse of H's unit, of shape [times].
+        c_ops: The collapse operators, each with the root of its rate.
+        e_ops: The operators whose means to give, as a list or a mapping. Without them the result has the states.
+        args: The arguments of time-dependent coefficients.
+        options: QuTiP's options. Those of its integrators are accepted, and the tolerance takes their place.
+        tolerance: The error allowed in each value and in each entry of a state. By default it is the options' `rtol`,
+            or 1e-6.
+
+    Examples:
+        >>> import jaxboson.qutip as qutip
+        >>> result = qutip.mesolve(qutip.num(2), qutip.basis(2, 1), [0, 1], [qutip.destroy(2)], e_ops=[qutip.num(2)])
+        >>> print(result.expect[0].round(4))
+        [1.     0.3679]
     """
     named, settings = evolving(H, c_ops, args, tlist=tlist), read(options, tolerance)
     evolution = Evolution(named, tlist, settings)
@@ -47,7 +60,23 @@ def sesolve(
     *,
     tolerance: float | None = None,
 ) -> Any:
-    """The Schrödinger equation for a ket or an operator, as a `qutip.Result`. `tolerance` is as in `mesolve`."""
+    """Solves i dψ/dt = Hψ, and gives a `qutip.Result`.
+
+    Args:
+        H: The Hamiltonian in angular units, in any form that QuTiP takes.
+        psi0: The ket or operator at the first of the times.
+        tlist: The times, in the inverse of H's unit, of shape [times].
+        e_ops: The operators whose means to give, as a list or a mapping. Without them the result has the states.
+        args: The arguments of time-dependent coefficients.
+        options: QuTiP's options. Those of its integrators are accepted, and the tolerance takes their place.
+        tolerance: The error allowed in each value and in each entry of a state. By default it is the options' `rtol`,
+            or 1e-6.
+
+    Examples:
+        >>> import jaxboson.qutip as qutip
+        >>> print(qutip.sesolve(qutip.sigmax(), qutip.basis(2, 0), [0, 0.5], e_ops=[qutip.sigmaz()]).expect[0].round(4))
+        [1.     0.5403]
+    """
     named, settings = evolving(H, None, args, tlist=tlist), read(options, tolerance)
     if named["H"].issuper:
         raise InputError("H is a superoperator; give it to mesolve")
@@ -68,9 +97,23 @@ def propagator(
     tolerance: float | None = None,
     **kwargs: Any,
 ) -> Any:
-    """U, or with loss the superoperator, from 0 to the time `t`. For a list of times, one from the first to each.
+    """The unitary U of an evolution, or with loss its superoperator, as a `Qobj`.
 
-    See `qutip.propagator` for the arguments. `tolerance` holds for each entry, and is by default as in `mesolve`.
+    Args:
+        H: The Hamiltonian in angular units, in any form that QuTiP takes.
+        t: The final time, from 0. For a list of times it gives a list, from the first of them to each.
+        c_ops: The collapse operators, each with the root of its rate.
+        args: The arguments of time-dependent coefficients.
+        options: QuTiP's options. Those of its integrators are accepted, and the tolerance takes their place.
+        piecewise_t: Times at which H jumps.
+        tolerance: The error allowed in each value and in each entry of a state. By default it is the options' `rtol`,
+            or 1e-6.
+        **kwargs: What `qutip.QobjEvo` takes, such as the `tlist` of a table.
+
+    Examples:
+        >>> import jaxboson.qutip as qutip
+        >>> print(f"{qutip.propagator(qutip.sigmax(), 1.0)[0, 0].real:.4f}")  # cos 1
+        0.5403
     """
     require_known(kwargs, ("tlist", "order", "boundary_conditions", "function_style", "compress", "copy"))
     named, single, qutip = evolving(H, c_ops, args, **kwargs), isinstance(t, numbers.Real), imported()
@@ -92,9 +135,20 @@ def steadystate(
     tolerance: float | None = None,
     **kwargs: Any,
 ) -> Any:
-    """The steady state's density matrix. See `qutip.steadystate` for the arguments.
+    """The density matrix for which dρ/dt = 0, as a `Qobj`.
 
-    `tolerance` holds for each entry, and is 1e-6 by default. It takes the place of `method` and `solver`.
+    Args:
+        A: A constant Hamiltonian in angular units, or a Liouvillian.
+        c_ops: The collapse operators, each with the root of its rate.
+        method: Any of QuTiP's is accepted, and the tolerance takes its place.
+        solver: Likewise.
+        tolerance: The error allowed in each entry, 1e-6 by default.
+        **kwargs: The settings of QuTiP's linear solvers, which have no effect.
+
+    Examples:
+        >>> import jaxboson.qutip as qutip
+        >>> print(qutip.steadystate(qutip.num(2), [2 * qutip.destroy(2), qutip.create(2)]).diag().round(4))
+        [0.8 0.2]
     """
     checks.choice(
         str(method).partition("-")[0], "method", ("direct", "eigen", "svd", "power", "iterative", "propagator")

@@ -31,25 +31,26 @@ class Result(Fields):
     """What a run gives. A field that the task lacks is None. In a sweep, arrays gain its leading axes.
 
     Attributes:
-        task: "operator", "expect", "density", "correlate", "response", "gate", "layer", "readout",
-            "steady", "entropy", "polynomial" or "fit".
-        values: An array, or arrays by label; see the task. For a fit, the fitted curve at each row of `data`.
-        times: [times], in ns.
+        task: Which task it answers: "operator", "expect", "density", "correlate", "response", "gate", "layer",
+            "readout", "steady", "entropy", "polynomial" or "fit".
+        values: The answer as an array, or as arrays by label, in the shape that the task's own entry gives. For a fit
+            it is the fitted curve at each row of `data`.
+        times: The times of the values in ns, of shape [times].
         start: A correlation's t₀, in ns.
         slopes: A correlation's rate of change at each time, per ns, over the next 5 ps.
         fidelity: A gate's average fidelity.
-        leakage: A gate's leakage.
+        leakage: The population that a gate leaves outside its qubits' levels 0 and 1.
         conditional_phase: For a gate U on two qubits, the phase of U₀₀·U₁₁ over the determinant of its block on 01 and
             10, from −π/2 to 3π/2. It is π for a CZ and 0 for an iSWAP.
         swap_angle: θ, where that gate moves an excitation to the other qubit with the probability sin²θ. The tolerance
             is not checked for these two.
-        process_fidelity: A layer's.
+        process_fidelity: The process fidelity of all of a layer's gates together.
         snr: A readout's signal-to-noise ratio.
-        flip: [2]: the chance that its qubit has left 0, and that it has left 1.
-        assignment_error: The chance that it reports the wrong state.
-        iq: [2, times]: its resonator's ⟨a⟩ for the qubit in 0 and in 1, in the frame of the readout tone.
-        photons: [2, times]: its resonator's ⟨n⟩. The tolerance is not checked for these two.
-        angles: [qubits]: the virtual Z rotations, as the phase in radians that each adds to |1⟩.
+        flip: The chance that a readout's qubit has left 0, and that it has left 1, of shape [2].
+        assignment_error: The chance that a readout reports the wrong state.
+        iq: The readout resonator's ⟨a⟩ for the qubit in 0 and in 1, in the frame of the tone, of shape [2, times].
+        photons: That resonator's ⟨n⟩, in the same shape. The tolerance is not checked for `iq` and `photons`.
+        angles: A gate's virtual Z rotations, as the phase in radians that each adds to |1⟩, of shape [qubits].
         budget: A gate's infidelity by cause. Its "leakage" is that without loss, which `leakage` includes.
             For a layer, each cluster's share of −ln F_process by its modes' names, the largest first.
         transfer: A gate's channel, as the real [d², d²] matrix Tr[P_i 𝓔(P_j)]/d over Pauli strings.
@@ -58,26 +59,34 @@ class Result(Fields):
             a thousandth of the tolerance are left out.
         modes: A density matrix's modes, each with its levels.
         operator: The whole evolved operator, where it was asked for.
-        residual: The treatment that was used; in a sweep, the most complete one.
-        error: The estimates "step", "residual" and "truncation", and "cluster" and "noise" where those apply, in
-            the tolerance's measure.
-        levels: Each mode's levels.
+        residual: The name of the method that was used for loss. In a sweep it is the most complete of those used.
+        error: The estimated errors, measured as the tolerance is. "step" comes from the time steps, "residual" from the
+            method for loss, and "truncation" from the levels left out. Where they apply, "cluster" comes from the
+            clusters left out, and "noise" from the mean over noise.
+        levels: How many levels of each mode were kept.
         warnings: The messages that the run warned with.
         axes: A sweep's values by path.
         grid: Whether the sweep ran every combination of them.
         failed: True at a sweep's points that gave no finite answer.
         parameters: The tuned or fitted values by path.
         uncertainties: A fit's standard errors by path.
-        correlations: [parameters, parameters]: the correlation matrix of those errors.
+        correlations: The correlation matrix of those errors, of shape [parameters, parameters].
         chi2: A fit's χ² for each degree of freedom, if its data has sigma.
         gains: With `scale`, each observable's gain.
         offsets: With `scale`, each observable's offset.
         data: A fit's columns by title, in GHz and ns. A second experiment's titles start with "2: ", and so on.
-        history: [steps]: the best loss after each step of an optimisation, or a fit's sum of squares.
-        stop: Why that ended: "reached" (a tenth of the tolerance), "converged", "steps" or "interrupted".
+        history: The best objective after each step of an optimisation, or a fit's sum of squares, of shape [steps].
+        stop: Why that ended. "reached" means an error below a tenth of the tolerance, "converged" that it had stopped
+            falling, "steps" that the steps ran out, and "interrupted" that Ctrl-C was pressed.
         model: The model that was run, with the tuned or fitted values.
         experiment: That experiment as a file's text, or as comments where a file cannot hold it.
         version: The version of jaxboson that made the result.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, -0.3, t1=1000)])
+        >>> result = jb.Experiment(qubit, jb.Expect("n(q)", state={"q": 1}, times=5), duration=1000).run()
+        >>> print(result.times, result.values["n(q)"].shape, sum(result.error.values()) < 1e-4)
+        [   0.  250.  500.  750. 1000.] (5,) True
     """
 
     def to_dict(self) -> dict[str, Any]:
@@ -89,12 +98,20 @@ class Result(Fields):
         return {"task": self.task, **values, **found, "warnings": list(self.warnings)}
 
     def save(self, path: files.PathLike) -> None:
-        """Writes an .npz file for `load_result`, all at once or not at all."""
+        """Writes an .npz file for `load_result`, all at once or not at all.
+
+        Args:
+            path: The file to write.
+        """
         if is_writer():
             archive.save(self, path)
 
     def plot(self, path: files.PathLike | None = None) -> Any:
-        """Draws the result, and returns the matplotlib figure. With a path, it is saved and not shown."""
+        """Draws the result, and returns the matplotlib figure.
+
+        Args:
+            path: A .png, .pdf, .svg, .jpg or .eps file. If it is given, the figure is saved there and not shown.
+        """
         figure = figures.figure(jax.device_get(self) if self.error is None else self, detached=path is not None)
         if path is not None and is_writer():
             files.write(path, lambda file: figure.savefig(file, format=figure_format(path), dpi=130))
@@ -123,6 +140,10 @@ class Result(Fields):
         """The Wigner function of one mode's `Density`, of shape [times, p, x], normalised as QuTiP's is.
 
         It is that of the levels that were asked for, and warns if those above them could change it by 0.001.
+
+        Args:
+            x: The values of the quadrature x = (a + a†)/√2, of shape [x].
+            p: The values of the quadrature p, of shape [p].
         """
         if self.task != "density" or len(self.modes) != 1:
             raise InputError("a Wigner function needs a Density result of one mode")

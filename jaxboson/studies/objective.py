@@ -38,25 +38,33 @@ MAX_OFFSETS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Optimize:
-    """Tunes an experiment's numbers with optax.
+    """Tunes some of an experiment's numbers by gradient descent, before it is run.
+
+    The result is that of the tuned model. It also has the tuned `parameters`, and the `history` of the objective.
 
     Args:
-        parameters: The paths to tune, such as "x.samples". Samples keep a magnitude of 1 at most, so a
-            pulse's amplitude is the hardware's limit.
-        objective: By default a gate's or layer's infidelity or a readout's assignment error is minimised, and the
-            sum of an `Expect`'s real values at the last time is maximised, which for a projector is a state
-            transfer. Otherwise "minimize", or a JAX function `objective(outputs, model)` to minimise, where
-            `outputs` maps the result's fields, such as "fidelity" or "values", to their values.
-        offsets: Paths with lists of shifts. The mean over all their combinations is minimised.
-            Carriers and a gate's frame do not follow them.
-        bounds: Paths with (lowest, highest).
-        penalties: Weights for "leakage" (a gate's averaged over time, or its sum over a layer's tuned gates),
-            "power" (the mean |sample|²) and "roughness" (the mean |difference of neighbouring samples|²).
+        parameters: The paths to tune, such as "x.samples". Samples keep a magnitude of 1 at most, so a pulse's
+            amplitude is the hardware's limit.
+        objective: What to minimise. By default it is the infidelity of a gate or a layer, or the assignment error of a
+            readout. For an `Expect`, the sum of the real values at the last time is maximised, or with "minimize"
+            minimised. It may also be a JAX function `objective(outputs, model)`, where `outputs` maps the result's
+            fields, such as "fidelity" or "values", to their values.
+        offsets: A mapping from paths to lists of shifts, in each path's unit. The mean over all their combinations is
+            minimised, which gives a robust pulse. Carriers and a gate's frame do not follow the shifts.
+        bounds: A mapping from paths to their (lowest, highest) values.
+        penalties: Weights for terms that are added to the objective. "leakage" is a gate's leakage averaged over time,
+            or its sum over a layer's tuned gates. "power" is the mean |sample|², and "roughness" the mean |difference
+            of neighbouring samples|².
         method: "lbfgs", "adam", or any optax transformation.
-        steps: The most steps to take. For a `Layer` that holds for each stage: its gates are tuned alone, then among
-            their idle neighbours, and then together by this method.
-        starts: How many starts to run in one batch. The first is the given point, and the rest are
-            drawn around it from the experiment's seed.
+        steps: The most steps to take. A layer is tuned in three stages, and each may take so many.
+        starts: How many starts to run in one batch. The first is the given point, and the rest are drawn around it from
+            the experiment's seed.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, levels=2)], pulses=[jb.Pulse("q", "cosine", 20, 0.04, name="x")])
+        >>> tuned = jb.Experiment(qubit, jb.Gate("q", "X"), optimize=jb.Optimize(["x.amplitude"])).run()
+        >>> print(f"{tuned.parameters['x.amplitude']:.3f} GHz")
+        0.050 GHz
     """
 
     parameters: Sequence[str]

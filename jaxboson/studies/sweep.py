@@ -41,9 +41,16 @@ class Sweep:
     """Runs an experiment at many values of its numbers.
 
     Args:
-        axes: Each path, such as "flux.amplitude" or "duration", with its values in GHz, ns, K or radians.
+        axes: A mapping from each path, such as "flux.amplitude" or "duration", to a list of its values in GHz, ns, K or
+            radians.
         grid: Whether to run every combination, so that results gain a leading axis for each path.
             Otherwise the lists have one length and are read side by side, as one axis of points.
+
+    Examples:
+        >>> qubit = jb.Network([jb.Mode("q", 5.0, levels=2)], pulses=[jb.Pulse("q", "cosine", 20, 0.05, name="x")])
+        >>> rabi = jb.Experiment(qubit, jb.Expect("n(q)"), sweep=jb.Sweep({"x.amplitude": [0.0125, 0.025, 0.05]})).run()
+        >>> print(rabi.values["n(q)"][:, -1].real.round(3))  # the axes are [amplitudes, times]
+        [0.146 0.5   1.   ]
     """
 
     axes: Mapping[str, Any]
@@ -63,9 +70,11 @@ class Sweep:
             "the path",
         )
         if not self.grid and len(set(map(len, self.axes.values()))) > 1:
-            raise InputError("with grid = false, a sweep's lists must all have one length")
+            raise InputError("with grid = false, a sweep's lists are read side by side, and must all have one length")
         if math.prod(self.shape) > MAX_POINTS:
-            raise InputError(f"the sweep has {math.prod(self.shape):,} points, past the limit of {MAX_POINTS:,}")
+            raise InputError(
+                f"the sweep has {math.prod(self.shape):,} points, past the limit of {MAX_POINTS:,}; split it"
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:
