@@ -5,6 +5,10 @@ hooks: [docs/pages.py]
 exclude_docs: "*.py\n__pycache__/"
 validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 theme: { name: readthedocs, highlightjs: false }
+extra_css: [style.css]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight: { noclasses: true, pygments_lang_class: true }
 plugins:
   - search
   - mkdocstrings:
@@ -15,23 +19,25 @@ plugins:
             merge_init_into_class: true
             show_root_heading: true
             show_root_full_path: false
+            heading_level: 3
             show_source: false
             show_bases: false
             docstring_section_style: list
             docstring_options: { warn_missing_types: false }
 nav:
-  - index.md
+  - Home: index.md
   - Guide:
-      - python.md
-      - optimisation.md
+      - first-simulation.md
+      - gates.md
       - hardware.md
       - readout.md
-      - states.md
+      - sweeps.md
       - fitting.md
       - chips.md
+      - states.md
+      - gradients.md
       - qutip.md
       - devices.md
-      - files.md
       - notebooks/README.md
-  - Reference: [reference.md, keys.md, conventions.md]
+  - Reference: [api.md, files.md, keys.md, conventions.md]
   - Background: [method.md, accuracy.md, benchmarks.md, architecture.md]

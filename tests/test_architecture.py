@@ -1,6 +1,4 @@
 import ast
-import inspect
-import re
 from pathlib import Path
 
 import jaxboson as jb
@@ -23,8 +21,5 @@ def test_imports_point_one_way():
                     assert rank(f"{node.module}.{name.name}".split(".")[1]) <= own, (path.name, node.module)
 
 
-def test_released_names_remain_and_are_documented():
+def test_released_names_remain():
     assert set(RELEASED.split()) <= set(jb.__all__)
-    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for name in jb.__all__:
-        assert inspect.getdoc(getattr(jb, name)) and re.search(rf"`{name}\b", page), name

@@ -1,42 +1,70 @@
-"""Runs the code in the README and the docs, a page at a time."""
+"""The manual is true: its examples run and print what it shows, and its reference is whole."""
 
+import doctest
+import inspect
+import pkgutil
 import re
-import runpy
 from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
 import jaxboson as jb
+from docs import examples, keys
 from jaxboson.cli import app
 
 ROOT = Path(__file__).parent.parent
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
-PAGES = [
-    pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/*.md")) if blocks(page, "python")
-]
+PAGES = {page: page.read_text(encoding="utf-8") for page in sorted(ROOT.glob("docs/*.md"))}
+GUIDE = [pytest.param(page, marks=pytest.mark.slow) for page, text in PAGES.items() if "```python" in text]
+NAMES = re.findall("`(.*?)`", "".join(re.findall(r"(?m)^Names: .*", PAGES[ROOT / "docs" / "api.md"])))
 
 
 @pytest.mark.filterwarnings("error::jaxboson.ToleranceWarning")
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
-def test_python_blocks_run_without_a_warning(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [ROOT / "README.md", *GUIDE], ids=lambda page: page.name)
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    assert "jb" in runpy.run_path("page.py")
+    shown = page.read_text(encoding="utf-8")
+    assert examples.differences(shown, examples.run(page)) == []
+    assert all(Path(name).exists() for name in examples.figures(shown))
 
 
-def test_experiment_file_in_the_docs_loads(tmp_path):
-    (tmp_path / "page.toml").write_text(blocks(ROOT / "docs" / "files.md", "toml")[0], encoding="utf-8")
-    assert list(jb.load(tmp_path / "page.toml").model.levels) == ["q0", "q1"]
+@pytest.mark.parametrize(
+    "found", ["fidelity 0.91\n", "leakage 0.99\n", "fidelity 0.99\nmore\n", "fidelity 0.99 0\n", ""]
+)
+def test_a_changed_output_is_noticed(found):
+    assert examples.differences("fidelity 0.99\n", found)
+    assert not examples.differences("fidelity 0.99\n", "fidelity  0.99001\n")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::jaxboson.ToleranceWarning")
+@pytest.mark.parametrize("name", NAMES)
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(pkgutil.resolve_name(f"jaxboson.{name}"))
+    assert not doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {"jb": jb}, name, None, 0)).failed
+
+
+def test_the_reference_lists_every_public_name():
+    assert sorted(name for name in NAMES if "." not in name) == sorted(jb.__all__)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_public_name_has_an_example_and_explains_each_argument(name):
+    public = pkgutil.resolve_name(f"jaxboson.{name}")
+    text = inspect.getdoc(public)
+    assert ">>> " in text
+    if not (inspect.isclass(public) and issubclass(public, Exception)):
+        arguments = {argument for argument in inspect.signature(public).parameters if not argument.startswith("_")}
+        assert arguments == set(re.findall(r"(?m)^    \**(\w+): ", text.partition("Examples:")[0]))
+
+
+def test_the_page_of_keys_follows_the_schema():
+    assert PAGES[keys.PAGE] == keys.page(), "run python -m docs.keys"
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", ROOT / "notebooks" / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", ROOT / "notebooks" / "README.md", *PAGES]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
 
