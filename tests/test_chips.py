@@ -145,7 +145,7 @@ def test_a_sum_that_hangs_on_a_small_gap_says_so_and_its_remedy_works():
     exact = jb.Experiment(model, jb.Layer("SX", virtual_z=True), cluster=4).run()
     assert abs(exact.process_fidelity - whole_layer(model)) < exact.error["cluster"]
     assert any("does not converge around" in text for text in exact.warnings)
-    assert any("gaps below 10 MHz" in text and 'resolution = "10 MHz"' in text for text in exact.warnings)
+    assert any("less than 10 MHz apart" in text and 'resolution = "10 MHz"' in text for text in exact.warnings)
     local = jb.Experiment(model, jb.Layer("SX", virtual_z=True, resolution=0.01), cluster=4).run()
     assert not local.warnings and local.process_fidelity > 0.99
 
