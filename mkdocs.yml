@@ -3,6 +3,7 @@ strict: true
 use_directory_urls: false
 hooks: [docs/pages.py]
 exclude_docs: "*.py\n__pycache__/"
+not_in_nav: notebooks/[0-9]*.md
 validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 theme: { name: readthedocs, highlightjs: false }
 extra_css: [style.css]

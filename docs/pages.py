@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mkdocs.structure.files import File, Files
+from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parent.parent
 
@@ -16,13 +17,30 @@ def on_files(files: Files, config: Any) -> Files:
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
     for path in (ROOT / "LICENSE", *ROOT.glob("notebooks/[!.]*.*"), *ROOT.glob("configs/*.toml")):
         files.append(File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path)))
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        for name, content in _notebook(path).items():
+            files.append(File.generated(config, f"notebooks/{name}", content=content))
     return files
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """What lies beside `docs/` in the repository lies within the site."""
     markdown = markdown.replace("](../README.md", "](index.md").replace("](../", "](")
+    markdown = markdown.replace(".ipynb)", ".md)")
     return re.sub(r"(?m)^Names: .*", lambda line: "\n\n".join(map(_entry, re.findall("`(.*?)`", line[0]))), markdown)
+
+
+def on_page_content(html: str, **_: Any) -> str:
+    """The type `Any` tells a reader nothing. An argument's own text says what it takes."""
+    return html.replace("(<code>Any</code>, ", "(").replace("(<code>Any</code>)", "")
+
+
+def _notebook(path: Path) -> dict[str, str | bytes]:
+    """A page of the notebook as it is stored, and its figures, by file name."""
+    formats = {"display_data_priority": ["image/png", "image/svg+xml", "text/plain"]}
+    exporter = MarkdownExporter(config={"NbConvertBase": formats})
+    text, found = exporter.from_filename(str(path), {"unique_key": path.stem})
+    return {f"{path.stem}.md": f'{text}\n<a href="{path.name}" download>Download this notebook</a>', **found["outputs"]}
 
 
 def _entry(name: str) -> str:
