@@ -177,10 +177,11 @@ class Result(Fields):
             import xarray
         except ImportError:
             raise InputError('xarray is not installed; run pip install "jaxboson[xarray]"') from None
+        report = {"residual": self.residual} | {f"{key}_error": error for key, error in (self.error or {}).items()}
         if self.task == "fit":
             columns = self.data | {f"{label}, fitted": values for label, values in self.values.items()}
             along = {title: "row" + re.sub(r"(?s)^(\d+): .*|.*", r"\1", title, count=1) for title in columns}
-            return xarray.Dataset({title: (along[title], column) for title, column in columns.items()})
+            return xarray.Dataset({title: (along[title], column) for title, column in columns.items()}, attrs=report)
         axes = self.axes or {}
         outer = list(axes) if self.grid else ["point"]
         inner = {
@@ -220,8 +221,7 @@ class Result(Fields):
             variables["rates"] = ([*outer, "string"], np.stack(list(self.rates.values()), -1))
         if self.task == "readout":
             variables |= {key: ([*outer, "prepared", "time"], np.asarray(vars(self)[key])) for key in ("iq", "photons")}
-        errors = {f"{key}_error": error for key, error in (self.error or {}).items()}
-        return xarray.Dataset(variables, coordinates, {"residual": self.residual, **errors})
+        return xarray.Dataset(variables, coordinates, report)
 
     def __repr__(self) -> str:
         one = (
