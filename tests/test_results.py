@@ -51,6 +51,18 @@ def test_a_stored_checkpoint_of_clusters_is_read_and_nothing_is_solved_again(tmp
     assert resumed.process_fidelity == pytest.approx(stored.process_fidelity, abs=1e-12)
 
 
+@pytest.mark.slow
+def test_a_stored_checkpoint_of_a_fit_goes_on_from_its_minimum(tmp_path):
+    (tmp_path / "checkpoint").write_bytes((DATA / "format-2-fit.checkpoint").read_bytes())
+    stored, resumed = (
+        jb.load_result(DATA / "format-3-fit.npz"),
+        jb.load(DATA / "ramsey.toml").run(tmp_path / "checkpoint"),
+    )
+    assert len(resumed.history) < len(stored.history)
+    for path, error in stored.uncertainties.items():
+        assert resumed.parameters[path] == pytest.approx(stored.parameters[path], abs=error / 10)
+
+
 def test_damaged_foreign_and_newer_files_get_a_message(tmp_path):
     whole, path = STORED[0].read_bytes(), tmp_path / "result.npz"
     for content in (b"", whole[:100], whole[:-30], b"hello"):
