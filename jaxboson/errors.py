@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 
+STEPS_DID_NOT_HELP = "shorter time steps did not help; loosen tolerance"
+MORE_LEVELS = "higher levels would change the result; raise the levels"
 _silent = ContextVar("silent", default=False)
 
 

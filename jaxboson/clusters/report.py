@@ -10,13 +10,12 @@ from jaxboson.clusters import rates
 from jaxboson.clusters.graph import Cluster
 from jaxboson.clusters.small_gaps import SMALL_GAP
 from jaxboson.clusters.sums import Sum
-from jaxboson.errors import missed
+from jaxboson.errors import MORE_LEVELS, STEPS_DID_NOT_HELP, missed
 from jaxboson.model.equation import doubts
 from jaxboson.solver.probe import Outputs
 
 _NAMED = 16
 _LOCAL = f'resolution = "{1e3 * SMALL_GAP:g} MHz" ({SMALL_GAP} in Python)'
-_MORE_LEVELS = "higher levels would change the result; raise the levels"
 
 
 class Summed(NamedTuple):
@@ -74,12 +73,11 @@ def _misses(found: Sum, error: dict[str, float], converged: bool) -> list[str]:
         where = f"the sum over clusters does not converge around {modes}; {remedy}"
         warnings.append(missed("cluster", unsummed, tolerance, where))
     elif not converged:
-        remedy = "shorter time steps did not help; loosen tolerance"
-        warnings.append(missed("step", unsummed + error["step"], tolerance, remedy))
+        warnings.append(missed("step", unsummed + error["step"], tolerance, STEPS_DID_NOT_HELP))
     if error.get("noise", 0) > tolerance:
         warnings.append(missed("noise", error["noise"], tolerance, "loosen tolerance, or narrow the noise's band"))
     if error["truncation"] > tolerance:
-        warnings.append(missed("truncation", error["truncation"], tolerance, _MORE_LEVELS))
+        warnings.append(missed("truncation", error["truncation"], tolerance, MORE_LEVELS))
     return warnings
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxboson.errors import InputError, missed
+from jaxboson.errors import MORE_LEVELS, STEPS_DID_NOT_HELP, InputError, missed
 from jaxboson.model.equation import doubts
 from jaxboson.planning import blas, sampling, steps
 from jaxboson.planning.choice import choose_treatment
@@ -91,7 +91,7 @@ def _misses(found: Truncation, reach: Reach, solved: Solved) -> list[str]:
     request, own = found.trial.request, found.own
     tolerance, both, messages = request.settings.tolerance, solved.step + solved.residual, []
     if not both <= tolerance:
-        what, remedy = "step", "shorter time steps did not help; loosen tolerance"
+        what, remedy = "step", STEPS_DID_NOT_HELP
         if solved.residual >= solved.step:
             better = 'set residual = "auto"' if request.settings.residual != "auto" else "raise memory"
             what, remedy = "residual", f"the method for loss, {solved.treatment.name!r}, is too rough here; {better}"
@@ -114,4 +114,4 @@ def _more_levels(found: Truncation, reach: Reach) -> str:
         return "automatic levels did not converge within the memory; give levels or max_excitations, or raise memory"
     where = f" of {', '.join(found.crowded[:8])}" if found.crowded else ""
     cap = "" if settings.max_excitations is None else " or max_excitations"
-    return f"higher levels would change the result; raise the levels{where}{cap}"
+    return f"{MORE_LEVELS}{where}{cap}"
