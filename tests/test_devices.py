@@ -34,6 +34,23 @@ def with_devices(count):
     return os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
 
 
+def run_together(arguments, folder, settings):
+    """Runs the command with each rank's arguments, checks that all succeed, and gives what each printed."""
+    shared = ["--coordinator", free_address(), "--processes", str(len(arguments))]
+    command = [sys.executable, "-m", "jaxboson", "run", *shared]
+    processes = [
+        subprocess.Popen([*command, "--rank", str(rank), *own], cwd=folder, env=settings, stdout=subprocess.PIPE)
+        for rank, own in enumerate(arguments)
+    ]
+    try:
+        printed = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(arguments)
+    return printed
+
+
 @slow
 def test_one_three_and_four_devices_agree_and_each_holds_only_its_share():
     command = [sys.executable, "-m", "tests.on_devices"]
@@ -48,30 +65,8 @@ def test_one_three_and_four_devices_agree_and_each_holds_only_its_share():
 def test_two_processes_give_the_result_of_one(tmp_path):
     experiment = dataclasses.replace(EXPERIMENT, sweep=jb.Sweep({"x.duration": [10, 20, 30]}))
     (tmp_path / "sweep.toml").write_text(experiment.to_toml())
-    address = free_address()
-
-    def launch(rank):
-        flags = [
-            "--json",
-            "--out",
-            f"{rank}.npz",
-            "--coordinator",
-            address,
-            "--processes",
-            "2",
-            "--rank",
-            str(rank),
-        ]
-        command = [sys.executable, "-m", "jaxboson", "run", "sweep.toml", *flags]
-        return subprocess.Popen(command, cwd=tmp_path, env=with_devices(1), stdout=subprocess.PIPE)
-
-    processes = [launch(0), launch(1)]
-    try:
-        printed = [process.communicate(timeout=400)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0, 0]
+    arguments = [["sweep.toml", "--json", "--out", f"{rank}.npz"] for rank in range(2)]
+    printed = run_together(arguments, tmp_path, with_devices(1))
     assert printed[1] == b"" and not (tmp_path / "1.npz").exists()
     together = jb.load_result(tmp_path / "0.npz")
     assert json.loads(printed[0]) == together.to_dict()
@@ -206,15 +201,6 @@ def test_two_processes_can_run_the_same_job_again(tmp_path):
     (tmp_path / "rabi.toml").write_text(experiment.to_toml())
     settings = with_devices(1) | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "programs")}
     for out in ("first.npz", "second.npz"):
-        command = [sys.executable, "-m", "jaxboson", "run", "rabi.toml", "--out", out, "--coordinator", free_address()]
-        processes = [
-            subprocess.Popen([*command, "--processes", "2", "--rank", rank], cwd=tmp_path, env=settings)
-            for rank in "01"
-        ]
-        try:
-            assert [process.wait(timeout=300) for process in processes] == [0, 0]
-        finally:
-            for process in processes:
-                process.kill()
+        run_together([["rabi.toml", "--out", out]] * 2, tmp_path, settings)
     first, second = (jb.load_result(tmp_path / out).values["n(q)"] for out in ("first.npz", "second.npz"))
     np.testing.assert_array_equal(first, second)
