@@ -46,9 +46,11 @@ def missed(what: str, error: float, tolerance: float, remedy: str) -> str:
 
 def warn(messages: Iterable[str]) -> None:
     """Warns at the user's own line, however deep in the package the trouble was found."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxboson.", "contextlib", "dataclasses")):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     for message in () if _silent.get() else messages:
         warnings.warn(message, ToleranceWarning, stacklevel=level)
 

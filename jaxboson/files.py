@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxboson.errors import InputError
@@ -123,7 +124,8 @@ def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:
             np.lib.npyio.NpzFile(file, allow_pickle=False) as archive,
         ):
             header = json.loads(str(archive["jaxboson"]))
-            found, newer = header["kind"], header["format"] > version
+            found = header["kind"]
+            newer = header["format"] > version
             content = fetch(header["content"]) if found == kind and not newer else {}
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
@@ -136,3 +138,8 @@ def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:
             f"{path} has format {header['format']}, newer than this jaxboson's {version}; upgrade jaxboson"
         )
     return content
+
+
+def is_writer() -> bool:
+    """Of several processes that share a job, the first writes its files."""
+    return jax.process_index() == 0

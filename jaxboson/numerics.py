@@ -88,7 +88,8 @@ def take(array: Array, index: Array, axis: int = 1) -> Array:
     if type(array) is type(index) is np.ndarray or namespace(array, index) is np:
         return array.take(index, axis)
     if not (np.size(array) and np.size(index)):  # JAX gives these the wrong shape
-        before, after = array.shape[: axis % array.ndim], array.shape[axis % array.ndim + 1 :]
+        before = array.shape[: axis % array.ndim]
+        after = array.shape[axis % array.ndim + 1 :]
         return np.zeros((*before, *np.shape(index), *after), array.dtype)
     return jnp.take(array, index, axis, mode="clip")
 
@@ -136,7 +137,8 @@ def pad(array: Array, shape: Sequence[int]) -> Array:
 
 def search(rows: Array, queries: Array, limit: int) -> Array:
     """How many entries of each ascending row are at most its queries. All are whole numbers below `limit`."""
-    xp, count = namespace(rows, queries), np.arange(len(rows)).reshape(-1, *[1] * (queries.ndim - 1))
+    xp = namespace(rows, queries)
+    count = np.arange(len(rows)).reshape(-1, *[1] * (queries.ndim - 1))
     keys = rows + limit * count.reshape(-1, 1)
     return xp.searchsorted(keys.ravel(), queries + limit * count, side="right") - rows.shape[1] * count
 

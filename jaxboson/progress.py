@@ -17,8 +17,13 @@ class Job:
     """Work of a known size. Where jobs lie within each other, only the outermost has a bar."""
 
     def __init__(self, description: str, total: float | None, unit: str, remedy: str, done: int) -> None:
-        self.description, self.total, self.unit, self.remedy, self.done = description, total, unit, remedy, done
-        self.outer, self.began = _current.get(), time.monotonic()
+        self.description = description
+        self.total = total
+        self.unit = unit
+        self.remedy = remedy
+        self.done = done
+        self.outer = _current.get()
+        self.began = time.monotonic()
         self.again = 1.0
         """How many times its total is likely to be done, where more such work will follow."""
         self.repeats = 1.0
@@ -30,7 +35,8 @@ class Job:
         self.announced = False
 
     def update(self, count: int, note: str = "") -> None:
-        self.done, now = self.done + count, time.monotonic()
+        self.done = self.done + count
+        now = time.monotonic()
         if count and self.total:
             self._time(self.total, count, now)
         if self.outer:
@@ -42,7 +48,8 @@ class Job:
             self.bar.update(self.done - self.bar.n)
 
     def _time(self, total: float, count: int, now: float) -> None:
-        last, self.last = self.last, now
+        last = self.last
+        self.last = now
         if last is not None:
             self.intervals = [*self.intervals[-99:], (now - last, count)]
         if len(self.intervals) > 1 and now - self.began > _DELAY:
@@ -55,7 +62,8 @@ class Job:
         if self.outer:
             self.outer._forecast(seconds * self.outer.repeats, remedy)
         elif seconds > _LONG and not self.announced:
-            self.announced, minutes = True, seconds / 60
+            self.announced = True
+            minutes = seconds / 60
             length = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
             print(f"\rThis job may take {length}. To shorten it, {remedy}.", file=sys.stderr, flush=True)
 

@@ -27,14 +27,24 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Makes a frozen dataclass whose fields are children, except those marked `static`."""
-    cls = dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+    return _registered(dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls))
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, kw_only_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """The same for a class that has, or inherits, its own `__init__` and `__repr__`."""
+    return _registered(dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False, kw_only=True)(cls))
+
+
+def _registered(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = tuple(f.name for f in fields if f.metadata.get("static"))
     free = tuple(f.name for f in fields if f.name not in fixed)
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         values = vars(node)
-        return [values[name] for name in free], tuple(values[name] for name in fixed)
+        # A static field that is not there yet is made when it is read.
+        return [values[name] for name in free], tuple(values[n] if n in values else getattr(node, n) for n in fixed)
 
     def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> T:
         # JAX rebuilds trees around placeholders, which __post_init__ must not see.
@@ -92,17 +102,21 @@ def remembered(function: Callable[P, T]) -> Callable[P, T]:
     return lookup  # type: ignore[return-value]
 
 
+def once(owner: object, key: Hashable, derive: Callable[[], T]) -> T:
+    """Keeps what is derived with its owner. Under a transformation it does not: a tracer may not outlive its loop."""
+    if get_opaque_trace_state() != _UNTRACED:
+        return derive()
+    known = vars(owner).setdefault("_derived", {})
+    if key not in known:
+        known[key] = derive()
+    return known[key]
+
+
 class Remembering:
     """A base for frozen dataclasses. What is derived from one is made once, and lives as long as it does."""
 
     def once(self, key: Hashable, derive: Callable[[], T]) -> T:
-        """Under a transformation nothing is kept, since a traced value may not outlive its loop."""
-        if get_opaque_trace_state() != _UNTRACED:
-            return derive()
-        known = vars(self).setdefault("_derived", {})
-        if key not in known:
-            known[key] = derive()
-        return known[key]
+        return once(self, key, derive)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
