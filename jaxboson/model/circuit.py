@@ -79,7 +79,8 @@ def lowering(name: str, charge: Float[Array, "P pairs"], levels: int | None) -> 
 
 def charge_matrix(mode: Any) -> tuple[tuple[float, ...], ...]:
     """Its upper triangle at the idle flux. Where that is not one known matrix, its elements are infinite."""
-    charge, matrix = idle(mode).charge, np.zeros((mathieu.LEVELS,) * 2)
+    charge = idle(mode).charge
+    matrix = np.zeros((mathieu.LEVELS,) * 2)
     matrix[*np.array(mathieu.CHARGE).T] = charge[0] if namespace(charge) is np and len(charge) == 1 else math.inf
     return tuple(map(tuple, matrix.tolist()))
 

@@ -64,7 +64,8 @@ class Operators:
     """Of a network, on these levels."""
 
     def __init__(self, network: Network, levels: Mapping[str, int] | None) -> None:
-        self.network, self._levels = network, levels
+        self.network = network
+        self._levels = levels
         self.modes: dict[str, Any] = {mode.name: mode for mode in network.modes}
         self.charge = functools.cache(self._charge)
 
@@ -72,7 +73,8 @@ class Operators:
         return None if self._levels is None else max(self._levels[name], 2)
 
     def _charge(self, name: str, rank: int) -> Sum:
-        mode, levels = self.modes[name], self.levels(name)
+        mode = self.modes[name]
+        levels = self.levels(name)
         whole = flux.charge_operator(mode, rank, levels) if rank else lowering(mode, levels)
         return {m: c for m, c in whole.items() if mono.gain(m) == -1 or not isinstance(self.network, RotatingWave)}
 
@@ -116,7 +118,8 @@ def network_signals(
     network: Network, pulses: Sequence[Pulse], duration: Array, frame: Number, outlines: Mapping[int, Outline | None]
 ) -> tuple[Signal, ...]:
     """For the network's pulses, each with its own start."""
-    drives, alike = {drive: k for k, drive in enumerate(drives_of(network))}, defaultdict(list)
+    drives = {drive: k for k, drive in enumerate(drives_of(network))}
+    alike = defaultdict(list)
     for index, pulse in enumerate(pulses):
         alike[drives[drive_of(pulse)], likeness(pulse, index)].append(pulse)
     modes: dict[str, Any] = {mode.name: mode for mode in network.modes}

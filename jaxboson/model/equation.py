@@ -39,7 +39,8 @@ def model_terms(model: Model, levels: Mapping[str, int] | None, frame: Number) -
         return _system_terms(model, frame)
     # A mode of one level stays empty, and on a chip those are nearly all.
     active = [mode for mode in model.modes if levels is None or levels[mode.name] > 1] or model.modes
-    operators, names = Operators(model, levels), {mode.name for mode in active}
+    operators = Operators(model, levels)
+    names = {mode.name for mode in active}
     coupled = (times(c.strength, operators.coupling(c)) for c in model.couplings if names >= set(c.modes))
     idle = total([*(hamiltonian(mode, frame, operators.levels(mode.name)) for mode in active), *coupled])
     jumps = [channel for mode in active for channel in channels(mode, operators.levels(mode.name))]
@@ -51,7 +52,8 @@ def _system_terms(system: System, frame: Number) -> Terms:
     idle = total([constant.terms, *(times(system[f], operator.terms) for operator, f in pairs if not callable(f))])
     # The whole is Hermitian, so it equals half of itself plus the adjoint of that.
     idle = total([times(0.5, idle), times(0.5, adjoint(idle))]) if pairs else idle
-    drives, jumps = [operator.terms for operator, f in pairs if callable(f)], []
+    drives = [operator.terms for operator, f in pairs if callable(f)]
+    jumps = []
     for k, (rate, operator) in enumerate(system.jumps):
         varying = callable(rate)
         jumps.append(
@@ -69,7 +71,8 @@ def model_signals(
     """What multiplies the drives of `model_terms`. `duration` is [P, 1], and a plan gives the outlines."""
     known = dict(enumerate(outlines))
     if isinstance(model, System):
-        start, half = np.zeros((1, 1)), np.full((1, 1), 0.5)
+        start = np.zeros((1, 1))
+        half = np.full((1, 1), 0.5)
         driven = enumerate(functions_of(model))
         return tuple(Signal(k, function_envelope(f, duration, known.get(k)), start, half, None) for k, f in driven)
     return network_signals(model, timed(model), duration, frame, known)
@@ -170,7 +173,8 @@ def with_defaults(model: Model, linear: tuple[str, ...]) -> tuple[Model, Array]:
     """A traced anharmonicity cannot choose the dissipator, so a plan does. Also whether it chose rightly."""
     if isinstance(model, System):
         return model, np.True_
-    modes, right = list(model.modes), np.True_
+    modes = list(model.modes)
+    right = np.True_
     for k, mode in enumerate(modes):
         if mode.t1 is not None and not mode.dissipator and vars(mode)["anharmonicity"] is not None:
             right = right & ((stack([mode.anharmonicity]) == 0) == (mode.name in linear)).all()

@@ -21,8 +21,10 @@ def ramped(envelope: Envelope, end: Float[Array, "P G"]) -> Envelope:
 
     The ramp is so short that it changes no phase, and so long that rounding the pulse's `end` does not change it.
     """
-    edges, held = envelope.edges, envelope.weights[..., 0]
-    xp, count = namespace(edges, end, held), edges.shape[2] - 1
+    edges = envelope.edges
+    held = envelope.weights[..., 0]
+    xp = namespace(edges, end, held)
+    count = edges.shape[2] - 1
     width = xp.sqrt(0.02 * np.finfo(edges.dtype).eps * (1 + frozen(end)))[..., None]
     shortest = frozen(edges[..., 1:2] - edges[..., :1]) / 4
     width = xp.where(shortest > 0, xp.minimum(width, shortest), width)
@@ -43,27 +45,30 @@ def settled(envelope: Envelope, terms: Sequence[Mapping[str, Number]], cubic: bo
     For w, the shape is taken as a cubic in each of many cells, unless it is `cubic` in each segment already.
     """
     heights, times = (stack([term[key] for term in terms]) for key in ("height", "time"))
-    edges, count = envelope.edges[:, 0], envelope.edges.shape[2] - 1
+    edges = envelope.edges[:, 0]
+    count = envelope.edges.shape[2] - 1
     cells = 1 if cubic else max(256, 8192 // count * bool(envelope.function))
-    xp, segment = namespace(edges, heights, times, envelope.weights), np.arange(count).repeat(cells)[None]
+    xp = namespace(edges, heights, times, envelope.weights)
+    segment = np.arange(count).repeat(cells)[None]
     width = take(edges[:, 1:] - edges[:, :-1], segment[0]) / cells
     first = take(edges, segment[0]) + width * (np.arange(count * cells) % cells)
     values = envelope_at(envelope, (first[..., None] + width[..., None] * _NODES)[..., None], segment[..., None, None])
     powers = dot(values[..., 0], _TO_POWERS)
     starts = _at_starts(powers, width[..., None] / times[:, None])
     # The tail is one more cell, in which s is 0.
-    powers, first, width = (
-        join([powers, 0 * powers[:, :1]]),
-        join([first, edges[:, -1:]]),
-        join([width, 0 * first[:, :1]]),
-    )
+    powers = join([powers, 0 * powers[:, :1]])
+    width = join([width, 0 * first[:, :1]])
+    first = join([first, edges[:, -1:]])
 
     def arrived(tau: Array, segment: Array) -> Array:
-        xp, inside, own = namespace(tau, first, starts, segment), segment < count, segment.clip(0, count - 1)
+        xp = namespace(tau, first, starts, segment)
+        inside = segment < count
+        own = segment.clip(0, count - 1)
         length = pick(width, own * cells)
         within = xp.floor(frozen((tau - pick(edges, own)) / xp.where(length > 0, length, 1))).clip(0, cells - 1)
         cell = xp.where(inside, own * cells + within.astype(int), count * cells)
-        since, length = tau - pick(first, cell), pick(width, cell)
+        since = tau - pick(first, cell)
+        length = pick(width, cell)
         shape = (-1, *[1] * (tau.ndim - 1), len(terms))
         # A pulse that is not yet on is read before its start, where nothing may overflow.
         z = (since[..., None] / times.reshape(shape)).clip(-1)
@@ -72,9 +77,11 @@ def settled(envelope: Envelope, terms: Sequence[Mapping[str, Number]], cubic: bo
         sent = xp.where(inside, envelope_at(envelope, tau, own), 0)
         return sent + ((sent[..., None] - followed) * heights.reshape(shape)).sum(-1)
 
-    ordered, gain = xp.sort(times, axis=1), abs(frozen(heights)).sum(1)[:, None, None]
+    ordered = xp.sort(times, axis=1)
+    gain = abs(frozen(heights)).sum(1)[:, None, None]
     peak, bandwidth = (spread(table * np.ones(count), len(table)) for table in envelope[1:3])
-    rates, peak = 0.1 / frozen(ordered)[:, None], peak.max(2, keepdims=True)
+    rates = 0.1 / frozen(ordered)[:, None]
+    peak = peak.max(2, keepdims=True)
     return Envelope(
         join([edges, edges[:, -1:] + _TAIL * ordered])[:, None],
         join([(1 + gain) * peak * np.ones(count), gain * peak * np.ones(len(terms))], 2),
@@ -86,20 +93,25 @@ def settled(envelope: Envelope, terms: Sequence[Mapping[str, Number]], cubic: bo
 
 def _at_starts(powers: Complex[Array, "P cells 4"], z: Float[Array, "P cells terms"]) -> Array:
     """[P, cells + 1, terms]: each w at the start of each cell, by doubling the span that is summed."""
-    gained, span = _gained(powers, 1.0, z), 1
+    gained = _gained(powers, 1.0, z)
+    span = 1
     kept = namespace(z).exp(-z)
     while span < z.shape[1]:
         gained = gained + kept * join([0 * gained[:, :span], gained[:, :-span]])
-        kept, span = kept * join([1 + 0 * kept[:, :span], kept[:, :-span]]), 2 * span
+        kept = kept * join([1 + 0 * kept[:, :span], kept[:, :-span]])
+        span = 2 * span
     return join([0 * gained[:, :1], gained])
 
 
 def _gained(powers: Complex[Array, "... 4"], x: Array, z: Float[Array, "... terms"]) -> Array:
     """What w gains from 0 in z of its times, while s = Σ powers[m]·x^m reaches this x: Σ m!·s_m·z·φ_(m+1)(−z)."""
-    xp, small = namespace(z), z < 0.5
-    near, far = xp.where(small, z, 0), xp.where(small, 1, z)
+    xp = namespace(z)
+    small = z < 0.5
+    near = xp.where(small, z, 0)
+    far = xp.where(small, 1, z)
     # The recursion loses digits for a small z, where it is run backward from Taylor's series.
-    downward, upward = [0 * near], [-xp.expm1(-far) / far]
+    downward = [0 * near]
+    upward = [-xp.expm1(-far) / far]
     for k in range(16, 0, -1):
         downward.append(1 / math.factorial(k) - near * downward[-1])
     for k in range(1, 4):

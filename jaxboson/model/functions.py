@@ -17,6 +17,7 @@ from jaxboson.trees import Number, is_traced, pytree
 
 _BLOCK = 4096
 """A JAX function gets this many times at once: each new length would compile its operations anew."""
+_WITNESSES = 16
 _UNTRACEABLE = (TypeError, jax.errors.JAXIndexError)
 
 
@@ -38,10 +39,17 @@ class Coefficient:
     """Those of the tables that it is made of, in our time and in order."""
     spacing: float
     """The most that may lie between its samples."""
+    wrapped: Callable[[np.ndarray], Any] | None = None
+    """The user's own function inside it, which may be able to take all times at once."""
 
     def __call__(self, t: Any) -> Any:
-        times = np.asarray(t) + self.start
-        return np.reshape(list(map(self.function, times.ravel().tolist())), times.shape)[()]
+        times = np.ravel(t) + self.start
+        values = None
+        if self.wrapped and len(times) > _WITNESSES:
+            values = _at_once(self.wrapped, self.function, times)
+        if values is None:
+            values = np.array(list(map(self.function, times.tolist())))
+        return values.reshape(np.shape(t))[()]
 
 
 def arguments(function: Partial) -> dict[str, Number]:
@@ -50,7 +58,8 @@ def arguments(function: Partial) -> dict[str, Number]:
         parameters = list(_signature(function).parameters.values())
     except (TypeError, ValueError):
         return {}
-    bound, rest = parameters[: len(function.args)], parameters[len(function.args) + 1 :]
+    bound = parameters[: len(function.args)]
+    rest = parameters[len(function.args) + 1 :]
     found = {
         p.name: None if p.default is p.empty else p.default
         for p in rest
@@ -150,18 +159,27 @@ def _traced(function: Callable[..., Number], times: Array) -> Array:
         ) from None
 
 
-def _called(function: Callable[..., Any], times: np.ndarray) -> np.ndarray:
+def _called(function: Partial, times: np.ndarray) -> np.ndarray:
     """All times at once where the function allows it, and otherwise one after another."""
-    witnesses = [0, len(times) // 3, len(times) - 1]
-    first = function(times[0])
-    if isinstance(first, jax.Array):
+    if isinstance(function.func, Coefficient):
+        return function(times)
+    if isinstance(function(times[0]), jax.Array):
         with contextlib.suppress(InputError):
             blocks = np.resize(times, (-(-len(times) // _BLOCK), _BLOCK))
             return np.concatenate([np.asarray(_traced(function, block)) for block in blocks])[: len(times)]
-    else:
-        with contextlib.suppress(TypeError, ValueError, IndexError):
-            values = np.asarray(function(times))
-            singly = [first, *(function(times[k]) for k in witnesses[1:])]
-            if values.shape == times.shape and np.allclose(values[witnesses], singly, rtol=1e-12, atol=0):
-                return values
+    elif (values := _at_once(function, function, times)) is not None:
+        return values
     return np.array([function(t) for t in times])
+
+
+def _at_once(of_array: Callable[..., Any], of_one: Callable[..., Any], times: np.ndarray) -> np.ndarray | None:
+    """The values, unless the function fails on an array or gives other values there than for single times."""
+    try:
+        values = np.asarray(of_array(times.copy()))  # it may change its argument in place
+    except Exception:  # a function that was written for one number may fail in any way
+        return None
+    if values.shape != times.shape or values.dtype.kind not in "biufc":
+        return None
+    witnesses = [*range(0, len(times), -(-len(times) // _WITNESSES)), len(times) - 1, int(abs(values + 0.0).argmax())]
+    singly = np.array([of_one(times[k]) for k in witnesses])
+    return values if (abs(values[witnesses] + 0.0 - singly) <= 1e-12 * abs(singly)).all() else None

@@ -10,13 +10,15 @@ from numpy.polynomial import chebyshev
 from jaxboson.numerics import Array, frozen, namespace, numpy_rules, take
 
 LEVELS = 16
-LOWEST, HIGHEST = 1.0, 12.0
+LOWEST = 1.0
+HIGHEST = 12.0
 """The range of s."""
 CHARGE = tuple((k, k + step) for step in (1, 3) for k in range(LEVELS - step))
 """The pairs of levels whose charge element is kept. The next, five levels apart, is 1e-4 of the first."""
 MOTION = tuple((k, k + step) for step in (2, 4) for k in range(LEVELS - step))
 
-_PANEL, _NODES = 1 / 8, 10
+_PANEL = 1 / 8
+_NODES = 10
 
 
 class Levels(NamedTuple):
@@ -30,7 +32,8 @@ class Levels(NamedTuple):
 
 @numpy_rules()
 def levels_at(s: Float[Array, " P"]) -> Levels:
-    xp, count = namespace(s), round((HIGHEST - LOWEST) / _PANEL)
+    xp = namespace(s)
+    count = round((HIGHEST - LOWEST) / _PANEL)
     place = xp.clip(xp.floor((frozen(s) - LOWEST) / _PANEL), 0, count - 1).astype(int)
     panels, index = np.unique(place, return_inverse=True) if xp is np else (range(count), place)
     series = take(np.array([_panel(int(k)) for k in panels]), index, 0)
@@ -63,7 +66,8 @@ def _solved(s: float) -> np.ndarray:
     n = np.arange(16 + int(4 * s))
     cosine = (np.eye(len(n), k=1) + np.eye(len(n), k=-1)) / 2
     cosine[0, 1] = cosine[1, 0] = 0.5**0.5
-    energies, states = np.zeros(LEVELS), np.zeros((len(n), LEVELS))
+    energies = np.zeros(LEVELS)
+    states = np.zeros((len(n), LEVELS))
     for odd in range(2):
         found = np.linalg.eigh((np.diag(4.0 * n**2) - s**4 * cosine)[odd:, odd:])
         energies[odd::2], states[odd:, odd::2] = (part[..., : LEVELS // 2] for part in found)

@@ -146,7 +146,8 @@ class Mode:
         if self.anharmonicity is None or is_traced(self) or np.ndim(self.frequency) or np.ndim(self.anharmonicity):
             raise InputError(f"as_circuit needs one measured frequency and anharmonicity of {self.name}")
         ej, ec = circuit.from_spectrum(self.frequency, self.anharmonicity)
-        angle, d = math.pi * checks.real(flux, "flux"), checks.real(asymmetry, "asymmetry")
+        angle = math.pi * checks.real(flux, "flux")
+        d = checks.real(asymmetry, "asymmetry")
         ej /= max(math.hypot(math.cos(angle), d * math.sin(angle)), 1e-9)
         numbers: dict[str, Any] = {"ej": ej, "ec": ec, "asymmetry": asymmetry, "flux": flux}
         return replace(self, frequency=None, anharmonicity=None, dissipator=None, **numbers)
@@ -236,7 +237,8 @@ def hamiltonian(mode: Mode, frame: Number, levels: int | None) -> Sum:
     """H/2π, less frame·n."""
     terms: Sum = {(Factor(mode.name, 1, 1),): mode.frequency - frame}
     if has_own_ladder(mode):
-        own, count = energies(mode), len(mode.charge) if mode.charge else levels or ladder_top(mode)
+        own = energies(mode)
+        count = len(mode.charge) if mode.charge else levels or ladder_top(mode)
         return terms | {(Factor(mode.name, k, k, True),): own[:, k] - k * own[:, 1] for k in range(2, count)}
     return terms if mode.anharmonicity is None else terms | {(Factor(mode.name, 2, 2),): mode.anharmonicity / 2}
 
@@ -252,14 +254,16 @@ def transitions(mode: Mode, levels: int) -> Array:
 
 def boltzmann(frequencies: Array, temperature: Number) -> Array:
     """exp(−hf/kT) for [P, n] frequencies, with a finite derivative at T = 0."""
-    xp, temperature = namespace(frequencies, temperature), stack([temperature])
+    xp = namespace(frequencies, temperature)
+    temperature = stack([temperature])
     warm = temperature > 0
     return xp.where(warm, xp.exp(-frequencies / (GHZ_PER_KELVIN * xp.where(warm, temperature, 1.0))), 0.0)
 
 
 def channels(mode: Mode, levels: Any) -> list[Channel]:
     """The mode's jumps, for a ladder of so many levels. With None they are linear, which has the same rates."""
-    name, found = mode.name, []
+    name = mode.name
+    found = []
     kappa = 0.0 if mode.t1 is None else 1 / mode.t1
     linear = {(Factor(name, 0, 1),): 1.0}
     if mode.t1 is not None and (has_own_ladder(mode) or levels is None):
@@ -278,7 +282,8 @@ def channels(mode: Mode, levels: Any) -> list[Channel]:
 
 def _bath(mode: Mode, jumps: Any, kappa: Number) -> list[Channel]:
     """A channel for each of these lowering jumps, and in a warm bath one for its adjoint."""
-    label, found = f"{mode.name}.t1", []
+    label = f"{mode.name}.t1"
+    found = []
     if mode.temperature is None:
         return [Channel(label, kappa, {jump: abs(size)}) for jump, size in jumps.items()]
     lower, upper = np.array([(f.k, f.l) for (f,) in jumps]).T

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxboson.errors import InputError, brief, unknown
+from jaxboson.errors import InputError, brief, silenced, unknown
 from jaxboson.model import checks, line, sequences
 from jaxboson.model.functions import arguments, with_arguments
 from jaxboson.model.line import Line
@@ -132,7 +132,9 @@ class Network:
             if path not in named:
                 raise unknown("part" if self.lines or self.noise else "mode, coupling or pulse", path, named)
             return named[path]
-        part, key = self._locate(path)
+        return self._number(*self._locate(path))
+
+    def _number(self, part: Any, key: str) -> Number:
         if isinstance(part, Line):
             return line.numbers(part)[key]
         if key not in vars(part):
@@ -144,10 +146,19 @@ class Network:
             return value
         if key == "carrier":
             return self[part.mode].frequency if part.kind == "drive" else 0.0
-        if key == "sigma":
+        if key == "sigma" and part.duration is not None:
             return part.duration / 4
         zeros = "drag", "delay", "anharmonicity", "temperature", "asymmetry", "flux", "static", "pink"
         return 0.0 if key in zeros else None
+
+    def paths(self) -> list[str]:
+        """Every path that has a value, which `replace`, a sweep, an optimisation and a fit can change.
+
+        A part with no name has no paths.
+        """
+        named = (part for part in self._parts() if part.name is not None)
+        keys = ((part, key) for part in named for key in _keys(part))
+        return [f"{part.name}.{key}" for part, key in keys if _takes(part, key, self._number(part, key))]
 
     def replace(self, values: Mapping[str, Number]) -> "Network":
         """A copy with some numbers changed. It works under `grad`.
@@ -161,16 +172,7 @@ class Network:
             changes[part.name][key] = value
 
         def rebuilt(part: Any) -> Any:
-            if part.name not in changes:
-                return part
-            if isinstance(part, Line):
-                return line.with_numbers(part, changes[part.name])
-            fields = {key: value for key, value in changes[part.name].items() if key in vars(part)}
-            if "start" in fields and part.after:
-                raise InputError(f"{part.name}.start follows from after; change {part.name}.delay instead")
-            if others := {key: value for key, value in changes[part.name].items() if key not in fields}:
-                fields["shape"] = with_arguments(part.shape, others)
-            return type(part)(**(vars(part) | fields))
+            return _with_numbers(part, changes[part.name]) if part.name in changes else part
 
         return Network(*([rebuilt(part) for part in parts] for parts in map(vars(self).__getitem__, PARTS)))
 
@@ -181,7 +183,8 @@ class Network:
             if isinstance(part, Mode):
                 lossy = part.t1 is not None
                 shown["dissipator"] = ("resolved" if part.resolved else "linear") if lossy else None
-                shown["levels"], shown["charge"] = self.levels[part.name] or "auto", None
+                shown["levels"] = self.levels[part.name] or "auto"
+                shown["charge"] = None
             if isinstance(part, Line):
                 shown |= {"settling": None, "crosstalk": None} | line.numbers(part)
             name = shown.pop("name") or ""
@@ -199,11 +202,40 @@ class Network:
         part = self[name]
         if isinstance(part, Line):
             return part, line.key_in(part, key)
-        numbers = [f.name for f in dataclasses.fields(part) if not f.metadata and f.name != "shape"]
-        if callable(getattr(part, "shape", None)) and key in arguments(part.shape) and key not in numbers:
-            return part, key
-        numbers += arguments(part.shape) if callable(getattr(part, "shape", None)) else []
-        return part, checks.choice(key, f"number of {name}", numbers)
+        keys = _keys(part)
+        return part, key if key in keys else checks.choice(key, f"number of {name}", keys)
+
+
+def _keys(part: Any) -> list[str]:
+    """Of all the numbers that such a part can have."""
+    if isinstance(part, Line):
+        return list(line.numbers(part))
+    own = [field.name for field in dataclasses.fields(part) if not field.metadata and field.name != "shape"]
+    of_shape = arguments(part.shape) if callable(getattr(part, "shape", None)) else {}
+    return list(dict.fromkeys([*own, *of_shape]))
+
+
+def _with_numbers(part: Any, numbers: Mapping[str, Number]) -> Any:
+    if isinstance(part, Line):
+        return line.with_numbers(part, numbers)
+    fields = {key: value for key, value in numbers.items() if key in vars(part)}
+    if "start" in fields and part.after:
+        raise InputError(f"{part.name}.start follows from after; change {part.name}.delay instead")
+    if of_shape := {key: value for key, value in numbers.items() if key not in fields}:
+        fields["shape"] = with_arguments(part.shape, of_shape)
+    return type(part)(**(vars(part) | fields))
+
+
+def _takes(part: Any, key: str, value: Number) -> bool:
+    """Whether the part can be given this number of its own. A circuit cannot be given its frequency, for one."""
+    if value is None or isinstance(value, str):
+        return False
+    try:
+        with silenced():
+            _with_numbers(part, {key: value if is_traced(value) else np.array(value)[()]})
+    except InputError:
+        return False
+    return True
 
 
 def _show(value: Any) -> str:

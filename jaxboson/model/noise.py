@@ -108,10 +108,12 @@ def lines(noise: Noise, duration: Float[Array, "P 1"], cycles: int, panels: int 
     static = stack([0.0 if noise.static is None else noise.static]) ** 2
     if is_static(noise):
         return np.zeros((1, 1)), static
-    (low, high), xp = band_of(noise), namespace(duration, noise.band)
+    low, high = band_of(noise)
+    xp = namespace(duration, noise.band)
     high = xp.maximum(xp.minimum(high, cycles / duration), low)
     middle = xp.minimum(xp.maximum(1 / duration, low), high)
-    (slow, slow_weight), (fast, fast_weight) = _gauss(_DECADES * panels), _gauss(cycles * panels)
+    slow, slow_weight = _gauss(_DECADES * panels)
+    fast, fast_weight = _gauss(cycles * panels)
     span = xp.log(middle / low)
     f = join([low * xp.exp(span * slow), middle + (high - middle) * fast])
     widths = join([f[:, : slow.size] * span * slow_weight, (high - middle) * fast_weight])

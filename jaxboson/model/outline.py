@@ -18,9 +18,12 @@ from jaxboson.numerics import Array, frozen, join, namespace, pick, repeat, sear
 
 MAX_JUMPS = 4096
 _HALVINGS = 44
-_NUDGE, _SMALL = 4e-7, 1e-3
+_NUDGE = 4e-7
+_SMALL = 1e-3
 """A number is nudged by this fraction, which moves a jump by less than one sample."""
 _SHARP = 5
+_FINELY_SAMPLED = 3e-3
+"""In radians from sample to sample. Above it, a jump in the third derivative could hide."""
 _BLOCKS = 1024
 _GRADES = (3e-2, 1e-4, 1e-8, 1e-14)
 """Steepness, relative to the largest, at which a zone ends. Below the last the function counts as constant."""
@@ -28,27 +31,34 @@ _GRADES = (3e-2, 1e-4, 1e-8, 1e-14)
 
 def function_envelope(function: Partial, duration: Array, outline: Outline | None) -> Envelope:
     """The envelope on 0 ≤ τ ≤ duration, which is [P, 1]. A plan gives the outline; otherwise it is found."""
-    sample, length = sampler(function), frozen(duration)
+    sample = sampler(function)
+    length = frozen(duration)
     if outline:
-        values, resolved = frozen(sample(sample_times(length, outline.samples))), outline.resolved
+        values = frozen(sample(sample_times(length, outline.samples)))
+        resolved = outline.resolved
     else:
         values, resolved = survey(function, length)
-    count, knots = values.shape[1] - 1, table_edges(function)
+    count = values.shape[1] - 1
+    knots = table_edges(function)
     taus = sample_times(length, count)
-    xp, gaps = namespace(values), values[:, 1:] - values[:, :-1]
+    xp = namespace(values)
+    gaps = values[:, 1:] - values[:, :-1]
+    smooth = outline.smooth if outline else not len(knots) and _is_smooth(values, gaps)
     rounding = abs(gaps) <= inset(length) * abs(values).max(1, keepdims=True)
     gaps = xp.where(rounding | holds_edge(function, taus), 0, gaps)  # a table's own edges need not be found
-    jumps, crossed = _jumps(sample, spread(taus, len(values)), gaps, outline.jumps if outline else None)
+    known_jumps = outline.jumps if outline else 0 if smooth else None
+    jumps, crossed = _jumps(sample, spread(taus, len(values)), gaps, known_jumps)
     if jumps.size and reads_tracers(function):
         jumps = _following(sample, jumps, length / count)
     steepness = abs(gaps) * ~crossed
-    cuts = outline.cuts if outline else tuple(sorted({*_cuts(steepness.max(0)), *_kinks(gaps, crossed)}))
+    cuts = outline.cuts if outline else _zone_ends(steepness, [] if smooth else _kinks(gaps, crossed))
     zones = list(itertools.pairwise((0, *cuts, count)))
 
     def by_zone(statistic: Callable[[slice], Array]) -> Array:
         return xp.stack([statistic(slice(low, high + 1)).max(1) for low, high in zones], 1)
 
-    peak, steepest = by_zone(lambda z: abs(values[:, z])), by_zone(lambda z: steepness[:, z.start : z.stop - 1])
+    peak = by_zone(lambda z: abs(values[:, z]))
+    steepest = by_zone(lambda z: steepness[:, z.start : z.stop - 1])
     swing = by_zone(lambda z: abs(values[:, z] - values[:, z.start, None])) * length
     moving = (steepest > _GRADES[-1] * steepest.max(1, keepdims=True)) & (swing > 0) | xp.isnan(steepest)
     bandwidth = xp.where(moving, steepest * count / (math.pi * xp.where(moving, swing, 1)), 0)
@@ -63,20 +73,39 @@ def function_envelope(function: Partial, duration: Array, outline: Outline | Non
 
     def value(tau: Array, segment: Array) -> Array:
         # At a jump the function has two values; read the one inside the segment.
-        low, high, margin = pick(edges, segment), pick(edges, segment + 1), beside * length[..., None]
+        low = pick(edges, segment)
+        high = pick(edges, segment + 1)
+        margin = beside * length[..., None]
         xp = namespace(tau, low)
         return sample(tau + frozen(xp.minimum(xp.maximum(tau, low + margin), high - margin).clip(margin) - tau))
 
-    peak, bandwidth = pick(peak, zone), pick(bandwidth, zone)
+    peak = pick(peak, zone)
+    bandwidth = pick(bandwidth, zone)
     if len(knots):
         peak, bandwidth = map(np.maximum, (peak, bandwidth), _within_segments(sample, edges))
-    found = Outline(count, cuts, jumps.shape[1], resolved)
+    found = Outline(count, cuts, jumps.shape[1], resolved, smooth)
     return Envelope(edges[:, None], peak[:, None], bandwidth[:, None], function=value, outline=found)
+
+
+def _is_smooth(values: np.ndarray, gaps: np.ndarray) -> bool:
+    """A wave that turns by g in each gap has fourth differences of g⁴ times its size. A kink's are far larger."""
+    steepest = abs(gaps).max(1)
+    swing = abs(values - values[:, :1]).max(1)
+    turn = steepest / np.where(swing > 0, swing, 1)
+    # The times are rounded as well as the values.
+    rounding = 32 * np.finfo(steepest.dtype).eps * (abs(values).max(1) + steepest * gaps.shape[1])
+    fourth = abs(np.diff(gaps, 3)).max(1)
+    return bool(np.all((turn < _FINELY_SAMPLED) & (fourth <= 100 * swing * turn**4 + rounding)))
+
+
+def _zone_ends(steepness: np.ndarray, kinks: list[int]) -> tuple[int, ...]:
+    return tuple(sorted({*_cuts(steepness.max(0)), *kinks}))
 
 
 def _within_segments(sample: Callable[[Array], Array], edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The peak and the bandwidth of each, since a table's entry may be shorter than a sample."""
-    lengths, fractions = np.diff(edges), np.linspace(0.05, 0.95, 4)
+    lengths = np.diff(edges)
+    fractions = np.linspace(0.05, 0.95, 4)
     values = sample(edges[:, :-1, None] + lengths[..., None] * fractions)
     slopes = abs(np.diff(values)).max(2) / np.where(lengths > 1e-11 * edges[:, -1:], 0.3 * lengths, np.inf)
     return abs(values).max(2), slopes / (math.pi * (abs(values - values[:, :1, :1]).max() or 1))
@@ -84,7 +113,11 @@ def _within_segments(sample: Callable[[Array], Array], edges: np.ndarray) -> tup
 
 def _jumps(sample: Callable[[Array], Array], taus: Array, gaps: Array, most: int | None) -> tuple[Array, Array]:
     """[P, J]: the time of each jump, or infinity. Also whether each gap between samples holds one."""
-    xp, sizes = namespace(gaps), abs(gaps)
+    none = np.zeros((1, 0)), np.zeros((1, 1), bool)
+    if most == 0:
+        return none
+    xp = namespace(gaps)
+    sizes = abs(gaps)
     around = join([gaps[:, 1:2], gaps, gaps[:, -2:-1]])
     abruptness = xp.minimum(sizes, abs(gaps - around[:, :-2]) + abs(gaps - around[:, 2:]))
     tried = most
@@ -93,7 +126,7 @@ def _jumps(sample: Callable[[Array], Array], taus: Array, gaps: Array, most: int
         tried = min(int(isolated.sum(1).max()), MAX_JUMPS)
         abruptness = abruptness * isolated
     if not tried:
-        return np.zeros((1, 0)), np.zeros((1, 1), bool)
+        return none
     suspects = xp.argsort(-abruptness, axis=1)[:, :tried]
 
     high, step = _bisect(sample, pick(taus, suspects), pick(taus, suspects + 1))
@@ -135,7 +168,8 @@ def _following(sample: Callable[[Array], Array], jumps: Array, spacing: Array) -
 
     @locate.defjvp
     def by_differences(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        flat, rest = primals[0], primals[1:]
+        flat = primals[0]
+        rest = primals[1:]
         nudges = frozen(_NUDGE * (abs(flat) + _SMALL))
         above, below = (
             jax.vmap(lambda nudge: locate(flat + nudge, *rest))(jnp.diag(sign * nudges)) for sign in (1, -1)
@@ -152,7 +186,8 @@ def _following(sample: Callable[[Array], Array], jumps: Array, spacing: Array) -
 def _kinks(gaps: np.ndarray, crossed: np.ndarray) -> list[int]:
     """The samples nearest to where the slope jumps, across which RK4 would be of second order."""
     bends = abs(np.diff(np.where(crossed, np.nan, gaps)))
-    here, around = bends[:, 2:-2], bends[:, :-4] + bends[:, 4:]
+    here = bends[:, 2:-2]
+    around = bends[:, :-4] + bends[:, 4:]
     sharp = (
         (here > _SHARP * around) & (here > 1e-4 * abs(gaps).max()) & (here >= bends[:, 1:-3]) & (here > bends[:, 3:-1])
     )

@@ -158,7 +158,8 @@ class Pulse:
             assign(self, samples=jnp.asarray(samples) if is_traced(samples) else samples)
             if np.ndim(self.samples) == 0 or np.size(self.samples) == 0:
                 raise InputError(f"{at}: samples must be a list of one or more numbers")
-        rise, duration = self.rise, self.duration
+        rise = self.rise
+        duration = self.duration
         if (
             rise is not None
             and not is_traced((rise, duration))
@@ -237,12 +238,15 @@ def as_signal(
     def column(key: str, rank: int = 0) -> Array:
         return stack([getattr(pulse, key) for pulse in pulses], rank)
 
-    first, amplitude, carrier = pulses[0], scale * column("amplitude"), None if carriers is None else stack(carriers)
+    first = pulses[0]
+    amplitude = scale * column("amplitude")
+    carrier = None if carriers is None else stack(carriers)
     amplitude = amplitude * cis(column("phase") / (2 * math.pi)) * stack([getattr(p, "gain", 1.0) for p in pulses])
     # A pulse of no length is made 1 ns long, so that nothing is divided by 0, and is then shrunk to nothing.
     duration = column("duration")
     xp = namespace(duration)
-    length, shrunk = xp.where(duration == 0, 1.0, duration), xp.where(duration == 0, duration, 1.0)
+    length = xp.where(duration == 0, 1.0, duration)
+    shrunk = xp.where(duration == 0, duration, 1.0)
     if isinstance(first.shape, Partial):
         envelope = function_envelope(first.shape, length, outline)
     else:
@@ -252,7 +256,8 @@ def as_signal(
         drag = np.zeros((1, 1)) if first.drag is None else column("drag")
         numbers = Numbers(length[..., None], widths[..., None], drag[..., None], samples)
         envelope = (SHAPES | {NOISE: open_spline})[str(first.shape)](numbers)
-    envelope, held = envelope._replace(edges=envelope.edges * shrunk[..., None]), first.shape in ("square", "samples")
+    envelope = envelope._replace(edges=envelope.edges * shrunk[..., None])
+    held = first.shape in ("square", "samples")
     if held and first.kind == "flux":
         envelope = filters.ramped(envelope, column("start") + duration)
     if settling := getattr(first, "settling", ()):

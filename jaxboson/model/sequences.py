@@ -35,17 +35,16 @@ def sequence(*steps: Any, name: str = "step") -> list[Pulse]:
         ['half', 'flip', 'half-2'] 1040.0
     """
     pulses: list[Pulse] = []
-    waits, seen = [], Counter[str]()
+    waits = []
+    seen = Counter[str]()
     for step in _unpacked(steps):
         if not isinstance(step, Pulse):
             waits.append(checks.time(step, "a sequence's wait", least=0))
             continue
         called = step.name or f"{name}{len(pulses) + 1}"
         seen[called] += 1
-        called, wait = (
-            called + f"-{seen[called]}" * (seen[called] > 1),
-            sum(waits, step.start if step.delay is None else step.delay),
-        )
+        called = called + f"-{seen[called]}" * (seen[called] > 1)
+        wait = sum(waits, step.start if step.delay is None else step.delay)
         timing = (
             {"after": pulses[-1].name, "delay": wait, "start": 0.0}
             if pulses
@@ -85,7 +84,8 @@ def in_order(pulses: Sequence[Pulse]) -> list[int]:
 
 
 def starts(pulses: Sequence[Pulse]) -> list[Number]:
-    found, place = [pulse.start for pulse in pulses], {pulse.name: k for k, pulse in enumerate(pulses)}
+    found = [pulse.start for pulse in pulses]
+    place = {pulse.name: k for k, pulse in enumerate(pulses)}
     for k in in_order(pulses):
         ends = [
             found[j] + (0.0 if pulses[j].duration is None else pulses[j].duration)

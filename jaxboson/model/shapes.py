@@ -28,7 +28,8 @@ def _square(given: Numbers) -> Envelope:
 
 
 def _samples(given: Numbers) -> Envelope:
-    edges, peak = _even(given.duration, given.samples.shape[2]), abs(given.samples).max(2, keepdims=True)
+    edges = _even(given.duration, given.samples.shape[2])
+    peak = abs(given.samples).max(2, keepdims=True)
     return Envelope(edges, peak, np.zeros((1, 1, 1)), weights=given.samples[..., None])
 
 
@@ -40,18 +41,21 @@ def _cosine(given: Numbers) -> Envelope:
 
 
 def _flattop(given: Numbers) -> Envelope:
-    length, rise, ramps = given.duration, given.width, np.array([[[1.0, 0, 1]]])
-    edges, rate = (
-        join([0 * rise, rise, namespace(length, rise).maximum(length - rise, rise), length], 2),
-        ramps / 2 / rise,
-    )
+    length = given.duration
+    rise = given.width
+    ramps = np.array([[[1.0, 0, 1]]])
+    edges = join([0 * rise, rise, namespace(length, rise).maximum(length - rise, rise), length], 2)
+    rate = ramps / 2 / rise
     weights = ramps[..., None] * _sine_squared(given, rate) + (1 - ramps[..., None]) * _term("1", 3)
     return Envelope(edges, _peak(given, rate), rate, length * np.array([[[0.0, 0, 1]]]), rate, weights)
 
 
 def _gaussian(given: Numbers) -> Envelope:
-    length, sigma, xp = given.duration, given.width, namespace(given.duration, given.width)
-    at_edge, bandwidth = xp.expm1(-((length / sigma) ** 2) / 8)[..., None], 0.3 / xp.minimum(sigma, length)
+    length = given.duration
+    sigma = given.width
+    xp = namespace(given.duration, given.width)
+    at_edge = xp.expm1(-((length / sigma) ** 2) / 8)[..., None]
+    bandwidth = 0.3 / xp.minimum(sigma, length)
     slope = (given.drag / sigma)[..., None] * (_term("x") + _term("x*bell"))
     weights = _term("1") + (1j * slope - _term("bell")) / at_edge
     return Envelope(_even(length, 1), _peak(given, bandwidth), bandwidth, length / 2, 1 / sigma, weights)
@@ -66,7 +70,8 @@ def open_spline(given: Numbers) -> Envelope:
     """A spline that need not start or end at 0, as noise does not. One sample is a constant."""
     if given.samples.shape[2] == 1:
         return _samples(given)
-    padded, segments = given.samples, given.samples.shape[2] - 3
+    padded = given.samples
+    segments = given.samples.shape[2] - 3
     edges = _even(given.duration, segments)
     powers = np.array([_term(name, 6).ravel() for name in ("1", "x", "x^2", "x^3")])
     weights = dot(join([padded[:, :, j : j + segments, None] for j in range(4)], 3), _CUBIC_B_SPLINE @ powers)

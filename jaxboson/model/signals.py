@@ -21,6 +21,8 @@ class Outline(NamedTuple):
     """The samples at which its bandwidth changes."""
     jumps: int
     resolved: bool = True
+    smooth: bool = False
+    """Whether its samples rule out any jump or kink, as far as its third derivative."""
 
 
 class Envelope(NamedTuple):
@@ -69,7 +71,8 @@ class Signal(NamedTuple):
 
 def series(weights: Iterable[Array], x: Array, cis: Callable[[Array], Array] = cis) -> Array:
     """The sum over as many of the `TERMS` as there are weights, with cos 2πx, sin 2πx and bell = exp(−x²/2) − 1."""
-    (first, *others), turn = weights, functools.cache(lambda: cis(x))
+    first, *others = weights
+    turn = functools.cache(lambda: cis(x))
     # The bell is kept apart from its 1, which saves the digits of a Gaussian whose sigma is long.
     bell = functools.cache(lambda: namespace(x).expm1(-x * x / 2))
     terms: Any = (
@@ -101,7 +104,8 @@ def envelope_at(envelope: Envelope, tau: Float[Array, "P ... G"], segment: Array
 
 def signal_at(signal: Signal, times: np.ndarray) -> np.ndarray:
     """The first point's whole signal at any times."""
-    edges, t = signal.edges[0], times[None, :, None]
+    edges = signal.edges[0]
+    t = times[None, :, None]
     segment = np.stack([np.searchsorted(row[1:-1], times, side="right") for row in edges], 1)[None]
     values = signal.amplitude[:, None] * envelope_at(signal.envelope, t - signal.start[:, None], segment)
     if signal.carrier is not None:

@@ -170,7 +170,8 @@ def amplitudes(factor: int | str | Coherent, levels: int) -> Array:
     if isinstance(factor, str):
         return ((k == 0) + (k == 1) * _SIGNS[factor]) * math.sqrt(0.5)
     alpha = stack([factor.alpha])
-    xp, mean = namespace(alpha), squared(alpha)
+    xp = namespace(alpha)
+    mean = squared(alpha)
     # The size goes through logarithms, since α^k and k! both overflow, and the rest keeps a derivative at 0.
     size = frozen(xp.maximum(xp.sqrt(mean), 1.0))
     logs = k * xp.log(size) - np.cumsum(np.log(k.clip(1)), 1) / 2 - mean / 2

@@ -62,13 +62,16 @@ def holds_edge(function: Partial, taus: Float[Array, "P samples+1"]) -> Bool[Arr
 
 def _at_work(values: np.ndarray) -> int:
     """How many samples lie off the function's resting value."""
-    off = abs(values - np.median(values.real, 1)[:, None] - 1j * np.median(values.imag, 1)[:, None])
+    some = values[:, :: values.shape[1] // _SEEN]
+    resting = np.median(some.real, 1) + (1j * np.median(some.imag, 1) if np.iscomplexobj(some) else 0)
+    off = abs(values - resting[:, None])
     return int((off > 1e-3 * off.max(1, keepdims=True)).sum(1).max())
 
 
 def _aliased(function: Partial, length: np.ndarray, values: np.ndarray) -> bool:
     """Whether the function strays from its samples at irregular times between them, as a carrier would."""
-    count, gaps = values.shape[1] - 1, abs(np.diff(values))
+    count = values.shape[1] - 1
+    gaps = abs(np.diff(values))
     k = np.arange(1, count - 1, 7)
     between = sampler(function)(length * (k + np.random.default_rng(0).uniform(0.1, 0.9, len(k))) / count)
     stray = (abs(between - values[:, k]) + abs(between - values[:, k + 1]) - gaps[:, k]) / 2

@@ -82,6 +82,10 @@ class System:
             )
         return self.numbers[name]
 
+    def paths(self) -> list[str]:
+        """The names in `numbers`, which `replace`, a sweep, an optimisation and a fit can change."""
+        return list(self.numbers or ())
+
     def replace(self, values: Mapping[str, Number]) -> "System":
         """A copy with some numbers changed. It works under `grad`.
 
@@ -186,10 +190,8 @@ def check_hermitian(system: System, times: np.ndarray) -> None:
             term = complex(coefficient) * np.nan_to_num(values)
             if is_band(monomial):  # two bands may differ and still add up alike, so compare a random projection
                 elements = np.frombuffer(monomial[0].elements)
-                term, monomial = (
-                    term * (elements @ np.random.default_rng(0).random(len(elements))),
-                    (_ANY_BAND, *monomial[1:]),
-                )
+                term = term * (elements @ np.random.default_rng(0).random(len(elements)))
+                monomial = (_ANY_BAND, *monomial[1:])
             sums[monomial] = sums.get(monomial, 0) + term
     floor = 1e-12 * (1 if has_units(system) else max((np.abs(values).max() for values in sums.values()), default=0))
     for monomial, values in sums.items():
