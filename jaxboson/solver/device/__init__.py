@@ -1,0 +1,1 @@
+"""The sparse kernel, and how tables are laid out for it."""

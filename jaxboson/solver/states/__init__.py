@@ -1,0 +1,1 @@
+"""The Fock states that are kept, and what operators do to them."""
