@@ -1,0 +1,1 @@
+"""A model on a basis, as the tables of a linear equation."""

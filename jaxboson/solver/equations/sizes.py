@@ -1,0 +1,34 @@
+"""The size of a problem, known before anything large exists."""
+
+from typing import NamedTuple
+
+from jaxboson.algebra import monomial as mono
+from jaxboson.model.terms import Structure
+from jaxboson.solver.equations import channels, tables
+from jaxboson.solver.states.basis import Basis
+
+
+class Sizes(NamedTuple):
+    basis: Basis
+    states: int
+    slots: int
+    """Off-diagonal entries in a row of H."""
+    channels: int
+    pairs: int
+    """Distinct ways in which the jumps move a matrix."""
+    tables: int
+    """Bytes."""
+
+    @classmethod
+    def of(cls, structure: Structure, basis: Basis) -> "Sizes":
+        couplings = sum(bool(mono.shift(m)) for m in structure.constant)
+        if basis.chosen:
+            couplings = len(tables.constant_table(structure.constant, basis).source)
+        elif basis.cap is not None:  # an excitation has few ways to hop
+            couplings = min(couplings, 6 * basis.cap)
+        slots = couplings + len(tables.mixing(structure.drives).monomials)
+        terms = sum(map(len, structure.jumps))
+        # Listing a basis and lowering on it take some 80 numbers for each state, whatever the model.
+        columns = len(basis.modes) + len(structure.constant) + 5 * slots + 3 * terms + 80
+        pairs = len(channels.pairs(structure.jumps))
+        return cls(basis, basis.size, slots, len(structure.labels), pairs, 8 * columns * basis.size)
