@@ -1,0 +1,129 @@
+"""The pulses on the device: from the table of tones to the controls of each step."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from jaxboson import compiler
+from jaxboson.numerics import Array, namespace
+from jaxboson.solver.device.kernel import gather, scale
+from jaxboson.solver.device.layout import Layout
+from jaxboson.solver.equations.equation import Equation
+from jaxboson.solver.equations.timeline import tone
+from jaxboson.solver.steps import rk4
+from jaxboson.solver.steps.rk4 import Controls
+from jaxboson.solver.steps.schedule import Nodes
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_DITHER_PERIOD = 1021
+"""A prime, and small enough for single precision to hold its multiples of the golden ratio."""
+
+
+class Pulses(NamedTuple):
+    """A timeline's `Tones`, and what their real and imaginary parts multiply."""
+
+    lengths: Float[Array, "pieces P"]
+    weights: Complex[Array, "pieces tones terms P"]
+    x: Float[Array, "pieces tones P"]
+    rate: Float[Array, "pieces tones P"]
+    carrier: Float[Array, "pieces tones P"]
+    drives: Complex[Array, "slots 2 tones P"]
+    fluxes: Float[Array, "fluxes 2 tones P"]
+    active: Int[Array, "pieces few"] | None
+    """Driven slots that include all that are on, where that leaves out half of them or more."""
+
+    @classmethod
+    def of(cls, equation: Equation, layout: Layout) -> "Pulses":
+        tones = equation.timeline.tones
+        return cls(
+            layout.fit(equation.timeline.lengths, "P pieces"),
+            layout.fit(tones.weights, "P pieces tones terms", complex_=True),
+            layout.fit(tones.x, "P pieces tones"),
+            layout.fit(tones.rate, "P pieces tones"),
+            layout.fit(tones.carrier, "P pieces tones"),
+            layout.fit(equation.drives, "P slots 2 tones", complex_=True),
+            layout.fit(equation.fluxes, "P fluxes 2 tones"),
+            None if layout.shared else _active(equation),
+        )
+
+    @property
+    def back(self) -> np.ndarray:
+        """How far before its end a step reads the pulses. A flux needs Simpson's rule on each half."""
+        fractions = [1, 0.75, 0.5, 0.25, 0] if len(self.fluxes) else [1, 0.5, 0]
+        return np.array(fractions, self.lengths.dtype)
+
+
+def _active(equation: Equation) -> Int[np.ndarray, "pieces few"] | None:
+    timeline = equation.timeline
+    if namespace(timeline.tones.on, equation.drives) is not np or not equation.drives.size:
+        return None
+    playing = (timeline.tones.on & timeline.lasts[..., None]).any(0)
+    used = playing @ equation.drives.any((0, 2)).T
+    few = max(used.sum(1).max(), 1)
+    if 2 * few > used.shape[1]:
+        return None
+    return np.argsort(~used, axis=1, kind="stable")[:, :few].astype(np.int32)
+
+
+def sample_functions(equation: Equation, pulses: Pulses, nodes: Nodes, layout: Layout) -> Array | None:
+    """[blocks, n, times, tones, P]: the functions at these nodes, which only the host can call."""
+    # A lone point's shared program takes this table even if it holds only ones, and so serves functions too.
+    if equation.timeline.tabulated and not (layout.shared and layout.points == 1):
+        return None
+    fractions = nodes.time.reshape(-1, 1) - nodes.step.reshape(-1, 1) * pulses.back[None].astype(float)
+    values = equation.timeline.functions(nodes.piece.ravel(), fractions)
+    by_block = values.reshape(len(values), *nodes.piece.shape, *values.shape[2:])
+    return layout.fit(by_block, "P 0 0 0 tones", complex_=True)
+
+
+def controls(
+    pulses: Pulses, nodes: Nodes, functions: Array | None, number: Int[jax.Array, " n"]
+) -> tuple[Controls, Float[jax.Array, "n fluxes P"]]:
+    """For one block of n steps with these numbers, along a leading axis.
+
+    Also each flux's turns in each step by one panel of Simpson's rule, which is what a double step would find.
+    """
+    h = nodes.step[:, None] * gather(pulses.lengths, nodes.piece)
+    quadratures = compiler.apart(_quadratures, pulses, nodes, functions)[:, :, None]
+    has_flux = len(pulses.fluxes) > 0
+
+    active = None if pulses.active is None else gather(pulses.active, nodes.piece)
+    wiring = pulses.drives[None, None] if active is None else gather(pulses.drives, active)[:, None]
+    at_stages = quadratures[:, ::2] if has_flux else quadratures
+    drives = scale(at_stages, wiring).sum((3, 4))
+
+    flux = (quadratures * pulses.fluxes[None, None]).sum((3, 4))
+    halves = flux[:, :2]
+    whole = flux[:, 0]
+    if has_flux:
+        halves = h[:, None, None] / 12 * (flux[:, 0:3:2] + 4 * flux[:, 1::2] + flux[:, 2::2])
+        whole = h[:, None] / 6 * (flux[:, 0] + 4 * flux[:, 2] + flux[:, 4])
+
+    dither = None
+    if h.dtype != np.float64:
+        dither = (number % _DITHER_PERIOD).astype(h.dtype) * _GOLDEN % 1
+    return Controls(h, drives, halves, active, dither), whole
+
+
+def double_steps(single: Controls, turns: Float[jax.Array, "n fluxes P"]) -> Controls:
+    """Each two steps as one, from what `controls` gives. The pulses are not read again."""
+    first = jax.tree.map(lambda rows: rows[0::2], single)
+    second = jax.tree.map(lambda rows: rows[1::2], single)
+    drives = jnp.stack([first.drives[:, 0], first.drives[:, 2], second.drives[:, 2]], 1)
+    flux = jnp.stack([turns[0::2], turns[1::2]], 1)
+    return first._replace(h=first.h + second.h, drives=drives, flux=flux)
+
+
+def _quadratures(pulses: Pulses, nodes: Nodes, functions: Array | None) -> Float[jax.Array, "n times 2 tones _"]:
+    """The real and the imaginary part of each tone, at the times at which each step reads them."""
+    length, weights, x, rate, carrier = (gather(table, nodes.piece)[:, None] for table in pulses[:5])
+    fraction = nodes.time[:, None] - nodes.step[:, None] * pulses.back[None]
+    tau = fraction[..., None, None] * length[:, :, None]
+    values = tone(jnp.unstack(weights, axis=3), x, rate, carrier, tau, rk4.cis)
+    if functions is not None:
+        values = values * functions
+    return jnp.stack([values.real, values.imag], 2)

@@ -1,0 +1,24 @@
+"""What stepping costs, in operations. Each is a complex multiply-add, which takes about a nanosecond.
+
+Costs are never measured in seconds, so a problem gets the same method on every machine.
+"""
+
+from jaxboson.solver.equations.equation import Equation
+
+STEP_OPERATIONS = 5e3
+"""What a step costs before any arithmetic."""
+EVOLUTION_OPERATIONS = 1e6
+"""What the host spends on an evolution."""
+
+
+def entry_operations(slots: float) -> float:
+    """Of one step, for each entry of the state: four stages, whose factors and sums cost as much as four slots."""
+    return 4 * (slots + 4)
+
+
+def step_operations(equation: Equation, entries: int) -> float:
+    generator = equation.generator
+    slots = len(generator.fixed.source) + len(generator.driven.source)
+    if generator.jumps:
+        slots += len(generator.jumps.rows)
+    return STEP_OPERATIONS + entries * entry_operations(slots)

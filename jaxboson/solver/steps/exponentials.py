@@ -1,0 +1,121 @@
+"""The propagator across a wait, which is the exponential of its constant generator."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Complex, Float, Int
+
+from jaxboson import programs
+from jaxboson.numerics import Array, take
+from jaxboson.solver.device.kernel import gather, product, scale
+from jaxboson.solver.device.layout import Layout
+from jaxboson.solver.equations.equation import Equation, Generator
+from jaxboson.solver.steps import rk4
+from jaxboson.solver.steps.controls import Pulses, controls, sample_functions
+from jaxboson.solver.steps.propagators import Blocks, carriers
+from jaxboson.solver.steps.rk4 import Controls
+from jaxboson.solver.steps.schedule import Nodes
+
+_NORM = 0.3
+"""A matrix is halved down to this norm, where twelve terms of Taylor's series leave 3e-17."""
+_MOST_SQUARINGS = 40
+
+
+def across_waits(
+    equation: Equation,
+    layout: Layout,
+    generator: Generator,
+    pulses: Pulses,
+    waits: Int[np.ndarray, " waits"],
+    blocks: Blocks,
+    backward: bool,
+) -> Complex[Array, "waits blocks size size P"]:
+    """The propagators of these pieces. The generator, the pulses and the blocks are on the device."""
+    ones = np.ones((len(waits), 1))
+    whole_steps = Nodes(waits[:, None], 0 * ones if backward else ones, -ones if backward else ones, ones, ones)
+    frame_turns = take(carriers(equation) * equation.timeline.lengths, whole_steps.piece) * whole_steps.step[None]
+    functions = sample_functions(equation, pulses, whole_steps, layout)
+    nodes = Nodes(*(layout.fit(column, "0 0") for column in whole_steps))
+    arguments = generator, pulses, nodes, functions, layout.fit(frame_turns, "P 0 0"), blocks
+
+    points = layout.size("P", layout.points)
+    with jax.enable_x64(layout.backend.double):
+        if layout.backend.traced:
+            return _exponentials(layout.backend.reversible, points, *arguments)
+        return programs.program(_exponentials, False, points, hasty=True)(*arguments)
+
+
+def _exponentials(
+    reversible: bool,
+    points: int,
+    generator: Generator,
+    pulses: Pulses,
+    nodes: Nodes,
+    functions: Array | None,
+    turns: Float[Array, "waits 1 P"],
+    blocks: Blocks,
+) -> Complex[jax.Array, "waits blocks size size P"]:
+    """For nodes that step over a whole wait each, in which the carrier's frame makes so many turns."""
+    generator, pulses, blocks = jax.tree.map(jnp.asarray, (generator, pulses, blocks))
+
+    def one(wait: tuple[Nodes, Array | None, Array]) -> jax.Array:
+        node, function, turn = wait
+        control = jax.tree.map(lambda rows: rows[0], controls(pulses, node, function, node.piece)[0])
+        angle = blocks.charge[..., None] * turn[None]
+        identity = jnp.eye(angle.shape[1], dtype=control.drives.dtype)[None, ..., None]
+        frame = scale(2 * math.pi * angle[:, :, None], 1j * identity)
+        in_frame = exponential(_dense(generator, control, blocks.rows) + frame, reversible)
+        half = rk4.cis(-angle / 2)  # the drives were read in the middle of the wait
+        found = half[:, :, None] * in_frame * half[:, None]
+        return jnp.broadcast_to(found, (*found.shape[:-1], points))
+
+    return lax.map(jax.checkpoint(one, prevent_cse=False), (nodes, functions, turns))
+
+
+def _dense(
+    generator: Generator, control: Controls, rows: Int[Array, "blocks size"]
+) -> Complex[jax.Array, "blocks size size _"]:
+    """The generator in the middle of a step, times its size, within these blocks of rows."""
+    driven = generator.driven
+    if control.active is not None:
+        driven = jax.tree.map(lambda table: gather(table, control.active), driven)
+    drives = control.drives[1][:, None]
+    h = control.h[None, None].astype(drives.dtype)
+    diagonal = 2 * math.pi * rk4.turns(generator, control).sum(0)[None].astype(h.dtype)
+    own_rows = (slice(None), jnp.maximum(rows, 0))
+
+    def in_blocks(source: Array, weight: Array) -> jax.Array:
+        hit = (gather(source, own_rows)[..., None] == rows[None, :, None]) & (rows >= 0)[None, ..., None]
+        return jnp.where(hit[..., None], gather(weight, own_rows)[:, :, :, None], 0).sum(0)
+
+    total = in_blocks(jnp.arange(diagonal.shape[1], dtype=rows.dtype)[None], diagonal)
+    total = total + in_blocks(generator.fixed.source, scale(generator.fixed.weight, h))
+    total = total + in_blocks(driven.source, scale(driven.weight, h * drives))
+    return -1j * total
+
+
+def exponential(matrices: Complex[jax.Array, "... n n P"], reversible: bool = False) -> Complex[jax.Array, "... n n P"]:
+    """By scaling and squaring. JAX's own holds conditionals, and gives up at a norm of 1e5."""
+    sizes = lax.stop_gradient(abs(matrices.real) + abs(matrices.imag))
+    norm = jnp.nan_to_num(sizes.sum(-2)).max()
+    squarings = jnp.ceil(jnp.log2(jnp.maximum(norm / _NORM, 1)))
+    small = scale(jnp.where(squarings <= _MOST_SQUARINGS, 0.5**squarings, np.nan), matrices)
+
+    # The identity is kept apart, so that a slow decay is not rounded away beside it.
+    # The series is summed as a polynomial in the cube, by Paterson and Stockmeyer's rule.
+    second = product(small, small)
+    cube = product(second, small)
+    coefficients = 1 / np.cumprod(np.arange(1.0, 13)).reshape(4, 3)[::-1]
+    parts = (first * small + middle * second + last * cube for first, middle, last in coefficients.tolist())
+    change = functools.reduce(lambda change, part: part + product(cube, change), parts)
+
+    def square(k: jax.Array, change: jax.Array) -> jax.Array:
+        return jnp.where(k < squarings.astype(int), 2 * change + product(change, change), change)
+
+    count = _MOST_SQUARINGS if reversible else jnp.minimum(squarings, _MOST_SQUARINGS).astype(int)
+    identity = jnp.eye(matrices.shape[-2], dtype=matrices.dtype)[..., None]
+    return lax.fori_loop(0, count, square, change) + lax.expand_dims(identity, range(matrices.ndim - 3))

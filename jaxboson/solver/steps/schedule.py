@@ -1,0 +1,164 @@
+"""The order of work on a grid, as the tables by which the device follows it.
+
+The end of each step is a node. Nodes come in blocks of one length, and a run of blocks is a segment. A segment ends
+wherever something other than a step has to be done.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxboson.numerics import Array
+from jaxboson.solver.steps.grid import Grid
+
+
+class Nodes(NamedTuple):
+    """Times are fractions of the node's piece."""
+
+    piece: Int[Array, "blocks n"]
+    time: Float[Array, "blocks n"]
+    step: Float[Array, "blocks n"]
+    """The step that leads here. It is negative on the way back, and 0 for padding."""
+    weight: Float[Array, "blocks n"]
+    """For an integral along the way."""
+    coarse_weight: Float[Array, "blocks n"]
+    """The same on double steps, which end at every second node."""
+
+
+class Segments(NamedTuple):
+    """Each may end in the middle of a slice, or cross a piece by a propagator, before the state is read."""
+
+    first: Int[Array, " segments"]
+    """Its first block."""
+    blocks: Int[Array, " segments"]
+    piece: Int[Array, " segments"]
+    """The one that it crosses or that the slice lies in, or −1."""
+    share: Float[Array, " segments"]
+    """How much of that piece this stands for."""
+    row: Int[Array, " segments"]
+    """Where its reading is kept. Those of the segments before a saved time are written over."""
+    start: Int[Array, " segments"]
+    """Its first node."""
+    end: Int[Array, " segments"]
+
+    def between(self, first: int, last: int) -> "Segments":
+        return Segments(*(column[first:last] for column in self))
+
+
+class _Stops(NamedTuple):
+    """Where the steps are interrupted, and for what."""
+
+    edge: Int[np.ndarray, " stops"]
+    """The edge of the timeline that is reached there, or next."""
+    nodes: Int[np.ndarray, " stops"]
+    """How many come before."""
+    piece: Int[np.ndarray, " stops"]
+    share: Float[np.ndarray, " stops"]
+
+
+class Schedule:
+    """The state is read at the edges `saved`, and at the last. The `crossed` pieces have a propagator.
+
+    With `quadrature` a piece has a node at each end, and the weights up to any edge are Simpson's rule, or the
+    trapezoid rule if a count is odd. Otherwise a node weighs as much as its step. The steps of each piece may be
+    grouped into so many equal `slices`, each of an even number.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        crossed: Bool[np.ndarray, " pieces"],
+        saved: Int[np.ndarray, " marks"],
+        backward: bool,
+        quadrature: bool,
+        slices: Int[np.ndarray, " pieces"] | None = None,
+    ) -> None:
+        self.backward = backward
+        self.quadrature = quadrature
+        self.doubling = grid.doubling
+        self.pieces = np.arange(len(crossed))[:: -1 if backward else 1]
+        self.counts = (grid.counts * ~crossed)[self.pieces]
+        self.leading = quadrature * grid.copies
+        """The nodes at a piece's start. Step doubling takes two, so that steps stay in their pairs."""
+        nodes = self.counts + self.leading * (self.counts > 0)
+        self.edges = np.concatenate([[0], np.cumsum(nodes)])
+        """How many nodes come before each edge, in the order of travel."""
+
+        is_saved = np.zeros(len(self.edges), bool)
+        is_saved[saved] = is_saved[-1] = True
+        self.saved = np.flatnonzero(is_saved)
+        ends_crossing = np.concatenate([[False], crossed[self.pieces]])
+        edge = np.flatnonzero(is_saved | ends_crossing)
+        piece = np.where(ends_crossing[edge], self.pieces[edge - 1], -1)
+        self.stops = _Stops(edge, self.edges[edge], piece, 1.0 * ends_crossing[edge])
+        if slices is not None:
+            self.stops = _in_order(self._middles(slices), self.stops)
+        self.lengths = self.stops.nodes - np.concatenate([[0], self.stops.nodes[:-1]])
+        """The nodes from each stop to the next."""
+
+    def _middles(self, slices: np.ndarray) -> _Stops:
+        slices = slices * (self.counts > 0)
+        piece = np.repeat(np.arange(len(slices)), slices)
+        number = np.arange(len(piece)) - (np.cumsum(slices) - slices)[piece]
+        within = (2 * number + 1) * self.counts[piece] // (2 * slices[piece])
+        return _Stops(piece + 1, self.edges[piece] + within, piece, 1 / slices[piece])
+
+    def segments(self, n: int, most: int) -> Segments:
+        """In blocks of n nodes, with at most so many blocks in each."""
+        stops = self.stops
+        parts = np.maximum(-(-self.lengths // (n * most)), 1)
+        stop = np.repeat(np.arange(len(parts)), parts)
+        later_parts = np.cumsum(parts)[stop] - 1 - np.arange(len(stop))
+        earlier_parts = parts[stop] - 1 - later_parts
+        start = (stops.nodes - self.lengths)[stop] + earlier_parts * n * most
+        end = np.minimum(start + n * most, stops.nodes[stop])
+        blocks = -(-(end - start) // n)
+        arrives = later_parts == 0
+        return Segments(
+            first=np.cumsum(blocks) - blocks,
+            blocks=blocks,
+            piece=np.where(arrives, stops.piece[stop], -1),
+            share=stops.share[stop] * arrives,
+            row=np.searchsorted(self.saved, stops.edge)[stop],
+            start=start,
+            end=end,
+        )
+
+    def nodes(self, segments: Segments, n: int) -> Nodes:
+        blocks = segments.blocks
+        earlier_blocks = np.cumsum(blocks) - blocks
+        origin = np.repeat(segments.start - earlier_blocks * n, blocks)
+        number = origin[:, None] + np.arange(len(origin) * n).reshape(-1, n)
+        real = number < np.repeat(segments.end, blocks)[:, None]
+
+        k = np.minimum(np.searchsorted(self.edges, number, side="right"), len(self.counts)) - 1
+        count = np.maximum(self.counts[k], 1)
+        j = number - self.edges[k] + 1 - self.leading  # counted from 0 at the piece's start
+        real &= j >= 0
+        j *= real
+        weight = real * self._weights(j, count, self.counts)
+        coarse_weight = weight
+        if self.doubling:
+            coarse_weight = real * self._weights(j // 2, np.maximum(count // 2, 1), self.counts // 2)
+
+        time = j / count
+        step = (j > 0) / count
+        if self.backward:
+            return Nodes(self.pieces[k], 1 - time, -step, weight, coarse_weight)
+        return Nodes(self.pieces[k], time, step, weight, coarse_weight)
+
+    def _weights(self, j: np.ndarray, count: np.ndarray, all_counts: np.ndarray) -> np.ndarray:
+        """Of the j-th node of a piece with this count of steps."""
+        if not self.quadrature:
+            return 1 / count
+        at_an_end = (j == 0) | (j == count)
+        if (all_counts % 2).any():
+            return np.where(at_an_end, 1 / 2, 1) / count
+        return np.where(at_an_end, 1, 2 + 2 * (j % 2)) / 3 / count
+
+
+def _in_order(*parts: _Stops) -> _Stops:
+    joined = _Stops(*map(np.concatenate, zip(*parts, strict=True)))
+    order = np.argsort(joined.edge, kind="stable")
+    return _Stops(*(column[order] for column in joined))
