@@ -1,0 +1,189 @@
+"""Linear solves with a constant generator 𝓛: its steady state, and its resolvent.
+
+The steady state solves (𝓛 + rate·w·Tr) ρ = rate·w, for any w of trace 1. The same equation is solved for the difference
+of two w. That solution has no bound where there are more such states, and otherwise its size is the condition number,
+which turns a residual into an error.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Complex, Float, PyTree
+
+from jaxboson import programs
+from jaxboson.algebra import monomial as mono
+from jaxboson.numerics import Array, dagger, frozen
+from jaxboson.solver.device.kernel import scale
+from jaxboson.solver.device.layout import Backend, Layout, usual_size
+from jaxboson.solver.equations import liouvillian
+from jaxboson.solver.equations.channels import Channels
+from jaxboson.solver.equations.equation import Equation
+from jaxboson.solver.equations.sizes import Sizes
+from jaxboson.solver.readings.interfaces import Reader
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.steady import continued_fraction, iterative
+from jaxboson.solver.steady.constant import Constant
+from jaxboson.solver.steady.continued_fraction import Blocks
+
+DIRECT_SECTOR = 8
+"""With up to so many states of each number of excitations, 𝓛 is factorised. Beyond, GMRES needs only its products."""
+UNDECIDED = 1e-4
+"""A steady state that is less certain than this may be one of several."""
+
+SEVERAL = (
+    "the model has no single steady state, or takes so long to reach it that none can be found; "
+    "give every mode a t1, or a coupling to one that has"
+)
+SLOW = "the model settles too slowly to tell where; follow it in time from a state of your choice"
+
+
+class Tables(NamedTuple):
+    constant: Constant
+    starts: Complex[Array, "3 ..."]
+    """Two w, and the identity."""
+    blocks: Blocks | None
+    """Given where 𝓛 is factorised, and ρ is then the vector of its entries."""
+
+
+class Solver:
+    """The host's side: it lays the tables out. A reader reads ρ by the rows in `place`."""
+
+    def __init__(self, lossless: Equation, channels: Channels, basis: Basis, backend: Backend) -> None:
+        size = basis.size
+        self.direct = _is_direct(basis)
+        master_equation = liouvillian.on_entries if self.direct else liouvillian.on_matrices
+        equation = master_equation(lossless, channels, backward=False)
+        rate = frozen(channels.loss()[0].mean(1))
+        points = max(equation.points, len(rate))
+
+        # A lone point shares its program with its neighbours in size. A direct solve needs a last row of zeros.
+        shared = points == 1 and not backend.traced
+        rows = len(equation.charge) + self.direct
+        if shared:
+            rows = usual_size(max(len(equation.charge) + 2, 256 if self.direct else 32))
+        self.layout = Layout(backend._replace(devices=1), points, 1, shared, rows)
+        self.place = np.arange(size)[:, None] * (size if self.direct else rows) + np.arange(size)
+
+        blocks = None
+        if self.direct:
+            sources = np.concatenate([equation.generator.fixed.source, equation.generator.driven.source])
+            blocks = Blocks.of(basis.states.sum(1), sources, rows)
+        constant = Constant.of(equation, rate + (rate == 0), self.layout)
+        self.tables = Tables(constant, self._fitted(_starts(size)), blocks)
+
+    def steady(self, *readers: Reader) -> tuple[Array, ...]:
+        """The readings of the steady state at each point, and how far from the true one it may be, in norm."""
+        found = self._call(_steady, tuple(reader.on_device(self.layout) for reader in readers))
+        return tuple(map(self.layout.fetch, found))
+
+    def resolvent(
+        self, source: Complex[np.ndarray, "D D"], shifts: Complex[np.ndarray, " S"], reader: Reader
+    ) -> tuple[np.ndarray, ...]:
+        """The [S, R] readings of (𝓛 + shift)⁻¹·source, for a traceless source. Also each one's relative residual."""
+        sources = self._fitted(np.stack([source, dagger(source)]))
+        shifts = self.layout.fit(shifts, "0", complex_=True)
+        return tuple(map(np.asarray, self._call(_resolvent, sources, shifts, reader.on_device(self.layout))))
+
+    def _fitted(self, matrices: np.ndarray) -> Array:
+        fit = self.layout.fit
+        return (
+            fit(matrices.reshape(len(matrices), -1), "0 D", complex_=True)
+            if self.direct
+            else fit(matrices, "0 D D", complex_=True)
+        )
+
+    def _call(self, program: Callable[..., tuple[Array, ...]], *arguments: PyTree) -> tuple[Array, ...]:
+        if not self.layout.backend.traced:
+            program = programs.program(program, hasty=True)
+        with jax.enable_x64(self.layout.backend.double):
+            return program(self.tables, *arguments)
+
+
+def _starts(size: int) -> Float[np.ndarray, "3 D D"]:
+    """Two uneven mixtures w, and the identity."""
+    weights = np.random.default_rng(0).random((2, size)) ** 4
+    weights[1, 0] += weights[1].sum()  # so that the two differ in their share of a dim branch
+    diagonals = np.append(weights / weights.sum(1, keepdims=True), np.ones((1, size)), 0)
+    return diagonals[..., None] * np.eye(size)
+
+
+def memory(sizes: Sizes) -> float:
+    """The complex numbers that one solve holds."""
+    square = sizes.states**2
+    slots = 2 * sizes.slots + sizes.pairs
+    if square > 2**40 or not _is_direct(sizes.basis):
+        return square * (iterative.RESTART + 3 * sizes.pairs + 40)
+    return 10 * slots * square + _block(sizes.basis) ** 2 * (2 * int(sizes.basis.states.sum(1).max()) + slots + 8)
+
+
+def _is_direct(basis: Basis) -> bool:
+    return _block(basis) <= DIRECT_SECTOR * basis.size
+
+
+def _block(basis: Basis) -> int:
+    """How many entries of ρ have as many excitations in the ket as in the bra."""
+    return int((np.bincount(basis.states.sum(1)) ** 2).sum())
+
+
+def several(channels: Channels, uncertainty: Array) -> Bool[np.ndarray, " P"]:
+    """Whether each point has more than one steady state, as far as can be told."""
+    undecided = np.asarray(uncertainty) > UNDECIDED
+    return undecided & ~_relaxes(channels) if undecided.any() else undecided
+
+
+def _relaxes(channels: Channels) -> Bool[np.ndarray, " P"]:
+    """Whether jumps alone lead from every state to the vacuum, which proves that there is one steady state."""
+    table = channels.table
+    lowering = np.zeros(channels.rates.shape[1], bool)
+    for channel in range(len(lowering)):
+        terms = list(itertools.compress(table.monomials, table.channel == channel))
+        lowering[channel] = len(set(map(mono.shift, terms))) == 1 and mono.gain(terms[0]) < 0
+    downward, _ = channels._replace(rates=channels.rates * lowering).loss()
+    return (downward[:, 1:] > 0).all(1)
+
+
+def _steady(tables: Tables, readers: tuple[Reader, ...]) -> tuple[Array, ...]:
+    tables = jax.tree.map(jnp.asarray, tables)
+    constant, (w, other, identity), blocks = tables
+
+    def at(point: Array) -> tuple[Array, Array]:
+        rate = constant.rate[point]
+        right = scale(rate, jnp.stack([w, other - w]))
+        (rho, change), (residual, rough_residual) = _solve(tables, point, [(jnp.zeros((), w.dtype), right)])
+        if blocks is None:
+            condition = 1 + abs(change).sum(1).max()
+            return rho, jnp.where(rough_residual < 2 * iterative.ROUGH, residual * condition, np.inf)
+        condition = jnp.maximum(abs(change).max(), abs(change * identity).sum())
+        return rho, residual * condition
+
+    points = np.arange(len(constant.rate))
+    together = blocks is not None and jax.default_backend() != "cpu"  # a CPU solves one point at a time from its cache
+    rho, uncertainty = lax.map(at, points, batch_size=len(points) if together else None)
+    state = jnp.moveaxis(rho, 0, -1)[..., None, :]
+    return *(reader(state) for reader in readers), jnp.nan_to_num(frozen(uncertainty), nan=np.inf)
+
+
+def _resolvent(tables: Tables, sources: Complex[Array, "2 ..."], shifts: Array, reader: Reader) -> tuple[Array, Array]:
+    def at(shift: Array) -> tuple[Array, Array]:
+        (found,), (missed,) = _solve(tables, jnp.int32(0), [(shift, sources[:1]), (shift.conj(), sources[1:])])
+        return reader(found[..., None, None])[:, 0], missed
+
+    return lax.map(at, shifts)
+
+
+def _solve(tables: Tables, point: Array, sides: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """(𝓛 + shift + rate·w·Tr)⁻¹ of some matrices, with the residuals. See `continued_fraction.solve` for the sides."""
+    constant, (w, _, identity), blocks = tables
+    if blocks is None:
+        return iterative.solve(constant, w, point, *sides[0])
+    source, weight = constant.sparse(point)
+    rate = constant.rate[point]
+    columns = [(shift, right.T) for shift, right in sides]
+    found = continued_fraction.solve(blocks, source, weight, scale(rate, w), identity, columns)
+    round_off = float(np.finfo(rate.dtype).eps) * abs(weight[0]).max() / rate
+    return found.T, jnp.full(found.shape[1], round_off)
