@@ -1,0 +1,38 @@
+"""One run's solution, with the scales by which its errors are measured."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxboson.solver.loss.treatment import Solution
+from jaxboson.solver.readings.probe import Outputs, Scales
+
+_SAME_MAXIMUM = 0.1
+"""In radians. A virtual Z angle that moves further between two runs has jumped to another maximum."""
+
+
+class Answer(NamedTuple):
+    """It has a row for every point."""
+
+    solution: Solution
+    scales: Scales
+
+    @property
+    def outputs(self) -> Outputs:
+        return self.solution.outputs
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.solution.outputs.values
+
+    def corrected(self, rough: "Answer", better: "Answer", share: float = 1.0) -> "Answer":
+        """This answer, moved by a share of what separates two others."""
+        change = np.where(np.isfinite(rough.values), better.values - rough.values, 0)
+        outputs = self.outputs._replace(values=self.values + share * change)
+        if outputs.coherences is not None:
+            change = better.outputs.coherences - rough.outputs.coherences
+            outputs = outputs._replace(coherences=outputs.coherences + share * change)
+        if outputs.angles is not None:
+            turn = np.angle(np.exp(1j * (better.outputs.angles - rough.outputs.angles)))
+            outputs = outputs._replace(angles=outputs.angles + share * turn * (abs(turn) < _SAME_MAXIMUM))
+        return self._replace(solution=self.solution._replace(outputs=outputs))

@@ -1,0 +1,1 @@
+"""Which method treats the loss, and the error that it leaves."""
