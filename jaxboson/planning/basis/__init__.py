@@ -1,0 +1,1 @@
+"""Which states are kept, and the error of leaving out the rest."""
