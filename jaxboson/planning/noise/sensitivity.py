@@ -1,0 +1,88 @@
+"""Which frequencies of a noise matter: bounds from its spectrum, and trial shots of those that are left out."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxboson.model import circuit
+from jaxboson.model import noise as spectra
+from jaxboson.model.network import Network
+from jaxboson.model.noise import Noise
+from jaxboson.planning.noise.shots import KNOTS
+from jaxboson.tasks.question import Problem
+
+MOST_CYCLES = 4096
+"""Of noise within a run. What faster noise does is only bounded."""
+TRIALS = 7
+
+
+class PhaseScales(NamedTuple):
+    """The most radians by which a constant unit of noise turns the state: in proportion to it, and to its square."""
+
+    linear: float
+    quadratic: float
+
+
+def phase_scales(problem: Problem, noise: Noise, tolerance: float) -> PhaseScales:
+    network = cast(Network, problem.model)
+    levels = max(problem.question.needs(network, tolerance).levels.get(noise.mode, 0), 2)
+    levels = min(levels, (network.levels[noise.mode] or levels + 1) - 1)
+    phase = 2 * math.pi * levels * float(problem.final_time().max())
+    if noise.kind == "detuning":
+        return PhaseScales(phase, 0.0)
+    mode = network[noise.mode]
+    pulses = (p for p in network.pulses if (p.kind, p.mode) == ("flux", noise.mode))
+    reach = max((np.max(np.abs(pulse.amplitude * getattr(pulse, "gain", 1.0))) for pulse in pulses), default=0)
+    fluxes = (reach + 1e-3) * np.linspace(-1, 1, 65)
+    # The plasma frequency √(8·E_J·E_C) is near enough for a bound.
+    frequency = np.reshape(mode.ec, (-1, 1)) * 8**0.5 * circuit.depth(mode, fluxes[None]) ** 2
+    slope, curvature = (abs(np.diff(frequency, k)).max() / (fluxes[1] - fluxes[0]) ** k for k in (1, 2))
+    return PhaseScales(phase * slope, phase * curvature / 2)
+
+
+def cycles_in_band(noise: Noise, duration: np.ndarray) -> float:
+    return 0.0 if spectra.is_static(noise) else float((spectra.band_of(noise)[1] * duration).max())
+
+
+def fast_shots(
+    noise: Noise, duration: Float[np.ndarray, "P 1"], cycles: int, seed: Sequence[int] | int
+) -> Float[np.ndarray, "P S n"]:
+    """Opposite pairs of shots of noise above cycles/duration: waves of random phase, with a period of two runs."""
+    top = min(math.ceil(cycles_in_band(noise, duration)), MOST_CYCLES)
+    if top <= cycles:
+        return np.zeros((1, 2 * TRIALS, 1))
+    k = np.arange(2 * top + 1)
+    low, high = spectra.band_of(noise)
+    period = 2 * duration.clip(1e-9)
+    within = (k >= 2 * cycles) & (low <= k / period) & (k / period <= high)
+    sizes = np.sqrt(2 * spectra.density(noise, np.clip(k / period, low, high)) * within / period)
+    phases = np.exp(2j * math.pi * np.random.default_rng(seed).random((TRIALS, len(k))))
+    length = 2 * KNOTS * top
+    spectrum = sizes[:, None] * phases / np.sinc(k / length) ** 4  # a spline damps a wave by that factor
+    found = np.fft.irfft(spectrum, length)[..., : KNOTS * top + 3] * length / 2
+    return np.concatenate([found, -found], 1)
+
+
+def beyond_trials(problem: Problem, noise: Noise, phase: float) -> float:
+    """A bound on what noise too fast for those shots does. It averages out, except while states are being turned."""
+    network = cast(Network, problem.model)
+    duration = float(problem.final_time().max())
+    if cycles_in_band(noise, problem.final_time()) <= MOST_CYCLES:
+        return 0.0
+    low, high = spectra.band_of(noise)
+    f = np.geomspace(max(MOST_CYCLES / duration, low.min()), high.max(), 256)
+    density = spectra.density(noise, f[None]).max(0)
+    busy = duration if network.couplings else min(sum(np.max(pulse.duration) for pulse in network.pulses), duration)
+    variance = np.trapezoid(density, f)
+    idling = np.trapezoid(density / (math.pi * f) ** 2, f)
+    turning = min(density.max() * busy / 2, variance * busy**2)  # on resonance with a pulse, or else as if static
+    return float((phase / duration) ** 2 / 2 * (turning + idling))
+
+
+def is_resolved(noise: Noise, duration: np.ndarray, cycles: int) -> bool:
+    """Whether a user's spectrum has the same variance on five times as many lines."""
+    few, many = (spectra.lines(noise, duration.clip(1e-9), cycles, panels)[1].sum(1) for panels in (1, 5))
+    return bool(np.allclose(few, many, rtol=1e-3, atol=0))
