@@ -1,0 +1,1 @@
+"""Choices that are frozen, so that a solve becomes a pure function."""
