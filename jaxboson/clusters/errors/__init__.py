@@ -1,0 +1,1 @@
+"""The sources of error in a sum over clusters, for the planner's loop."""
