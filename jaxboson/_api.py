@@ -18,11 +18,10 @@ from jaxboson.model.pulse import Pulse
 from jaxboson.model.sequences import sequence
 from jaxboson.model.states import Coherent, Thermal
 from jaxboson.model.system import System
-from jaxboson.planning.machine import join_hosts
-from jaxboson.planning.plan import Plan
+from jaxboson.planning.hosts import join_hosts
+from jaxboson.planning.plans.plan import Plan
 from jaxboson.polynomial_evolution import evolve_polynomial
-from jaxboson.results.fields import VERSION
-from jaxboson.results.result import Result
+from jaxboson.results.result import VERSION, Result
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.correlate import Correlate

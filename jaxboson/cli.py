@@ -62,11 +62,11 @@ def run(
     with _never_collected():
         from jaxboson import files
         from jaxboson.experiment import load
-        from jaxboson.planning.machine import is_writer, join_hosts
+        from jaxboson.files import is_writer
+        from jaxboson.planning.hosts import join_hosts
         from jaxboson.results.result import figure_format
-        from jaxboson.tasks.gate import Gate
+        from jaxboson.tasks.question import question
 
-    _keep_compiled_programs()
     with _refusals(), _chatter_to_stderr():
         if distributed or (coordinator, processes, rank) != (None, None, None):
             join_hosts(coordinator, processes, rank)
@@ -81,8 +81,8 @@ def run(
             files.check_writable(path)
         if plot:
             figure_format(plot)
-        if isinstance(experiment.task, Gate) and (plot or not json):
-            experiment = dataclasses.replace(experiment, task=dataclasses.replace(experiment.task, budget=True))
+        if plot or not json:
+            experiment = dataclasses.replace(experiment, task=question(experiment.task).explained())
         scratch = Path(f"{out}.checkpoint") if out and not checkpoint else None
         try:
             result = experiment.run(checkpoint or scratch)
@@ -98,7 +98,7 @@ def run(
         if tuned:
             text = result.experiment or ""
             if given.optimize:
-                text = dataclasses.replace(given.replace(result.parameters), optimize=None).to_toml()
+                text = dataclasses.replace(given.replace(result.parameters or {}), optimize=None).to_toml()
             files.write(tuned, lambda stream: stream.write(text.encode()))
         if plot:
             result.plot(plot)
@@ -132,22 +132,6 @@ def devices() -> None:
     for device in jax.local_devices():
         print(f"device {device.id}: {device.device_kind}, {free_memory(device) / 1e9:.1f} GB of memory free")
     print(f"precision: {precision(None)}")
-
-
-def _keep_compiled_programs() -> None:
-    """In the user's cache folder, unless JAX has its own setting or that folder cannot be written."""
-    import jax
-    import platformdirs
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = platformdirs.user_cache_path("jaxboson", ensure_exists=True)
-            if os.access(folder, os.R_OK | os.W_OK | os.X_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:  # each program takes less than JAX's second
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # A full disk or a damaged entry only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 @contextlib.contextmanager

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxboson import files
-from jaxboson.clusters import recipe as clusters
-from jaxboson.errors import InputError, silenced, warn
+from jaxboson import files, work
+from jaxboson.clusters import plans as cluster_plans
+from jaxboson.clusters.sums import Sum
+from jaxboson.errors import InputError, brief, silenced, unknown, warn
 from jaxboson.fitting import statistics
 from jaxboson.fitting.fit import Fit, rows_for
 from jaxboson.fitting.residuals import Job
+from jaxboson.fitting.result import FitResult
 from jaxboson.io import reader, writer
 from jaxboson.model import checks
 from jaxboson.model.equation import check_numbers, functions_of
@@ -25,15 +27,16 @@ from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
 from jaxboson.numerics import numpy_rules
 from jaxboson.planning import machine
-from jaxboson.planning.averaging import settle
-from jaxboson.planning.execution import execute, follow
-from jaxboson.planning.plan import Plan, make_recipe, recipe_of
+from jaxboson.planning.noise.averaging import settle
+from jaxboson.planning.plans.execution import execute
+from jaxboson.planning.plans.headroom import make_recipe
+from jaxboson.planning.plans.plan import Frozen, Plan, recipe_of
+from jaxboson.planning.plans.rounding import with_rounding
+from jaxboson.planning.purpose import PLAN
 from jaxboson.planning.request import Request
-from jaxboson.planning.rounding import with_rounding
 from jaxboson.planning.settings import Settings
-from jaxboson.results import archive
-from jaxboson.results.result import Result
-from jaxboson.solver.probe import Outputs
+from jaxboson.results.result import Result, stored_fields
+from jaxboson.solver.readings.probe import Outputs
 from jaxboson.studies import objective, paths, sweep
 from jaxboson.studies.budget import error_budget
 from jaxboson.studies.calibration import Calibration
@@ -42,7 +45,7 @@ from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import Tuner
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.question import Problem, Task
-from jaxboson.trees import Number, assign, is_staging, is_traced, on_host, pytree, static
+from jaxboson.trees import Number, assign, changed, is_staging, is_traced, on_host, pytree, static
 
 
 @pytree
@@ -109,7 +112,8 @@ class Experiment:
         if self.fit and (self.sweep or self.optimize or self.cluster):
             raise InputError("fit cannot go with sweep, optimize or cluster; fit first, then use the fitted model")
         varied = rows_for(self.fit, self._problem).settings if self.fit else self.sweep.axes if self.sweep else {}
-        swept, question = bool(varied.keys() & {"duration", "time" if self.fit else ""}), self._problem.question
+        swept = bool(varied.keys() & {"duration", "time" if self.fit else ""})
+        question = self._problem.question
         if not self._problem.ends() and self.duration is None and not swept:
             raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
         if self.sweep and self.optimize:
@@ -129,16 +133,34 @@ class Experiment:
         if self.optimize:
             objective.check(self.optimize, self._problem)
 
-    def run(self, checkpoint: files.PathLike | None = None) -> Result:
+    def run(self, checkpoint: files.PathLike | None = None, *, plan: Plan | None = None) -> Result:
         """Picks the levels, the method for loss and the time steps that meet the tolerance, and gives a `Result`.
 
         Args:
             checkpoint: A file where a sweep, an optimisation, a fit or a sum over clusters saves its progress,
                 and from which it goes on if the file exists.
+            plan: A `Plan` whose choices are tried first. Its errors are estimated afresh for these numbers, and a
+                choice that misses the tolerance is refined.
         """
+        with work.counted() as done:
+            result = self._run(checkpoint, self._frozen(plan))
+        return changed(result, stats=vars(done))
+
+    def _frozen(self, plan: Plan | None) -> Frozen | None:
+        if plan is None:
+            return None
+        if not isinstance(plan, Plan):
+            raise InputError(f"plan must be what experiment.plan() gives, not {brief(plan)}")
+        if self.fit or self.optimize:
+            raise InputError("a fit or an optimisation makes its own plans as its numbers move; leave plan out")
+        frozen = recipe_of(plan)
+        frozen.check_modes(self._problem)
+        return frozen
+
+    def _run(self, checkpoint: files.PathLike | None, frozen: Frozen | None) -> Result:
         problem = self._concrete()
         if self.sweep:
-            return self._result(sweep.run(self.sweep, problem, self._settings, checkpoint))
+            return self._result(sweep.run(self.sweep, problem, self._settings, checkpoint, frozen))
         if self.fit:
             return self._fitted(self.fit, checkpoint)
         if self.optimize:
@@ -148,7 +170,7 @@ class Experiment:
                 (model, _, duration), fields = tuner.run()
             tuned = dataclasses.replace(self, model=model, duration=duration)
             return tuned._result(tuned._answer(tuned._problem, earlier=tuner.found) | fields)
-        return self._result(self._answer(problem, checkpoint))
+        return self._result(self._answer(problem, checkpoint, frozen=frozen))
 
     def plan(self, headroom: float = 1.5) -> Plan:
         """Gives a `Plan`, which fixes the levels, the method for loss and the time steps for `solve`.
@@ -158,18 +180,19 @@ class Experiment:
         Args:
             headroom: It takes this many times the steps that the present numbers need, so that others fit too.
         """
-        problem, headroom = self._concrete(), checks.real(headroom, "headroom", least=1)
+        problem = self._concrete()
+        headroom = checks.real(headroom, "headroom", least=1)
         callers = "double" if jax.config.read("jax_enable_x64") else "single"
         if self.precision not in (None, callers):
             raise InputError(f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}")
         settings = dataclasses.replace(self._settings, precision=callers)
         if summed := by_clusters(problem, settings):
             warn(summed.warnings)
-            return Plan(summed.treatment, summed.error, clusters.fix(summed.found, headroom))
-        report = settle(Request(problem, settings, purpose="plan", headroom=headroom))
+            return Plan(summed.residual, summed.error, cluster_plans.fix(summed.found, headroom))
+        report = settle(Request(problem, settings, purpose=PLAN, headroom=headroom))
         report, recipe = with_rounding(report, make_recipe(report, headroom))
         warn(report.warnings)
-        return Plan(report.treatment, report.error, recipe)
+        return Plan(report.residual, report.error, recipe)
 
     @numpy_rules()
     def solve(self, plan: Plan) -> Result:
@@ -182,16 +205,14 @@ class Experiment:
         """
         if not isinstance(plan, Plan):
             raise InputError("solve() needs a plan; make one with experiment.plan(), outside jit, vmap and grad")
-        recipe = recipe_of(plan)
-        outputs, covered = execute(
-            clusters.follow if isinstance(recipe, clusters.ClusterRecipe) else follow, recipe, self._problem
-        )
+        outputs, covered = execute(recipe_of(plan), self._problem)
         if not is_traced(covered) and not covered and not is_traced(outputs):
             raise InputError(
                 "these numbers have outgrown the plan, which has too few steps or levels for them; plan with the "
                 "strongest drive and the longest pulse, or with more headroom"
             )
-        outputs, spoilt = jax.tree.map(lambda rows: jnp.asarray(rows[0]), outputs), jnp.where(covered, 1.0, jnp.nan)
+        outputs = jax.tree.map(lambda rows: jnp.asarray(rows[0]), outputs)
+        spoilt = jnp.where(covered, 1.0, jnp.nan)
         if whole := outputs.operator:
             gx, residual = jax.tree.map(lambda part: part * spoilt, (whole.gx, whole.residual))
             outputs = outputs._replace(operator=dataclasses.replace(whole, gx=gx, residual=residual))
@@ -199,14 +220,23 @@ class Experiment:
         question = self._problem.question
         return Result(question.kind, plan.residual, **question.fields(outputs._replace(values=values, rates=rates)))
 
-    def replace(self, values: Mapping[str, Number]) -> "Experiment":
-        """A copy with some numbers changed. It works under `grad`.
+    def replace(self, values: Mapping[str, Number] | None = None, **arguments: Any) -> "Experiment":
+        """A copy with some numbers or settings changed. It works under `grad`.
 
         Args:
             values: The new number for each path, such as `{"x.amplitude": 0.02}`, in GHz, ns, K or radians.
+            **arguments: New values for any of the experiment's own arguments, such as `tolerance=1e-6`.
         """
-        model, _, duration = paths.with_values(self._problem, values)
-        return dataclasses.replace(self, model=model, duration=duration)
+        known = [field.name for field in dataclasses.fields(self)]
+        for name in arguments.keys() - known:
+            raise unknown("argument of Experiment", name, known)
+        values = values or {}
+        if "duration" in values and "duration" in arguments:
+            raise InputError("duration is given both as a path and as an argument; give it once")
+        kept = Problem(*(arguments.get(name, getattr(self, name)) for name in Problem._fields))
+        model, _, duration = paths.with_values(kept, values)
+        arguments |= {"model": model, "duration": duration}
+        return dataclasses.replace(self, **arguments)
 
     def to_toml(self) -> str:
         """The text of an experiment file that needs no other file, but for a fit's data."""
@@ -238,11 +268,15 @@ class Experiment:
         return problem
 
     def _answer(
-        self, problem: Problem, checkpoint: files.PathLike | None = None, earlier: Any = None
+        self,
+        problem: Problem,
+        checkpoint: files.PathLike | None = None,
+        earlier: Sum | None = None,
+        frozen: Frozen | None = None,
     ) -> dict[str, Any]:
-        if summed := by_clusters(problem, self._settings, checkpoint, earlier):
+        if summed := by_clusters(problem, self._settings, checkpoint, earlier, frozen):
             return _fields(problem, summed.outputs, summed) | {"budget": summed.budget}
-        request = Request(problem, self._settings)
+        request = Request(problem, self._settings, start=frozen.start if frozen else None)
         report = settle(request)
         fields = _fields(problem, report.outputs, report)
         if request.question.budget:
@@ -258,16 +292,22 @@ class Experiment:
         if duration is None and not self._problem.ends():  # the data gave the times
             duration = float(fields["data"].get("time", fields["data"].get("duration")).max())
         fitted = dataclasses.replace(self, model=model, duration=duration, fit=None)
-        return dataclasses.replace(fitted._result(fields), task="fit")
+        return FitResult(task="fit", **fitted._completed(fields))
 
     def _result(self, fields: dict[str, Any]) -> Result:
+        return Result(self._problem.question.kind, **self._completed(fields))
+
+    def _completed(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """With the experiment itself. This is where a run's warnings are given."""
         warn(fields["warnings"])
-        try:
-            text = self.to_toml()
-        except InputError:
-            text = writer.as_comments(repr(self))
         fields = {key: dict(value) if isinstance(value, dict) else value for key, value in fields.items()}
-        return Result(self._problem.question.kind, model=self.model, experiment=text, **fields)
+        return fields | {"model": self.model, "experiment": self._text}
+
+    def _text(self) -> str:
+        try:
+            return self.to_toml()
+        except InputError:
+            return writer.as_comments(repr(self))
 
 
 def _fields(problem: Problem, outputs: Outputs, report: Any) -> dict[str, Any]:
@@ -275,7 +315,7 @@ def _fields(problem: Problem, outputs: Outputs, report: Any) -> dict[str, Any]:
     fields = problem.question.fields(jax.tree.map(lambda rows: rows[0], outputs))
     fields = {key: float(value) if getattr(value, "shape", None) == () else value for key, value in fields.items()}
     return fields | {
-        "residual": report.treatment,
+        "residual": report.residual,
         "error": report.error,
         "levels": report.levels,
         "warnings": tuple(report.warnings),
@@ -317,7 +357,7 @@ def load_result(path: files.PathLike) -> Result:
         >>> print(jb.load_result("decay.npz").values["n(q)"].real.round(3))
         [0.368]
     """
-    fields = archive.load(path)
+    fields = stored_fields(path)
     # An experiment that no file can hold was saved as comments.
     with contextlib.suppress(InputError), silenced():
         fields["model"] = reader.read(fields["experiment"] or "", Path())["model"]

@@ -1,8 +1,10 @@
 """The equation for F, as users call it."""
 
+import functools
+
 import numpy as np
 
-from jaxboson import progress
+from jaxboson import progress, work
 from jaxboson.algebra import ordering
 from jaxboson.algebra.polynomial import MAX_DEGREE, Polynomial
 from jaxboson.errors import InputError, missed, warn
@@ -11,12 +13,15 @@ from jaxboson.model import checks
 from jaxboson.model.delivery import through_lines
 from jaxboson.model.equation import check_numbers, own_ladders, pulse_ends
 from jaxboson.model.system import Model
-from jaxboson.planning import machine, refinement
+from jaxboson.planning import machine
+from jaxboson.planning.loop import meet_tolerance
 from jaxboson.planning.request import Unsolvable, require_steps
 from jaxboson.planning.settings import Settings
+from jaxboson.planning.steps import refinement
+from jaxboson.planning.steps.prediction import coarsest_counts
 from jaxboson.results.result import Result
-from jaxboson.solver.grid import Grid
-from jaxboson.solver.layout import Backend
+from jaxboson.solver.device.layout import Backend
+from jaxboson.solver.steps.grid import Grid
 from jaxboson.tasks import observables
 from jaxboson.tasks.coefficients import Coefficients
 from jaxboson.tasks.dressed import with_dressed_carriers
@@ -54,14 +59,16 @@ def evolve_polynomial(
         >>> print(f"{jb.evolve_polynomial(cavity, 'n(r)', duration=100).values['adag(r)*a(r)'].real:.3f}")
         0.368
     """
-    operator, r = observables.as_observable(observable, "observable"), ordering.checked(r)
+    operator = observables.as_observable(observable, "observable")
+    r = ordering.checked(r)
     if not isinstance(operator, Polynomial) or is_traced((model, duration)):
         raise InputError("evolve_polynomial needs concrete numbers, and an observable that is a polynomial")
     checks.among(operator.modes, model.levels, "observable")
     degree = checks.whole(operator.degree if degree is None else degree, "degree", operator.degree, MAX_DEGREE - 2)
     if duration is None and not pulse_ends(model):
         raise InputError("duration is missing, and there is no pulse whose end could set it; give duration")
-    model, tolerance = with_dressed_carriers(on_host(model)), Settings(tolerance).tolerance
+    model = with_dressed_carriers(on_host(model))
+    tolerance = Settings(tolerance).tolerance
     duration = checks.time(max(pulse_ends(model)) if duration is None else duration, "duration", least=0)
     check_numbers(model, duration)
     if getattr(model, "noise", ()):
@@ -69,13 +76,15 @@ def evolve_polynomial(
     model = through_lines(model)
     if own_ladders(model) or any(callable(rate) for rate, _ in getattr(model, "jumps", ())):
         raise InputError("evolve_polynomial needs oscillators and constant rates; use Operator instead")
-    start, truncation = ordering.from_normal(operator, r), 0.0
+    start = ordering.from_normal(operator, r)
+    truncation = 0.0
     equation = Coefficients(model, start, duration, degree, r)
-    ordered, step = _solve(equation, tolerance)
-    if not equation.equation.closed:  # a term lowers the degree by two at most, so compare with that much more
-        wider = _solve(Coefficients(model, start, duration, degree + 2, r), tolerance)[0]
-        kept, better = (np.array([p.terms.get(m, 0) for m in ordered.terms]) for p in (ordered, wider))
-        truncation = refinement.SAFETY * _relative(kept, better)
+    with work.counted() as done:
+        ordered, step = _solve(equation, tolerance)
+        if not equation.equation.closed:  # a term lowers the degree by two at most, so compare with that much more
+            wider = _solve(Coefficients(model, start, duration, degree + 2, r), tolerance)[0]
+            kept, better = (np.array([p.terms.get(m, 0) for m in ordered.terms]) for p in (ordered, wider))
+            truncation = refinement.SAFETY * _relative(kept, better)
     error = {"step": step, "residual": 0.0, "truncation": truncation}
     remedies = {"step": "loosen tolerance", "truncation": "raise degree"}
     messages = tuple(missed(key, error[key], tolerance, remedies[key]) for key in remedies if error[key] > tolerance)
@@ -86,28 +95,36 @@ def evolve_polynomial(
     return Result(
         "polynomial",
         "full",
-        values,
+        values=values,
         operator=whole,
         error=error,
         warnings=messages,
         model=model,
         experiment=text,
+        stats=vars(done),
     )
 
 
 def _solve(equation: Coefficients, tolerance: float) -> tuple[Polynomial, float]:
     """The ordered polynomial and its step error, which may take half of the tolerance."""
 
+    @functools.cache
     def run(grid: Grid) -> np.ndarray:
         require_steps(grid.steps)
-        with progress.job("coefficients", grid.steps, "steps", "lower degree, or shorten duration"):
+        with (
+            progress.job("coefficients", grid.steps, "steps", "lower degree, or shorten duration"),
+            work.run(len(equation.start)),
+        ):
             final = equation.evolve(grid, Backend(double=machine.precision(None) == "double"))
         if not np.isfinite(final).all():
             raise Unsolvable("the coefficients overflow; change degree, shorten duration, or use Operator")
         return final
 
-    grid = Grid.stepped(refinement.first_counts(equation.time_scales(), tolerance, equation.timeline.lasts))
-    fine = refinement.refine(run, _relative, grid, tolerance / 2, equation.timeline.smooth)[1]
+    coarsest = Grid.stepped(coarsest_counts(equation.time_scales(), tolerance, equation.timeline.lasts))
+    scheme = refinement.Scheme(smooth=equation.timeline.smooth)
+    steps = refinement.Refinement(run, _relative, lambda: tolerance / 2, scheme, [coarsest, coarsest.refined(2)])
+    meet_tolerance(steps)
+    fine = steps.finest
     return Polynomial(dict(zip(equation.equation.monomials, fine.answer.tolist(), strict=True))), fine.error
 
 

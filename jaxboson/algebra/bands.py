@@ -26,7 +26,9 @@ def is_band(monomial: Monomial) -> bool:
 
 
 def banded(matrix: scipy.sparse.sparray, shape: dict[str, int]) -> Polynomial:
-    entries, dims, terms = scipy.sparse.coo_array(matrix), tuple(shape.values()), []
+    entries = scipy.sparse.coo_array(matrix)
+    dims = tuple(shape.values())
+    terms = []
     rows, columns = (np.stack(np.unravel_index(index, dims), 1) for index in (entries.row, entries.col))
     shifts, band = np.unique(rows - columns, axis=0, return_inverse=True)
     corner = np.ravel_multi_index(tuple(np.minimum(rows, columns).T), dims)
@@ -45,7 +47,8 @@ def banded(matrix: scipy.sparse.sparray, shape: dict[str, int]) -> Polynomial:
 def band_elements(monomial: Monomial, modes: tuple[str, ...], states: np.ndarray) -> np.ndarray:
     """The band's element for each of these [D, modes] states that it acts on."""
     band: Band = monomial[0]  # type: ignore[assignment]
-    down, (names, dims) = {f.mode: f.l for f in monomial[1:]}, zip(*band.shape, strict=True)
+    down = {f.mode: f.l for f in monomial[1:]}
+    names, dims = zip(*band.shape, strict=True)
     corner = states[:, [modes.index(name) for name in names]] - np.array([down.get(name, 0) for name in names])
     inside = ((corner >= 0) & (corner < dims)).all(1)
     return np.frombuffer(band.elements)[np.ravel_multi_index(tuple(corner.T), dims, mode="clip")] * inside

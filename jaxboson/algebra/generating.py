@@ -93,7 +93,8 @@ class GeneratingFunction:
 
     def operator(self) -> Polynomial:
         """The operator that these coefficients stand for."""
-        f, modes = np.asarray(self.f), self.modes
+        f = np.asarray(self.f)
+        modes = self.modes
         terms = {}
         for index in np.argwhere(f).tolist():
             factors = map(Factor, modes, index[: len(modes)], index[len(modes) :])
@@ -113,10 +114,13 @@ class GeneratingFunction:
 
     def _times_exponential(self, c: complex) -> Any:
         """The coefficients of exp(c·xy)·F."""
-        xp, tensor, count = namespace(self.f), self.f, len(self.modes)
+        xp = namespace(self.f)
+        tensor = self.f
+        count = len(self.modes)
         for mode in range(count):
             moved = xp.moveaxis(tensor, (mode, count + mode), (0, 1))
-            size, rest = len(moved), [(0, 0)] * (moved.ndim - 2)
+            size = len(moved)
+            rest = [(0, 0)] * (moved.ndim - 2)
             shifted = (xp.pad(moved[: size - j, : size - j], [(j, 0), (j, 0), *rest]) for j in range(size))
             summed = sum(c**j * (1 / math.factorial(j)) * term for j, term in enumerate(shifted))
             tensor = xp.moveaxis(summed, (0, 1), (mode, count + mode))

@@ -50,11 +50,15 @@ def generator(
     for part, hamiltonian in enumerate(parts):
         enter(part, from_normal(hamiltonian, r), 2j * np.pi, None, None)
     for rate, jump in jumps:
-        down, up = from_normal(jump, r), from_normal(jump.dag(), r)
+        down = from_normal(jump, r)
+        up = from_normal(jump.dag(), r)
         enter(0, down, -rate / 2, up, None)
         enter(0, up, rate / 2, None, down)
 
-    monomials, place, entries, closed = list(seeds), {m: i for i, m in enumerate(seeds)}, [], True
+    monomials = list(seeds)
+    place = {m: i for i, m in enumerate(seeds)}
+    entries = []
+    closed = True
     for column, monomial in enumerate(monomials):  # the list grows as it is read
         image: dict[tuple[int, Monomial], complex] = defaultdict(complex)
         for part, term, c, left, right in {id(e): e for f in monomial for e in by_mode[f.mode]}.values():

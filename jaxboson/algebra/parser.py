@@ -48,7 +48,10 @@ class _Parser:
     """Recursive descent: sum → product → signed power → atom."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.position, self.depth, self.work = text, 0, 0, 0
+        self.text = text
+        self.position = 0
+        self.depth = 0
+        self.work = 0
 
     def whole(self) -> Polynomial:
         result = self.sum()

@@ -1,57 +1,65 @@
-"""One sum over clusters: its weights, and what the clusters just beyond it are likely to weigh."""
+"""One sum over clusters: its clusters, and what those just beyond it are likely to weigh."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 from jaxboson.clusters.graph import Cluster, Graph
 
 _SAFETY = 2.0
-_LEAST_FALL, _UNSEEN_FALL = 0.005, 0.3
-"""The ratio of a weight to those just inside it is taken as at least the first, and until measured as the second."""
+_LEAST_FALL = 0.005
+"""The ratio of a weight to those just inside it is taken as at least this."""
+_UNSEEN_FALL = 0.3
+"""That ratio until it has been measured."""
 
-Sizes = dict[Cluster, float]
+Sizes: TypeAlias = Mapping[Cluster, float]
+"""|W| for some clusters."""
 
 
 class Expansion:
     """The clusters of one graph in one order. They include every cluster inside any of them."""
 
     def __init__(self, graph: Graph, order: str, term: int) -> None:
-        self.graph, self.order, self.term = graph, order, term
+        self.graph = graph
+        self.order = order
+        self.term = term
         self.clusters: set[Cluster] = set()
         self.shells = 1
         """Up to this many sites every cluster was taken, so their weights say nothing of how the rest fall."""
 
     def seed(self, sites: int, modes: int, most: int) -> None:
         """Takes all clusters of so many sites or modes, but of no more than `most` modes."""
-        shell = {self.graph.root} if self.graph.root else set(self.graph.sites)
+        graph = self.graph
         self.shells = max(sites, modes)
+        shell = {graph.root} if graph.root else set(graph.sites)
         while shell:
             self.clusters |= shell
-            larger = {big for cluster in shell for big in self.graph.larger(cluster)}
-            shell = {c for c in larger if len(c) <= most and (len(c) <= modes or self.graph.size(c) <= sites)}
+            larger = {big for cluster in shell for big in graph.larger(cluster) if len(big) <= most}
+            shell = {cluster for cluster in larger if len(cluster) <= modes or graph.size(cluster) <= sites}
 
     @property
     def grown(self) -> set[Cluster]:
+        """Those that were taken for their likely weight."""
         return {cluster for cluster in self.clusters if self.graph.size(cluster) > self.shells}
 
     def take(self, cluster: Cluster) -> set[Cluster]:
-        """Returns those that are new."""
+        """With all inside it. Returns those that are new."""
         new = ({cluster} | self.graph.inside(cluster)) - self.clusters
         self.clusters |= new
         return new
 
     def multiples(self, clusters: Iterable[Cluster]) -> dict[Cluster, int]:
         """The sum of these clusters' weights is Σ multiple·Q(c)."""
-        found = dict.fromkeys(clusters, 1)
-        found = {inner: 0 for cluster in found for inner in self.graph.inside(cluster)} | found
+        chosen = dict.fromkeys(clusters, 1)
+        found = {inner: 0 for cluster in chosen for inner in self.graph.inside(cluster)} | chosen
         for cluster in sorted(found, key=len, reverse=True):
             for inner in self.graph.inside(cluster):
                 found[inner] -= found[cluster]
         return found
 
     def frontier(
-        self, sizes: Sizes, mixing: dict[tuple[int, int], float], guide: Sizes, floor: Sizes
+        self, sizes: Sizes, mixing: Mapping[tuple[int, int], float], guide: Sizes, floor: Sizes
     ) -> dict[Cluster, float]:
         """A likely |W| for each cluster with one more site than some cluster here, given the |W| of those.
 
@@ -59,19 +67,26 @@ class Expansion:
         one and a `floor` where that is known. `mixing` says how far each link mixes its modes, and a `guide` has
         weights that are known to fall alike.
         """
-        beneath = {c: max((sizes[inner] for inner in self.graph.smaller(c)), default=0.0) for c in sizes}
+        graph = self.graph
         grown = self.grown
-        below = math.fsum(beneath[c] for c in grown)
-        above = math.fsum(min(sizes[c], beneath[c]) for c in grown)  # a lone collision says nothing of the others
-        fall = max(_SAFETY * above / below, _LEAST_FALL) if below else _UNSEEN_FALL
+        beneath = {cluster: max((sizes[inner] for inner in graph.smaller(cluster)), default=0.0) for cluster in sizes}
+        usual_fall = _measured_fall(grown, sizes, beneath)
+
         likely: dict[Cluster, float] = defaultdict(float)
         for cluster, size in sizes.items():
-            own = min(size / beneath[cluster], 1.0) if cluster in grown and beneath[cluster] else 0.0
-            for larger in self.graph.larger(cluster) - self.clusters:
+            own_fall = min(size / beneath[cluster], 1.0) if cluster in grown and beneath[cluster] else 0.0
+            for larger in graph.larger(cluster) - self.clusters:
                 link = max(mixing.get((one, other), 0.0) for one in cluster for other in larger - cluster)
-                ratio = max(fall, own, link if self.graph.root else link**2)  # a fidelity follows a square
+                fall = max(usual_fall, own_fall, link if graph.root else link**2)  # a fidelity follows a square
                 if larger in guide and guide[cluster]:
-                    ratio = min(ratio, max(_SAFETY**2 * guide[larger] / guide[cluster], _LEAST_FALL))
-                least = floor.get(larger, min(fall, _UNSEEN_FALL) * ratio**2 * beneath[cluster])
-                likely[larger] = max(likely[larger], ratio * size, least)
+                    fall = min(fall, max(_SAFETY**2 * guide[larger] / guide[cluster], _LEAST_FALL))
+                from_two_shells_in = min(usual_fall, _UNSEEN_FALL) * fall**2 * beneath[cluster]
+                likely[larger] = max(likely[larger], fall * size, floor.get(larger, from_two_shells_in))
         return likely
+
+
+def _measured_fall(grown: set[Cluster], sizes: Sizes, beneath: Sizes) -> float:
+    inner = math.fsum(beneath[cluster] for cluster in grown)
+    # A lone collision, which outweighs what is inside it, says nothing of the others.
+    outer = math.fsum(min(sizes[cluster], beneath[cluster]) for cluster in grown)
+    return max(_SAFETY * outer / inner, _LEAST_FALL) if inner else _UNSEEN_FALL

@@ -6,22 +6,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxboson.clusters.parts.values import LEAST
 from jaxboson.clusters.sums import Sum
-from jaxboson.clusters.values import LEAST
 from jaxboson.tasks import paulis
 
 _KEPT = 1e-3
-"""Of the tolerance. A smaller rate is left out."""
+"""Of the tolerance. A smaller rate is left out, and so is a cluster's share of a rate that is as much smaller again."""
+
+_strings = functools.cache(paulis.strings)
 
 
 def gathered(found: Sum) -> dict[str, float]:
     """The largest first."""
-    rates, names, least = defaultdict[str, float](float), list(found.chip.place), _KEPT * found.settings.tolerance
-    for cluster, weight in (pair for weights in found.weights.values() for pair in weights.items()):
-        modes = sorted(cluster)
-        for string in np.flatnonzero(abs(weight[2:]) > _KEPT * least).tolist():
-            rates[label(string + 1, modes, names)] += float(weight[string + 2])
-    return OrderedDict(sorted(((k, rate) for k, rate in rates.items() if abs(rate) > least), key=lambda item: -item[1]))
+    names = list(found.chip.place)
+    least = _KEPT * found.settings.tolerance
+    rates = defaultdict[str, float](float)
+    for weights in found.weights.values():
+        for cluster, weight in weights.items():
+            modes = sorted(cluster)
+            by_string = weight[1:]  # after ln F
+            for string in np.flatnonzero(abs(by_string) > _KEPT * least).tolist():
+                if string:  # the identity is no error
+                    rates[label(string, modes, names)] += float(by_string[string])
+    kept = ((key, rate) for key, rate in rates.items() if abs(rate) > least)
+    return OrderedDict(sorted(kept, key=lambda item: -item[1]))
 
 
 def label(string: int, modes: Sequence[int], names: Sequence[str]) -> str:
@@ -30,11 +38,10 @@ def label(string: int, modes: Sequence[int], names: Sequence[str]) -> str:
     return " ".join(f"{letter}:{names[mode]}" for mode, letter in pairs if letter != "I")
 
 
-_strings = functools.cache(paulis.strings)
-
-
 def undefined(found: Sum) -> list[int]:
     """The modes of the smallest cluster that has a Pauli fidelity of 0 or less, which no rates can give."""
-    lossless = ((part.cluster, value) for (order, part, _), value in found.values.known.items() if order == "lossless")
-    broken = (sorted(c) for c, value in lossless if paulis.walsh_hadamard(value[None, 1:]).min() < np.log(2 * LEAST))
+    broken = []
+    for (order, part, _), value in found.values.known.items():
+        if order == "lossless" and paulis.walsh_hadamard(value[None, 1:]).min() < np.log(2 * LEAST):
+            broken.append(sorted(part.cluster))
     return min(broken, key=lambda modes: (len(modes), modes), default=[])

@@ -3,113 +3,153 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxboson.clusters.expansion import Expansion
 from jaxboson.clusters.graph import Cluster, Graph
-from jaxboson.clusters.parts import Chip, Part
-from jaxboson.clusters.pieces import Catalogue
-from jaxboson.clusters.values import Discretisation, Values, places_within
+from jaxboson.clusters.parts.chip import Chip
+from jaxboson.clusters.parts.cutout import Part, in_order
+from jaxboson.clusters.parts.pieces import Catalogue
+from jaxboson.clusters.parts.values import Discretisation, Values, places_within
 from jaxboson.errors import InputError
-from jaxboson.planning import refinement
 from jaxboson.planning.settings import Settings
+from jaxboson.planning.steps import refinement
 from jaxboson.tasks.question import Problem
 
-_SEEDS = {"lossless": (2, 3), "first-order": (2, 2), "full": (1, 1), "noise": (2, 2)}
+_LAYER_SEEDS = {"lossless": (2, 3), "first-order": (2, 2), "full": (1, 1), "noise": (2, 2)}
+_OBSERVABLE_SEEDS = {"lossless": (3, 0), "full": (2, 0), "noise": (2, 0)}
 """The sites, or else the modes, up to which an order takes every cluster."""
+_RICHARDSON = 2**4 - 1
+
+
+class Candidate(NamedTuple):
+    """A cluster just beyond the sum."""
+
+    size: float
+    """Its likely |W|."""
+    expansion: Expansion
+    cluster: Cluster
 
 
 class Sum:
     """It starts with the smallest clusters, and `growth` adds more. An `earlier` sum lends those that it has solved."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, done: Callable[[int], Any], earlier: "Sum | None" = None
+        self, problem: Problem, settings: Settings, done: Callable[[int], object], earlier: "Sum | None" = None
     ) -> None:
+        self.settings = settings
         self.chip: Chip = Chip(problem, earlier.chip.catalogue if earlier else Catalogue())
-        chip = self.chip
-        self.settings, self.most = settings, settings.cluster or len(chip.linked)
-        self.values: Values = Values(chip, settings, done, earlier.values if earlier else None)
+        self.values: Values = Values(self.chip, settings, done, earlier.values if earlier else None)
         self.has_rates = self.values.has_rates
-        lossy = any(mode.t1 is not None or mode.t2 is not None for mode in chip.network.modes)
-        self.orders = ["lossless", *["first-order"] * (lossy and bool(chip.sites)), *["full"] * lossy]
-        self.orders += ["noise"] * bool(chip.network.noise)
-        sites = dict.fromkeys(map(frozenset, chip.sites.values()))
-        roots = [frozenset(map(chip.place.__getitem__, term.modes)) for _, term in chip.terms]
-        graphs = {k: Graph(chip.linked, [root], root) for k, root in enumerate(roots) if root}
-        graphs = {0: Graph(chip.linked, sites)} if sites else graphs
-        if (largest := max(map(len, [*sites, *roots]))) > self.most:
-            raise InputError(f"cluster is {self.most}, but a gate or an observable has {largest} modes; raise it")
-        self.expansions = [Expansion(graph, order, k) for k, graph in graphs.items() for order in self.orders]
-        for expansion in self.expansions:
-            count, modes = _SEEDS[expansion.order] if sites else (3 if expansion.order == "lossless" else 2, 0)
-            expansion.seed(count, modes, self.most)
-        self.grid, self.truncation = Discretisation(1.0, 1, 0), 0.0
+        self.most = settings.cluster or len(self.chip.linked)
+        """Modes in one cluster."""
+        self.orders = _orders(self.chip)
+        self.expansions = self._seeded()
+
+        self.grid = Discretisation(step=1.0, halvings=1, extra=0)
         self.halvings: dict[tuple[str, int], int] = defaultdict(lambda: 1)
         """For each shell, which is an order and a number of modes. Larger clusters weigh less, so need fewer steps."""
         self.weights: dict[Expansion, dict[Cluster, np.ndarray]] = {}
         """With the steps' error extrapolated away."""
         self.gaps: dict[Expansion, dict[Cluster, float]] = {}
         """The size of that error."""
-        self.left: list[tuple[float, Expansion, Cluster]] = []
-        """The clusters beyond the sum, with their likely weights."""
-        self.weight = functools.cache(self._weight)
+        self._weight = functools.cache(self._find_weight)
 
-    def solve(self) -> None:
-        """Finds the weights of all its clusters."""
-        wanted = defaultdict[tuple[str, Discretisation], set[Part]](set)
-        for e in self.expansions:
-            for halvings, clusters in self._by_halvings(e).items():
-                parts = {Part(inner, e.term) for cluster in clusters for inner in (cluster, *e.graph.inside(cluster))}
-                for order in filter(None, (self.before(e.order), e.order)):
-                    for grid in self._grids(halvings):
-                        wanted[order, grid] |= parts
-        for (order, grid), parts in wanted.items():
-            self.values.solve(order, in_order(parts), grid)
-        for e in self.expansions:
-            self.weights[e], self.gaps[e] = {}, {}
-            for halvings, clusters in self._by_halvings(e).items():
-                grids = self._grids(halvings)
-                for cluster in clusters:
-                    coarse, fine = (self.weight(e, grid, cluster) for grid in grids)
-                    gap = (fine - coarse) / 15
-                    self.weights[e][cluster], self.gaps[e][cluster] = fine + gap, float(abs(gap).max())
+    def _seeded(self) -> list[Expansion]:
+        chip = self.chip
+        if chip.is_layer:
+            graphs = {0: Graph(chip.linked, dict.fromkeys(map(frozenset, chip.sites.values())))}
+        else:
+            roots = (frozenset(chip.place[name] for name in term.operator.modes) for term in chip.terms)
+            graphs = {term: Graph(chip.linked, [root], root) for term, root in enumerate(roots) if root}
+
+        largest = max((len(site) for graph in graphs.values() for site in graph.sites), default=0)
+        if largest > self.most:
+            raise InputError(f"cluster is {self.most}, but a gate or an observable has {largest} modes; raise it")
+        seeds = _LAYER_SEEDS if chip.is_layer else _OBSERVABLE_SEEDS
+        expansions = [Expansion(graph, order, term) for term, graph in graphs.items() for order in self.orders]
+        for expansion in expansions:
+            expansion.seed(*seeds[expansion.order], self.most)
+        return expansions
+
+    def small_parts(self, order: str, sites: int) -> list[Part]:
+        own = (expansion for expansion in self.expansions if expansion.order == order)
+        return in_order(Part(c, e.term) for e in own for c in e.clusters if e.graph.size(c) <= sites)
 
     def before(self, order: str) -> str | None:
         """The order that a weight is the difference from. The value of the noise is such a difference already."""
         return None if order in ("lossless", "noise") else self.orders[self.orders.index(order) - 1]
 
-    def _by_halvings(self, expansion: Expansion) -> dict[int, list[Cluster]]:
-        found = defaultdict(list)
+    # Weights
+
+    def solve(self) -> None:
+        """Finds the weights of all its clusters."""
+        for (order, grid), parts in self._needed().items():
+            self.values.solve(order, in_order(parts), grid)
+        for expansion in self.expansions:
+            weights = self.weights[expansion] = {}
+            gaps = self.gaps[expansion] = {}
+            for grids, clusters in self._by_grids(expansion).items():
+                for cluster in clusters:
+                    coarse, fine = (self._weight(expansion, grid, cluster) for grid in grids)
+                    gap = (fine - coarse) / _RICHARDSON
+                    weights[cluster] = fine + gap
+                    gaps[cluster] = float(abs(gap).max())
+
+    def _needed(self) -> dict[tuple[str, Discretisation], set[Part]]:
+        """A weight needs all the clusters inside it, on its own grids."""
+        needed = defaultdict[tuple[str, Discretisation], set[Part]](set)
+        for expansion in self.expansions:
+            orders = [order for order in (self.before(expansion.order), expansion.order) if order]
+            for grids, clusters in self._by_grids(expansion).items():
+                closed = set(clusters).union(*map(expansion.graph.inside, clusters))
+                parts = {Part(cluster, expansion.term) for cluster in closed}
+                for order in orders:
+                    for grid in grids:
+                        needed[order, grid] |= parts
+        return needed
+
+    def _by_grids(self, expansion: Expansion) -> dict[tuple[Discretisation, ...], list[Cluster]]:
+        """Its clusters by their coarse and their fine grid."""
+        by_halvings = defaultdict(list)
         for cluster in sorted(expansion.clusters, key=sorted):
-            found[self.halvings[expansion.order, len(cluster)]].append(cluster)
-        return found
+            by_halvings[self.halvings[expansion.order, len(cluster)]].append(cluster)
+        return {
+            (self.grid._replace(halvings=halvings - 1), self.grid._replace(halvings=halvings)): clusters
+            for halvings, clusters in by_halvings.items()
+        }
 
-    def _grids(self, halvings: int) -> list[Discretisation]:
-        return [self.grid._replace(halvings=halvings - 1), self.grid._replace(halvings=halvings)]
-
-    def _weight(self, expansion: Expansion, grid: Discretisation, cluster: Cluster) -> np.ndarray:
+    def _find_weight(self, expansion: Expansion, grid: Discretisation, cluster: Cluster) -> np.ndarray:
         """W(c) = Q(c) − Σ W(c′) over the clusters inside c, where Q is what its order adds to the one before."""
-        part, before, known = Part(cluster, expansion.term), self.before(expansion.order), self.values.known
-        found = known[expansion.order, part, grid] - (known[before, part, grid] if before else 0)
+        part = Part(cluster, expansion.term)
+        before = self.before(expansion.order)
+        known = self.values.known
+        weight = known[expansion.order, part, grid] - (known[before, part, grid] if before else 0)
         for inner in sorted(expansion.graph.inside(cluster), key=sorted):
-            found[places_within(sorted(inner), cluster) if self.has_rates else ...] -= self.weight(
-                expansion, grid, inner
-            )
-        return found
+            entries = places_within(sorted(inner), cluster) if self.has_rates else ...
+            weight[entries] -= self._weight(expansion, grid, inner)
+        return weight
+
+    # The answers: one for a layer, or one for each observable
+
+    def answer(self, expansion: Expansion) -> int:
+        """The one that it belongs to."""
+        return 0 if self.chip.is_layer else self.chip.terms[expansion.term].observable
 
     def times(self) -> np.ndarray:
         """[1, times]: when the observables are read."""
-        return self.chip.task.times.between(np.zeros((1, 1)), self.chip.duration + np.zeros((1, 1)))
+        start = np.zeros((1, 1))
+        return self.chip.task.times.between(start, start + self.chip.duration)
 
     def constant(self) -> np.ndarray:
         """[answers, times]: the terms of the observables that act on no mode. A layer has one answer at one time."""
-        if self.chip.sites:
+        if self.chip.is_layer:
             return np.zeros((1, 1))
         found = np.zeros((len(self.chip.task.observables), self.times().shape[1]), complex)
-        for k, term in self.chip.terms:
-            found[k] += term.terms.get((), 0)
+        for observable, operator in self.chip.terms:
+            found[observable] += operator.terms.get((), 0)
         return found
 
     def total(self) -> np.ndarray:
@@ -119,16 +159,16 @@ class Sum:
             found[self.answer(expansion)] += sum(weight[: found.shape[1]] for weight in weights.values())
         return found
 
+    # Errors in the sum
+
     def scale(self) -> float:
-        """What an error in the sum does to the answer."""
-        return float(np.exp(min(self.total()[0, 0], 0))) if self.chip.sites and not self.has_rates else 1.0
+        """What an error in the sum does to the answer. A fidelity is the sum's exponential."""
+        if not self.chip.is_layer or self.has_rates:
+            return 1.0
+        return float(np.exp(min(self.total()[0, 0], 0)))
 
     def allowed(self) -> float:
         return self.settings.tolerance / max(self.scale(), self.settings.tolerance)
-
-    def answer(self, expansion: Expansion) -> int:
-        """The observable that it belongs to."""
-        return 0 if self.chip.sites else self.chip.terms[expansion.term][0]
 
     def by_answer(self, errors: Iterable[tuple[Expansion, float]]) -> dict[int, float]:
         found = defaultdict[int, float](float)
@@ -141,18 +181,19 @@ class Sum:
         return max(self.by_answer(errors).values(), default=0.0)
 
     def step_error(self) -> float:
-        return refinement.SAFETY_EXTRAPOLATED * self.worst((e, sum(gaps.values())) for e, gaps in self.gaps.items())
+        errors = ((expansion, sum(gaps.values())) for expansion, gaps in self.gaps.items())
+        return refinement.SAFETY_EXTRAPOLATED * self.worst(errors)
 
     def noise_error(self) -> float:
         """Of each cluster's mean over the noise."""
-        own = ((e, c) for e in self.expansions if e.order == "noise" for c in e.clusters)
-        return self.worst((e, self.values.noise_errors.get(len(c), 0.0)) for e, c in own)
-
-    def beyond(self, lossless: bool) -> float:
-        """What the clusters beyond the sum may add, without loss or through it."""
-        return self.worst((e, likely) for likely, e, _ in self.left if (e.order == "lossless") == lossless)
+        noisy = (expansion for expansion in self.expansions if expansion.order == "noise")
+        return self.worst((e, self.values.noise_errors.get(len(cluster), 0.0)) for e in noisy for cluster in e.clusters)
 
 
-def in_order(parts: Iterable[Part]) -> list[Part]:
-    """Every process must solve them in one order."""
-    return sorted(parts, key=lambda part: (part.term, sorted(part.cluster)))
+def _orders(chip: Chip) -> list[str]:
+    orders = ["lossless"]
+    if any(mode.t1 is not None or mode.t2 is not None for mode in chip.network.modes):
+        orders += ["first-order", "full"] if chip.is_layer else ["full"]
+    if chip.network.noise:
+        orders.append("noise")
+    return orders

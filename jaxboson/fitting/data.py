@@ -12,14 +12,11 @@ from jaxboson.errors import InputError, brief, unknown
 from jaxboson.fitting.spreadsheet import MAX_ROWS, Column, columns_of
 from jaxboson.model import checks
 from jaxboson.model.network import PARTS, Network
+from jaxboson.model.paths import key_of, unit_of
 from jaxboson.model.points import LISTS
 from jaxboson.model.system import has_units
 from jaxboson.model.units import quantity
-from jaxboson.studies import paths
 from jaxboson.tasks.question import Problem
-from jaxboson.tasks.readout import Readout
-
-READOUT_KEYS = ("snr", "assignment_error", "flip0", "flip1")
 
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|/\s*([^/()]+)|\sin\s+(\S+))")
 _NO_UNIT = ("", "1", "-", "a.u.", "au", "arb.u.", "arb.units")
@@ -77,8 +74,9 @@ class _Titles:
     """What the titles of columns mean to one experiment, whatever their case and spacing."""
 
     def __init__(self, problem: Problem) -> None:
-        self.model, task = problem.model, problem.question.task
-        self.labels = READOUT_KEYS if isinstance(task, Readout) else [label for label, _ in task.observables]
+        self.model = problem.model
+        task = problem.question.task
+        self.labels = problem.question.measurable
         self.settings = ["duration", *["time"] * hasattr(task, "times"), *(getattr(self.model, "numbers", None) or ())]
         parts = (part for key in PARTS for part in getattr(self.model, key)) if isinstance(self.model, Network) else ()
         self.parts = [part.name for part in parts if part.name]
@@ -127,7 +125,8 @@ def _among(name: str, known: Any) -> str | None:
 
 def rows_of(data: str | list[Column], problem: Problem, scale: bool) -> Rows:
     """From a file's text, or from columns, which are in GHz and ns unless their titles say otherwise."""
-    titles, from_file = _Titles(problem), isinstance(data, str)
+    titles = _Titles(problem)
+    from_file = isinstance(data, str)
     columns = columns_of(data, lambda title: titles(title) is not None) if isinstance(data, str) else data
     if strangers := [column.title for column in columns if titles(column.title) is None]:
         hint = unknown("column", strangers[0], [*titles.labels, "sigma", *titles.settings])
@@ -145,7 +144,9 @@ def rows_of(data: str | list[Column], problem: Problem, scale: bool) -> Rows:
 
 
 def _measured(named: list[tuple[_Title, Column]], scale: bool) -> dict[str, Measured]:
-    found, units, last = dict[str, Measured](), dict[str, str | None](), None
+    found = dict[str, Measured]()
+    units = dict[str, str | None]()
+    last = None
     for title, column in named:
         if np.isinf(column.values).any():
             raise InputError(f"{column.where(int(np.isinf(column.values).argmax()))} is infinite; leave it empty")
@@ -154,7 +155,8 @@ def _measured(named: list[tuple[_Title, Column]], scale: bool) -> dict[str, Meas
                 raise InputError(
                     f"the column {brief(column.title)} has a unit, and the model has none; set scale = true"
                 )
-            found[title.name], units[title.name] = Measured(column.values.real, None), title.unit
+            found[title.name] = Measured(column.values.real, None)
+            units[title.name] = title.unit
             found |= {f"Im {title.name}": Measured(column.values.imag, None)} if np.iscomplexobj(column.values) else {}
     for title, column in named:
         if title.role == "sigma":
@@ -179,10 +181,10 @@ def _sigma(column: Column, values: np.ndarray) -> np.ndarray:
 
 
 def _setting(title: _Title, column: Column, read: np.ndarray, problem: Problem, from_file: bool) -> np.ndarray:
-    unit = ("ns" if title.name == "time" else paths.unit_of(title.name, problem.model)) * has_units(problem.model)
+    unit = ("ns" if title.name == "time" else unit_of(title.name, problem.model)) * has_units(problem.model)
     if (empty := read & np.isnan(column.values)).any():
         raise InputError(f"{column.where(int(empty.argmax()))} is empty beside a measurement; fill it in")
-    if paths.key_of(title.name) in LISTS or np.iscomplexobj(column.values):
+    if key_of(title.name) in LISTS or np.iscomplexobj(column.values):
         raise InputError(f"the column {brief(column.title)} must be of one real number in each row")
     if from_file and title.unit is None and unit not in ("", "rad"):
         raise InputError(f"the column {brief(column.title)} has no unit; add it, as in '{title.name} ({unit})'")

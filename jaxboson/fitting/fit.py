@@ -14,10 +14,7 @@ from jaxboson.fitting import data as tables
 from jaxboson.fitting.spreadsheet import MAX_BYTES
 from jaxboson.model import checks
 from jaxboson.studies import paths
-from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.question import Problem
-from jaxboson.tasks.readout import Readout
-from jaxboson.tasks.steady import Steady
 from jaxboson.trees import assign
 
 
@@ -83,7 +80,7 @@ class Fit:
 
 def rows_for(fit: Fit, problem: Problem) -> tables.Rows:
     """Refuses a task, a parameter or data that cannot be fitted."""
-    if not isinstance(problem.task, Expect | Steady | Readout):
+    if not problem.question.measurable:
         raise InputError("a fit needs an expect, steady or readout task, whose values were measured")
     for path in fit.parameters:
         value = paths.value_at(problem, path)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxboson import compiler
+from jaxboson import programs, work
 from jaxboson.errors import InputError, silenced
-from jaxboson.fitting.data import READOUT_KEYS, Rows
+from jaxboson.fitting.data import Rows
 from jaxboson.model.equation import functions_of
 from jaxboson.numerics import Array, numpy_rules, spread
-from jaxboson.planning.averaging import settle
-from jaxboson.planning.execution import has_steps_for, lower, mean_outputs
-from jaxboson.planning.plan import Recipe, make_recipe
+from jaxboson.planning.noise.averaging import settle
+from jaxboson.planning.plans.headroom import make_recipe
+from jaxboson.planning.plans.recipe import Recipe
+from jaxboson.planning.purpose import PLAN
 from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
-from jaxboson.solver.treatments.base import solve
 from jaxboson.studies import paths, sweep
 from jaxboson.tasks.question import Problem
 from jaxboson.tasks.series import Times
@@ -33,9 +33,13 @@ class Predictions:
     """Rows with the same settings are one point of a batch. Where they share their times, a point is read at all."""
 
     def __init__(self, problem: Problem, rows: Rows, parameters: tuple[str, ...], settings: Settings) -> None:
-        self.rows, self.parameters, self.settings = rows, parameters, settings
-        given, count = dict(rows.settings), len(next(iter(rows.measured.values())).values)
-        time, self.mark = given.pop("time", None), np.full(count, -1)
+        self.rows = rows
+        self.parameters = parameters
+        self.settings = settings
+        given = dict(rows.settings)
+        count = len(next(iter(rows.measured.values())).values)
+        time = given.pop("time", None)
+        self.mark = np.full(count, -1)
         if time is not None:
             times, mark = np.unique(time, return_inverse=True)
             given.pop("duration", None)
@@ -47,7 +51,9 @@ class Predictions:
         elif getattr(problem.task, "times", None) is not None and problem.task.times.listed is not None:  # type: ignore[attr-defined]
             self.mark[:] = problem.task.times.listed.argmax()  # type: ignore[attr-defined]
         points, self.point = _distinct(given, count)
-        self.problem, self.points, self.axes = problem, len(points), dict(zip(given, points.T, strict=True))
+        self.problem = problem
+        self.points = len(points)
+        self.axes = dict(zip(given, points.T, strict=True))
         self.recipe: Any = None
         self.anchors: list[np.ndarray] = []
         """The parameters that the recipe was made for."""
@@ -69,7 +75,7 @@ class Predictions:
         problem, axes = self._varied(values)
         with silenced():
             fields = sweep.run(sweep.Sweep(axes or self._batch(values), grid=False), problem, settings, None)
-        found = _read(fields, self.rows.measured)
+        found = _read(problem.question.measured(fields), self.rows.measured)
         return {k: v.reshape(len(values), self.points, -1)[:, self.point, self.mark] for k, v in found.items()}, fields
 
     def plan(self, anchors: Float[np.ndarray, "M parameters"]) -> None:
@@ -77,11 +83,12 @@ class Predictions:
         self.anchors += list(anchors)
         values = np.array(self.anchors)
         with silenced():
-            problem, count = paths.with_values(*self._varied(values)), self.points * len(values)
-            report = settle(Request(problem, self.settings, count, purpose="plan", headroom=_HEADROOM))
-        if report.treatment == "sampled":
+            problem = paths.with_values(*self._varied(values))
+            count = self.points * len(values)
+            report = settle(Request(problem, self.settings, count, purpose=PLAN, headroom=_HEADROOM))
+        if not report.treatment.differentiable:
             raise InputError("the sampled residual has no derivative; lower levels, or set residual = 'low-rank'")
-        self.recipe = make_recipe(report, _HEADROOM)._replace(guard=None)
+        self.recipe = dataclasses.replace(make_recipe(report, _HEADROOM), guard=None)
         self._program = _program(
             _Model(self.recipe, self.problem, self.axes, self.parameters, tuple(self.rows.measured))
         )
@@ -89,7 +96,7 @@ class Predictions:
     def covers(self, values: Float[np.ndarray, " parameters"]) -> bool:
         with silenced(), np.errstate(all="ignore"):
             problem = paths.with_values(*self._varied(values[None]))
-            return bool(has_steps_for(self.recipe, lower(self.recipe, problem)).all())
+            return bool(self.recipe.has_steps_for(self.recipe.lower(problem)).all())
 
     def with_jacobian(
         self, values: Float[np.ndarray, " parameters"]
@@ -97,6 +104,7 @@ class Predictions:
         """For each observable, its values and then its derivatives."""
         with jax.enable_x64(self.recipe.backend.double):
             found = jax.device_get(self._program(values))
+        work.add(**vars(self.recipe.work))
         return {
             label: spread(table, self.points)[self.point, self.mark].astype(float) for label, table in found.items()
         }
@@ -109,11 +117,7 @@ def _distinct(columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray
     return points, point.ravel()
 
 
-def _read(fields: Mapping[str, Any], labels: Any) -> dict[str, Float[Array, "P times"]]:
-    if "values" in fields:
-        found = dict(fields["values"])
-    else:
-        found = dict(zip(READOUT_KEYS, (fields["snr"], fields["assignment_error"], *fields["flip"].T), strict=True))
+def _read(found: Mapping[str, Array], labels: Iterable[str]) -> dict[str, Float[Array, "P times"]]:
     parts = {label: found[label].real if label in found else found[label[3:]].imag for label in labels}
     return {label: part.reshape(len(part), -1) for label, part in parts.items()}
 
@@ -122,7 +126,11 @@ class _Model:
     """The predictions as a pure function. Equal ones share a program, as fits of new shots of one experiment do."""
 
     def __init__(self, recipe: Recipe, problem: Problem, axes: Any, parameters: tuple[str, ...], labels: Any) -> None:
-        self.recipe, self.problem, self.axes, self.parameters, self.labels = recipe, problem, axes, parameters, labels
+        self.recipe = recipe
+        self.problem = problem
+        self.axes = axes
+        self.parameters = parameters
+        self.labels = labels
         leaves, structure = jax.tree.flatten((problem, axes))
         content = tuple(np.asarray(leaf).tobytes() for leaf in leaves)
         # JAX would remember a user's function as it was.
@@ -137,11 +145,13 @@ class _Model:
     @numpy_rules()
     def __call__(self, values: Array) -> dict[str, Array]:
         def predicted(values: Array) -> tuple[dict[str, Array], ...]:
-            recipe, numbers = self.recipe, self.axes | dict(zip(self.parameters, values, strict=True))
+            recipe = self.recipe
+            numbers = self.axes | dict(zip(self.parameters, values, strict=True))
             problem = paths.with_values(self.problem, numbers)
             backend = recipe.backend._replace(traced=True, reversible=False)
-            solution = solve(lower(recipe, problem), recipe.treatment, recipe.grid, backend)
-            return (_read(problem.question.fields(mean_outputs(recipe, solution)), self.labels),) * 2
+            solution = recipe.solve(recipe.lower(problem), backend)
+            fields = problem.question.fields(recipe.mean(solution))
+            return (_read(problem.question.measured(fields), self.labels),) * 2
 
         with silenced():
             slopes, found = jax.jacfwd(predicted, has_aux=True)(values)
@@ -150,4 +160,4 @@ class _Model:
 
 @functools.lru_cache(maxsize=8)
 def _program(model: _Model) -> Callable[[Array], dict[str, Array]]:
-    return jax.jit(model.__call__, compiler_options=compiler.options(threaded=True, hasty=True))
+    return programs.Closure(model.__call__, threaded=True, hasty=True)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxboson.errors import InputError
 from jaxboson.fitting.fit import Fit, rows_for
 from jaxboson.fitting.predictions import Predictions
+from jaxboson.model.paths import key_of
 from jaxboson.planning.settings import Settings
 from jaxboson.studies import parameters, paths
 from jaxboson.tasks.question import Problem
@@ -40,7 +41,8 @@ class Curve(NamedTuple):
 class Residuals:
     def __init__(self, jobs: Sequence[Job]) -> None:
         owners = {path: job for job in reversed(jobs) for path in job.fit.parameters}
-        self.jobs, self.paths = jobs, list(dict.fromkeys(path for job in jobs for path in job.fit.parameters))
+        self.jobs = jobs
+        self.paths = list(dict.fromkeys(path for job in jobs for path in job.fit.parameters))
         self.start = np.array([float(paths.value_at(owners[path].problem, path)) for path in self.paths])
         self.models = [Predictions(p, rows_for(fit, p), tuple(fit.parameters), settings) for fit, p, settings in jobs]
         self.places = [np.array([self.paths.index(path) for path in job.fit.parameters]) for job in jobs]
@@ -48,10 +50,12 @@ class Residuals:
         self.limits = np.array([self._limits(path, start) for path, start in zip(self.paths, self.start, strict=True)])
         self.scales = np.array([self._scale(path) for path in self.paths])
         """The change of each parameter that may turn the state by about a radian."""
-        self.curves, self.size = list[Curve](), len(self.paths)
+        self.curves = list[Curve]()
+        self.size = len(self.paths)
         for k, (job, model) in enumerate(zip(jobs, self.models, strict=True)):
             for label, (values, sigma) in model.rows.measured.items():
-                (read,), gain = np.nonzero(np.isfinite(values)), self.size if job.fit.scale else None
+                (read,) = np.nonzero(np.isfinite(values))
+                gain = self.size if job.fit.scale else None
                 self.curves.append(Curve(k, label, read, values[read], None if sigma is None else sigma[read], gain))
                 self.size += 2 * job.fit.scale
         self.count = sum(len(curve.read) for curve in self.curves)
@@ -61,8 +65,10 @@ class Residuals:
         """Where none is given, the scatter stands for it."""
 
     def _limits(self, path: str, start: float) -> tuple[float, float]:
-        key, name = paths.key_of(path), path.partition(".")[0]
-        low, high = (1e-6 * start if key in _POSITIVE else 0.0 if key in _NOT_NEGATIVE else -math.inf), math.inf
+        key = key_of(path)
+        name = path.partition(".")[0]
+        low = 1e-6 * start if key in _POSITIVE else 0.0 if key in _NOT_NEGATIVE else -math.inf
+        high = math.inf
         low, high = (-1.0, 1.0) if key == "asymmetry" else (low, high)
         for fit, problem, _ in (job for job in self.jobs if path in job.fit.parameters):
             low = 0.0 if parameters.is_rate(problem.model, path) else low
@@ -80,8 +86,9 @@ class Residuals:
 
     def possible(self, values: Float[np.ndarray, "... parameters"]) -> np.ndarray:
         """With no T2 above twice a T1 that is fitted too."""
-        values, place = values.copy(), {path: k for k, path in enumerate(self.paths)}
-        for path in (p for p in self.paths if paths.key_of(p) == "t2" and f"{p[:-1]}1" in place):
+        values = values.copy()
+        place = {path: k for k, path in enumerate(self.paths)}
+        for path in (p for p in self.paths if key_of(p) == "t2" and f"{p[:-1]}1" in place):
             values[..., place[path]] = np.minimum(values[..., place[path]], 2 * values[..., place[f"{path[:-1]}1"]])
         return values
 
@@ -96,7 +103,8 @@ class Residuals:
         self, predicted: Sequence[Float[np.ndarray, "M rows"]]
     ) -> tuple[Float[np.ndarray, "M scales"], np.ndarray]:
         """The best gains and offsets for these, and [M]: the sum of squares then."""
-        scales, squares = [np.zeros((len(predicted[0]), 0))], 0.0
+        scales = [np.zeros((len(predicted[0]), 0))]
+        squares = 0.0
         for curve, model, sigma in zip(self.curves, predicted, self.sigmas, strict=True):
             if curve.gain is not None:
                 weights = np.ones(len(curve.read)) / sigma**2
@@ -115,12 +123,15 @@ class Residuals:
 
     def assemble(self, x: np.ndarray, tables: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The residuals in standard errors, and their Jacobian."""
-        residuals, blocks = [], []
+        residuals = []
+        blocks = []
         for curve, table, sigma in zip(self.curves, tables, self.sigmas, strict=True):
-            block, (gain, offset) = np.zeros((len(table), self.size)), self.gain_and_offset(curve, x)
+            block = np.zeros((len(table), self.size))
+            gain, offset = self.gain_and_offset(curve, x)
             block[:, self.places[curve.job]] = gain * table[:, 1:]
             if curve.gain is not None:
-                block[:, curve.gain], block[:, curve.gain + 1] = table[:, 0], 1
+                block[:, curve.gain] = table[:, 0]
+                block[:, curve.gain + 1] = 1
             residuals.append((gain * table[:, 0] + offset - curve.values) / sigma)
             blocks.append(block / np.reshape(sigma, (-1, 1)))
         return np.concatenate(residuals), np.concatenate(blocks)

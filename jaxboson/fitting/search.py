@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxboson import files, progress
 from jaxboson.fitting.residuals import Residuals
+from jaxboson.model.paths import key_of
 from jaxboson.planning.request import Unsolvable
 from jaxboson.studies import paths
 from jaxboson.studies.checkpoint import Checkpoint
@@ -37,7 +38,8 @@ class _Outgrown(Exception):
 
 class Search:
     def __init__(self, residuals: Residuals, path: files.PathLike | None) -> None:
-        self.residuals, (self.fit, _, self.settings) = residuals, residuals.jobs[0]
+        self.residuals = residuals
+        self.fit, _, self.settings = residuals.jobs[0]
         asked = [dataclasses.replace(job.fit, data={"": 0}, steps=1, together=()) for job in residuals.jobs]
         subject = [job.problem for job in residuals.jobs], asked, [model.rows for model in residuals.models]
         points = [paths.with_values(model.problem, model.axes) for model in residuals.models]
@@ -48,7 +50,8 @@ class Search:
 
     def run(self) -> list[Minimum]:
         """The deepest first."""
-        residuals, saved = self.residuals, self.checkpoint.load()
+        residuals = self.residuals
+        saved = self.checkpoint.load()
         self.starts, self.sparse = (np.array(saved["starts"]), saved["sparse"]) if saved else self._scan()
         for model, own in zip(residuals.models, residuals.places, strict=True):
             model.plan(self.starts[:, own])
@@ -77,7 +80,7 @@ class Search:
         from scipy.stats import qmc  # slow to import
 
         low, high = residuals.limits[bounded].T
-        slow = np.isin([paths.key_of(path) for path in residuals.paths], _SLOW)[bounded]
+        slow = np.isin([key_of(path) for path in residuals.paths], _SLOW)[bounded]
         across = np.where(slow, 3, np.maximum((high - low) / residuals.scales[bounded], 4))
         affordable = max(_SCAN_POINTS // sum(model.points for model in residuals.models), 64)
         count = self.fit.starts or int(min(max(across.prod(), 32), affordable, 4096))
@@ -87,7 +90,8 @@ class Search:
         squares = residuals.scaled(residuals.run(points, max(self.settings.tolerance, _SCAN_TOLERANCE))[0])[1]
         order = np.argsort(squares)[: max(np.isfinite(squares).sum(), 1)]
         # A point next to a better one lies in the same valley.
-        place, apart = (points[order][:, bounded] - low) / (high - low) * ~slow, 1.5 / count ** (1 / max(sum(~slow), 1))
+        place = (points[order][:, bounded] - low) / (high - low) * ~slow
+        apart = 1.5 / count ** (1 / max(sum(~slow), 1))
         valleys = (k for rank, k in enumerate(order) if (abs(place[:rank] - place[rank]).max(1) > apart).all())
         return residuals.possible(points[list(itertools.islice(valleys, _REFINED))]), bool(count < across.prod() / 8)
 
@@ -104,7 +108,8 @@ class Search:
     def _on_plan(self, k: int, history: list[float], job: progress.Job) -> Minimum:
         from scipy.optimize import least_squares  # slow to import
 
-        residuals, start = self.residuals, self.starts[k].copy()
+        residuals = self.residuals
+        start = self.starts[k].copy()
         tables = functools.lru_cache(4)(lambda key: residuals.tables(np.frombuffer(key)))
         first = tables(start.tobytes())
         if not all(np.isfinite(table).all() for table in first):
@@ -132,7 +137,8 @@ class Search:
                 raise _Outgrown
             return slopes * unit
 
-        bounds, steps = (limits.T - origin) / unit, max(self.fit.steps - len(history), 1)
+        bounds = (limits.T - origin) / unit
+        steps = max(self.fit.steps - len(history), 1)
         options = {"ftol": _SETTLED / residuals.count, "xtol": 1e-9, "gtol": 1e-10, "max_nfev": steps + 1}
         found = least_squares(lambda u: residuals.assemble(*at(u))[0], 0 * origin, jacobian, bounds, **options)
         return Minimum(*at(found.x), history, bool(found.success))

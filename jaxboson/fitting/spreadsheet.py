@@ -11,7 +11,9 @@ import numpy as np
 from jaxboson.algebra.parser import plain
 from jaxboson.errors import InputError, brief
 
-MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 20 * 10**6, 100_000, 200
+MAX_BYTES = 20 * 10**6
+MAX_ROWS = 100_000
+MAX_COLUMNS = 200
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MOST_TITLE_LINES = 1000
@@ -78,7 +80,8 @@ def _is_filler(cells: np.ndarray, place: int) -> bool:
 
 
 def _header(lines: list[tuple[int, str]], is_known: Callable[[str], bool]) -> tuple[int, str, list[str]]:
-    best, most = None, (0, 0.0)
+    best = None
+    most = (0, 0.0)
     for k, (_, line) in enumerate(lines):
         bare = line[found.end() :] if (found := _COMMENT.match(line)) and line[0] not in "\"'" else line
         for delimiter in _DELIMITERS if re.search(r"[^\W\deE]", line) else ():
@@ -86,7 +89,8 @@ def _header(lines: list[tuple[int, str]], is_known: Callable[[str], bool]) -> tu
             known = sum(map(is_known, titles))
             score = known, known - sum(map(bool, titles)) - _is_comment(line) / 2
             if known and (best is None or score > most):
-                best, most = (k, delimiter, titles), score
+                best = (k, delimiter, titles)
+                most = score
     if best is None:
         first = brief(lines[0][1]) if lines else "nothing"
         raise InputError(f"no line names a column that this experiment has; the file starts with {first}")

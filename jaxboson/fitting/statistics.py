@@ -10,11 +10,12 @@ from jaxboson import files
 from jaxboson.fitting.data import as_table
 from jaxboson.fitting.residuals import Job, Residuals
 from jaxboson.fitting.search import Minimum, Search
-from jaxboson.studies import paths
+from jaxboson.model.paths import key_of
 
 _RIVAL = 9.0
 """Another minimum fits about as well if its χ² is higher by less than this, which is three standard errors."""
-_UNLIKELY, _FAR = 1e-3, 1.25
+_UNLIKELY = 1e-3
+_FAR = 1.25
 """A χ² is warned of if chance gives it so seldom, and it is this factor from 1."""
 _SHIFTS = ("frequency", "carrier", "phase", "start", "delay", "flux")
 """Their own size says nothing of how well they are known."""
@@ -24,9 +25,12 @@ def fit(jobs: Sequence[Job], path: files.PathLike | None) -> dict[str, Any]:
     """The fields of the result."""
     residuals = Residuals(jobs)
     best, *others = (search := Search(residuals, path)).run()
-    count, freedom = len(residuals.paths), residuals.count - residuals.size
-    values, covariance = residuals.possible(best.x[:count]), _covariance(residuals.assemble(*best[:2])[1])
-    errors, (predicted, runs) = np.sqrt(covariance.diagonal()), residuals.run(values[None])
+    count = len(residuals.paths)
+    freedom = residuals.count - residuals.size
+    values = residuals.possible(best.x[:count])
+    covariance = _covariance(residuals.assemble(*best[:2])[1])
+    errors = np.sqrt(covariance.diagonal())
+    predicted, runs = residuals.run(values[None])
     names = [curve.label if not curve.job else f"{curve.job + 1}: {curve.label}" for curve in residuals.curves]
     fields: dict[str, Any] = {
         "parameters": dict(zip(residuals.paths, values.tolist(), strict=True)),
@@ -42,7 +46,8 @@ def fit(jobs: Sequence[Job], path: files.PathLike | None) -> dict[str, Any]:
     }
     for k, model in enumerate(residuals.models):
         fields["data"] |= {f"{k + 1}: " * (k > 0) + title: column for title, column in as_table(model.rows).items()}
-    squares, margin = 0.0, np.inf
+    squares = 0.0
+    margin = np.inf
     for name, curve, model, sigma in zip(names, residuals.curves, predicted, residuals.sigmas, strict=True):
         gain, offset = residuals.gain_and_offset(curve, best.x)
         fields["values"][name] = np.full(len(fields["data"][name]), np.nan)
@@ -76,9 +81,13 @@ def _covariance(jacobian: np.ndarray) -> np.ndarray:
 
 
 def _of_parameters(residuals: Residuals, best: Minimum, errors: np.ndarray) -> list[str]:
-    loose, warnings, possible = [], [], residuals.possible(best.x[: len(residuals.paths)])
+    loose = []
+    warnings = []
+    possible = residuals.possible(best.x[: len(residuals.paths)])
     for k, path in enumerate(residuals.paths):
-        value, (low, high), key = best.x[k], residuals.limits[k], paths.key_of(path)
+        value = best.x[k]
+        low, high = residuals.limits[k]
+        key = key_of(path)
         if errors[k] > max((1 if key == "phase" else 3) * residuals.scales[k], abs(value) / 2 * (key not in _SHIFTS)):
             loose.append(path)
         elif possible[k] != value:
@@ -110,12 +119,13 @@ def _of_chi2(chi2: float, freedom: int) -> list[str]:
 
 
 def _of_search(search: Search, best: Minimum, others: Sequence[Minimum], errors: np.ndarray) -> list[str]:
-    residuals, warnings = search.residuals, []
+    residuals = search.residuals
+    warnings = []
     if not best.converged:
         warnings.append("the fit had not settled when its steps ran out; raise steps, or start nearer")
     if search.sparse:
         warnings.append("the bounds may hold more fringes than were scanned; narrow them, or raise starts")
-    phases = np.array([paths.key_of(path) == "phase" for path in residuals.paths])
+    phases = np.array([key_of(path) == "phase" for path in residuals.paths])
     for other in others:
         gap = (other.x - best.x)[: len(errors)]
         gap = np.where(phases, np.angle(np.exp(1j * gap)), gap)

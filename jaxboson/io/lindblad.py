@@ -23,18 +23,22 @@ class Lindblad(NamedTuple):
 
 def choi(superoperator: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     """C, where 𝓛ρ = Σ C[ik, jl]·|i⟩⟨k|ρ|l⟩⟨j|, for a 𝓛 that acts on stacked columns."""
-    entries, size = scipy.sparse.coo_array(superoperator), round(superoperator.shape[0] ** 0.5)
-    (j, i), (l, k) = np.divmod(entries.row, size), np.divmod(entries.col, size)
+    entries = scipy.sparse.coo_array(superoperator)
+    size = round(superoperator.shape[0] ** 0.5)
+    j, i = np.divmod(entries.row, size)
+    l, k = np.divmod(entries.col, size)
     return scipy.sparse.csr_array((entries.data, (i * size + k, j * size + l)), shape=entries.shape)
 
 
 def split(superoperator: scipy.sparse.sparray, key: str) -> Lindblad:
     """The jumps are the eigenvectors of C between the traceless operators, which is Kossakowski's matrix."""
-    whole, size = choi(superoperator), round(superoperator.shape[0] ** 0.5)
+    whole = choi(superoperator)
+    size = round(superoperator.shape[0] ** 0.5)
     used = np.union1d(np.concatenate(whole.nonzero()), np.arange(size) * (size + 1))
     if len(used) > _MOST_ENTRIES:
         raise InputError(f"{key} is too large a superoperator to take apart; give H and c_ops themselves")
-    matrix, identity = whole[used][:, used].toarray(), (used % (size + 1) == 0) / size**0.5
+    matrix = whole[used][:, used].toarray()
+    identity = (used % (size + 1) == 0) / size**0.5
     noise = _ROUNDING * size * abs(matrix).max(initial=0)
 
     def operator(entries: np.ndarray) -> scipy.sparse.csr_array:
@@ -42,7 +46,8 @@ def split(superoperator: scipy.sparse.sparray, key: str) -> Lindblad:
 
     left = matrix @ identity - identity * (identity @ matrix @ identity) / 2
     right = identity @ matrix - identity * (identity @ matrix @ identity) / 2
-    kossakowski, jumps = matrix - np.outer(left, identity) - np.outer(identity, right), []
+    kossakowski = matrix - np.outer(left, identity) - np.outer(identity, right)
+    jumps = []
     for unit in (1, 1j):
         rates, vectors = np.linalg.eigh((kossakowski / unit + (kossakowski / unit).conj().T) / 2)
         kept = np.flatnonzero(abs(rates) > noise)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,8 @@ def from_qutip(H: Any, c_ops: Any = (), *, args: Mapping[str, Any] | None = None
 
 def evolving(H: Any, c_ops: Any, args: Any, **reading: Any) -> dict[str, Any]:
     """Each as a `QobjEvo`, by the name that a message gives it. `reading` says how QuTiP reads the coefficients."""
-    qutip, found = imported(), {}
+    qutip = imported()
+    found = {}
     listed = list(c_ops) if isinstance(c_ops, list | tuple) else [] if c_ops is None else [c_ops]
     for key, given in ({"H": H} | {f"c_ops[{k}]": given for k, given in enumerate(listed)}).items():
         try:
@@ -79,7 +80,8 @@ def convert(named: dict[str, Any], start: float = 0.0, spacing: float = math.inf
     if size == 1:
         raise InputError("H has one state only, so nothing can happen; give a space of two or more")
     shape = {f"m{k}": int(n) for k, n in enumerate(dims if math.prod(dims) == size else [size]) if n > 1}
-    terms, jumps = list[tuple[Any, Any]](), list[tuple[Any, Any]]()
+    terms = list[tuple[Any, Any]]()
+    jumps = list[tuple[Any, Any]]()
     for key, whole in named.items():
         parts = _parts(whole, key, start)
         if whole.issuper:
@@ -91,7 +93,7 @@ def convert(named: dict[str, Any], start: float = 0.0, spacing: float = math.inf
 
     def timed(f: Any) -> Any:
         knots = np.unique(np.concatenate([np.ravel(edges), *_table_edges(f)]))
-        return Coefficient(f, start, knots - start, spacing) if callable(f) else f
+        return Coefficient(f, start, knots - start, spacing, _wrapped(f)) if callable(f) else f
 
     terms = [(matrix / (2 * math.pi), f) for matrix, f in terms]
     hamiltonian = [(banded(m, shape), timed(f)) if f else _with_frequencies(m, shape) for m, f in terms]
@@ -124,6 +126,14 @@ def _table_edges(value: Any) -> list[np.ndarray]:
     return _table_edges(value.__reduce__()) if composite else []
 
 
+def _wrapped(coefficient: Any) -> Callable[[np.ndarray], Any] | None:
+    """The Python function in a coefficient, with its arguments. QuTiP shows it only through `__reduce__`."""
+    match type(coefficient).__name__ == "FunctionCoefficient" and coefficient.__reduce__():
+        case _, _, (_, takes_keywords, dict(args), function, *_):
+            return functools.partial(function, **args) if takes_keywords else lambda t: function(t, args)
+    return None
+
+
 def _add_liouvillian(parts: list[tuple[Any, Any]], key: str, start: float, terms: list[Any], jumps: list[Any]) -> None:
     """A Hamiltonian that comes out not Hermitian is refused later, as any such is."""
     refusal = InputError(f"{key} is a superoperator that is not of Lindblad form; give H and c_ops themselves")
@@ -145,7 +155,8 @@ def _add_liouvillian(parts: list[tuple[Any, Any]], key: str, start: float, terms
 
 def _with_frequencies(matrix: Any, shape: dict[str, int]) -> Polynomial:
     """With each mode's own frequency as the coefficient of its n, by which a rotating frame turns."""
-    dims, diagonal = tuple(shape.values()), matrix.diagonal().real
+    dims = tuple(shape.values())
+    diagonal = matrix.diagonal().real
     frequencies = diagonal[np.ravel_multi_index(tuple(np.eye(len(dims), dtype=int)), dims, mode="clip")] - diagonal[0]
     linear = scipy.sparse.diags_array(frequencies @ np.indices(dims).reshape(len(dims), -1))
     return total(

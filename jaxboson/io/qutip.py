@@ -1,6 +1,5 @@
 """Models and evolved operators as QuTiP objects."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -18,8 +17,8 @@ from jaxboson.model.network import Network
 from jaxboson.model.signals import signal_at
 from jaxboson.model.system import Model, System
 from jaxboson.model.terms import numbered
-from jaxboson.solver.basis import Basis
-from jaxboson.tasks import paulis
+from jaxboson.results.result import Result
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.evolved import EvolvedOperator
 from jaxboson.trees import on_host
@@ -47,11 +46,12 @@ def to_qutip(source: Any, levels: Any = None, *, duration: float | None = None) 
         >>> print(len(c_ops), jb.to_qutip("n(q)", qubit).diag())
         1 [0. 1. 2.]
     """
-    qutip, model = imported(), source if isinstance(source, Network | System) else levels
+    qutip = imported()
+    model = source if isinstance(source, Network | System) else levels
     ladders = own_ladders(model) if isinstance(model, Network | System) else ()
     levels = levels.levels if isinstance(levels, Network | System) else levels
-    if hasattr(source, "to_dict"):
-        return _result(qutip, source)
+    if isinstance(source, Result):
+        return source._to_qutip(qutip)
     if isinstance(source, EvolvedOperator):
         return _evolved(qutip, source)
     own = source.levels if isinstance(source, Network | System) else None
@@ -75,10 +75,8 @@ def to_qutip(source: Any, levels: Any = None, *, duration: float | None = None) 
     def operators(monomials: Any, coefficients: np.ndarray) -> list[Any]:
         return [qobj(collect((m, coefficients[0, k].item()) for k, m in operator)) for operator in numbered(monomials)]
 
-    (hamiltonian,), drives = (
-        operators([terms.structure.constant], 2 * math.pi * terms.constant),
-        operators(terms.structure.drives, 2 * math.pi * terms.drives),
-    )
+    (hamiltonian,) = operators([terms.structure.constant], 2 * math.pi * terms.constant)
+    drives = operators(terms.structure.drives, 2 * math.pi * terms.drives)
     values = _Drives(model, float(duration or 0), len(drives))
     for k, drive in enumerate(drives):
         half = qutip.QobjEvo([drive, _Drive(values, k).at])
@@ -95,24 +93,6 @@ def imported() -> Any:
     except ImportError:
         raise InputError('QuTiP is not installed; run pip install "jaxboson[qutip]"') from None
     return qutip
-
-
-def _result(qutip: Any, result: Any) -> Any:
-    """A sweep gives nested lists."""
-
-    def each(arrays: np.ndarray, convert: Any) -> Any:
-        return convert(arrays) if arrays.ndim == 2 else [each(inner, convert) for inner in arrays]
-
-    if result.task == "density":
-        return each(
-            np.asarray(result.values), functools.partial(qutip.Qobj, dims=[[count for _, count in result.modes]] * 2)
-        )
-    if result.transfer is None:
-        raise InputError("to_qutip takes the result of a Density task, or of a Gate with channel=True")
-    qubits = len(next(iter(result.pauli)))
-    stacked = paulis.matrices(qubits).swapaxes(1, 2).reshape(4**qubits, -1)  # QuTiP stacks a matrix's columns
-    found = stacked.T @ np.asarray(result.transfer) @ stacked.conj() / 2**qubits
-    return each(found, functools.partial(qutip.Qobj, dims=[[[2] * qubits] * 2] * 2, superrep="super"))
 
 
 def _polynomial(source: Any) -> Polynomial:
@@ -134,7 +114,8 @@ class _Drives:
     """What multiplies each of a model's drives. It travels to QuTiP's parallel workers as the model alone."""
 
     def __init__(self, model: Model, duration: float, count: int) -> None:
-        self.arguments, self.last = (model, duration, count), (math.nan, np.zeros(0))
+        self.arguments = (model, duration, count)
+        self.last = (math.nan, np.zeros(0))
         self.signals = model_signals(model, np.full((1, 1), duration), 0.0)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -163,9 +144,7 @@ def _evolved(qutip: Any, operator: EvolvedOperator) -> Any:
     shape = tuple(map(max, operator._basis.levels, operator._basis.given))
     if math.prod(shape) > _MAX_STATES:
         raise InputError(f"QuTiP's product basis would have more than {_MAX_STATES:,} states; use block() instead")
-    index, entries = (
-        np.ravel_multi_index(tuple(operator.states.T), shape),
-        scipy.sparse.coo_array(operator.block()),
-    )
+    index = np.ravel_multi_index(tuple(operator.states.T), shape)
+    entries = scipy.sparse.coo_array(operator.block())
     placed = (entries.data, (index[entries.row], index[entries.col]))
     return qutip.Qobj(scipy.sparse.csr_matrix(placed, shape=(math.prod(shape),) * 2), dims=[list(shape)] * 2)

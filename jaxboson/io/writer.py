@@ -9,24 +9,25 @@ import tomli_w
 from jaxboson.algebra.polynomial import Polynomial, format_terms
 from jaxboson.errors import InputError
 from jaxboson.model.network import PARTS, Network
+from jaxboson.model.paths import UNITS, key_of, unit_in, unit_of
 from jaxboson.model.states import Coherent, Product, Stationary
-from jaxboson.studies import paths
-from jaxboson.tasks.gate import Gate
-from jaxboson.tasks.question import question
+from jaxboson.tasks.catalogue import TASKS
+from jaxboson.tasks.question import Task
 from jaxboson.tasks.series import Times
 
-_UNITS = paths.UNITS | {"frame": "GHz", "resolution": "GHz", "memory": "GB"}
+_UNITS = UNITS | {"frame": "GHz", "resolution": "GHz", "memory": "GB"}
 
 
 def write(experiment: Any) -> str:
-    network, task = experiment.model, experiment._problem.question.task
+    network = experiment.model
+    task = experiment._problem.question.task
     if not isinstance(network, Network):
         raise _no_file_form("a System")
     document = _table(experiment, skip=("model", "task", "sweep", "optimize", "fit"))
     for key in (key for key in PARTS if getattr(network, key)):
         document[key.removesuffix("s")] = [_table(part) for part in getattr(network, key)]
-    table = question(task).table
-    document[table] = _table(task) | ({"levels": _value("", task.levels)} if table in ("operator", "density") else {})
+    name, table = next((name, table) for name, table in TASKS.items() if isinstance(task, table.task))
+    document[name] = _table(task) | {key: _value(key, vars(task)[key]) for key in table.always_written}
     if experiment.sweep:
         document["sweep"] = _by_path(experiment.sweep.axes, network) | _table(experiment.sweep, skip=("axes",))
     if optimize := experiment.optimize:
@@ -55,7 +56,7 @@ def _table(part: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
         given = vars(part)[field.name]
         if field.name in skip or given is None or given is field.default:
             continue
-        bare = field.name in paths.UNITS and not paths.unit_in(part, field.name)
+        bare = field.name in UNITS and not unit_in(part, field.name)
         value = _value("" if bare else field.name, given)
         if value not in (None, {}) and (
             field.default is dataclasses.MISSING or value != _value(field.name, field.default)
@@ -65,7 +66,7 @@ def _table(part: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
 
 
 def _by_path(table: Any, network: Network) -> dict[str, Any]:
-    return {p: _value(paths.key_of(p) if paths.unit_of(p, network) else "", values) for p, values in table.items()}
+    return {p: _value(key_of(p) if unit_of(p, network) else "", values) for p, values in table.items()}
 
 
 def _value(key: str, value: Any) -> Any:
@@ -77,7 +78,7 @@ def _value(key: str, value: Any) -> Any:
         return str(value)
     if isinstance(value, Polynomial):
         return format_terms(value, digits=17)
-    if isinstance(value, Gate):
+    if isinstance(value, Task):
         return _table(value)
     if isinstance(value, Times):
         return value.count if value.listed is None else _value("duration", value.listed)

@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from threadpoolctl import ThreadpoolController
 
 _libraries = functools.cache(ThreadpoolController)
-_lock, _users, _limit = threading.Lock(), list[None](), contextlib.ExitStack()
+_lock = threading.Lock()
+_users = list[None]()
+_limit = contextlib.ExitStack()
 
 
 @contextlib.contextmanager

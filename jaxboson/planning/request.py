@@ -2,23 +2,29 @@
 
 import dataclasses
 import functools
-from typing import Literal
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxboson.errors import InputError
 from jaxboson.planning import machine
+from jaxboson.planning.flux_range import delivered
+from jaxboson.planning.purpose import RUN, Purpose
 from jaxboson.planning.settings import Settings
-from jaxboson.planning.swings import delivered
-from jaxboson.solver.layout import Backend
-from jaxboson.solver.treatments.full import Full
+from jaxboson.solver.device.layout import Backend
+from jaxboson.solver.loss.treatment import Treatment
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.steps.grid import Grid
 from jaxboson.tasks.question import Problem, Question
 from jaxboson.trees import assign
 
 MAX_STEPS = 10_000_000
 AFFORDABLE = 5e10
 """The most operations that are spent on a better method or estimate than the tolerance calls for."""
+_ALWAYS_FREE = 50e6
+"""Bytes for which the machine need not be asked."""
+_SHARE_OF_FREE_MEMORY = 0.8
 
 
 class Unsolvable(InputError):
@@ -33,6 +39,14 @@ class TooWide(InputError):
     """One point fits in memory, but the batch does not."""
 
 
+class Start(NamedTuple):
+    """A plan's choices, which a run tries first."""
+
+    basis: Basis
+    treatment: Treatment
+    grid: Grid
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     """One experiment, or a batch of so many points. Its problem is kept as it is solved, with its lines applied."""
@@ -40,25 +54,24 @@ class Request:
     problem: Problem
     settings: Settings
     points: int = 1
-    purpose: Literal["run", "plan", "tuning"] = "run"
-    """What is found for a plan or for tuning must hold for other numbers too, and have derivatives."""
+    purpose: Purpose = RUN
     waits: bool = True
     """Whether a wait may be crossed by its propagator, which an integral along the way would not see into."""
     headroom: float = 1.0
     """How many times larger a plan's numbers may grow."""
+    start: Start | None = None
 
     def __post_init__(self) -> None:
-        headroom = 2.0 if self.purpose == "tuning" else self.headroom
+        headroom = max(self.headroom, self.purpose.flux_headroom)
         assign(self, problem=delivered(self.problem, self.settings.tolerance, headroom))
 
-    @functools.cached_property
+    @property
     def question(self) -> Question:
         return self.problem.question
 
     @property
-    def asked(self) -> Full | None:
-        """The whole matrix, if nothing less will do for the user."""
-        return Full() if self.settings.residual == "full" and not self.question.timeless else None
+    def tolerance(self) -> float:
+        return self.settings.tolerance
 
     @functools.cached_property
     def backend(self) -> Backend:
@@ -67,16 +80,19 @@ class Request:
     @functools.cached_property
     def budget(self) -> float:
         """Bytes on each device."""
-        asked = self.settings.memory
-        return asked * 1e9 if asked else machine.agree(0.8 * machine.free_memory(jax.local_devices()[0]))
+        if self.settings.memory:
+            return self.settings.memory * 1e9
+        return machine.agree(_SHARE_OF_FREE_MEMORY * machine.free_memory(jax.local_devices()[0]))
 
     def affords(self, memory: float) -> bool:
-        """For a few megabytes, the machine need not be asked."""
-        return (memory <= 50e6 and not self.settings.memory) or memory <= self.budget
+        if memory <= _ALWAYS_FREE and not self.settings.memory:
+            return True
+        return memory <= self.budget
 
 
 def backend_for(settings: Settings) -> Backend:
-    return Backend(False, machine.precision(settings.precision) == "double", machine.device_count(settings.devices))
+    double = machine.precision(settings.precision) == "double"
+    return Backend(traced=False, double=double, devices=machine.device_count(settings.devices))
 
 
 def require_steps(steps: float, points: np.ndarray | bool = True) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.solver.treatments import NAMES
+from jaxboson.solver.loss.catalogue import NAMES
 from jaxboson.trees import assign
 
 

@@ -1,7 +1,6 @@
 """A request on one basis: what each treatment would cost there, and what it answers on a given grid."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,65 +9,55 @@ from jaxboson import progress
 from jaxboson.errors import InputError
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import spread
+from jaxboson.planning.answer import Answer
 from jaxboson.planning.request import Request, TooWide, Unsolvable, require_steps
-from jaxboson.solver import stationary
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.evolution import EVOLUTION_OPERATIONS, STEP_OPERATIONS
-from jaxboson.solver.grid import Grid
-from jaxboson.solver.probe import Scales
-from jaxboson.solver.sizes import Sizes
-from jaxboson.solver.timeline import Timeline
-from jaxboson.solver.timescales import TimeScales, time_scales
-from jaxboson.solver.treatments.base import COPIES, Lowered, Solution, Treatment, solve
-from jaxboson.solver.treatments.full import Full
+from jaxboson.solver.equations.sizes import Sizes
+from jaxboson.solver.equations.timeline import Timeline
+from jaxboson.solver.equations.timescales import TimeScales, time_scales
+from jaxboson.solver.loss.lowered import Lowered
+from jaxboson.solver.loss.no_jump import NoJump
+from jaxboson.solver.loss.treatment import Solution, Treatment, solve
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.steady import stationary
+from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS
+from jaxboson.solver.steps.grid import Grid
 from jaxboson.tasks.question import Problem
 
 GRIDS = 3
-"""A coarse and a fine grid take about this many times one coarse run."""
-
-
-class Answer(NamedTuple):
-    """One run, with a row for every point."""
-
-    solution: Solution
-    scales: Scales
-
-    @property
-    def values(self) -> np.ndarray:
-        return self.solution.outputs.values
-
-    def corrected(self, rough: "Answer", better: "Answer", share: float = 1.0) -> "Answer":
-        """This answer, moved by a share of what separates two others."""
-        values = self.values + np.where(np.isfinite(rough.values), share * (better.values - rough.values), 0)
-        outputs = self.solution.outputs._replace(values=values)
-        if outputs.coherences is not None:
-            change = better.solution.outputs.coherences - rough.solution.outputs.coherences
-            outputs = outputs._replace(coherences=outputs.coherences + share * change)
-        if outputs.angles is not None:  # an angle that has jumped to another maximum is left where it is
-            turn = np.angle(np.exp(1j * (better.solution.outputs.angles - rough.solution.outputs.angles)))
-            outputs = outputs._replace(angles=outputs.angles + share * turn * (abs(turn) < 0.1))
-        return self._replace(solution=self.solution._replace(outputs=outputs))
+"""An answer with its step error takes at least so many times the steps of the coarsest grid."""
+_BYTES = 16
+"""Of a complex number."""
+_CHUNK_ENTRIES = {"cpu": 2**15, "accelerator": 2**22}
+"""A CPU steps fastest from its cache, and an accelerator wants far more at once."""
+_FEWEST_VECTORS = 16
+"""A chunk of fewer gathers too little from each row."""
 
 
 class Trial:
-    """It remembers its runs, so a later stage of planning may ask for one again at no cost."""
+    """It remembers its runs, so any part of the planner may ask for one again at no cost."""
 
     def __init__(
         self, request: Request, basis: Basis, problem: Problem | None = None, timeline: Timeline | None = None
     ) -> None:
-        self.request, self.basis, self.problem, self._timeline = request, basis, problem or request.problem, timeline
+        self.request = request
+        self.basis = basis
+        self.problem = problem or request.problem
+        self._timeline = timeline
         self._answers: dict[tuple[Treatment, Grid], Answer] = {}
+        self._chunked: dict[tuple[Treatment, int], tuple[Treatment, float]] = {}
 
     def on(self, basis: Basis) -> "Trial":
+        if basis == self.basis:
+            return self
         return Trial(self.request, basis, self.problem, self.sketch.lowered.timeline)
 
     @functools.cached_property
     def sketch(self) -> "Trial":
         """The trial on which errors are measured."""
         task = self.problem.question.sketch(len(self.basis.modes))
-        return (
-            self if task is None else Trial(self.request, self.basis, self.problem._replace(task=task), self._timeline)
-        )
+        if task is None:
+            return self
+        return Trial(self.request, self.basis, self.problem._replace(task=task), self._timeline)
 
     @functools.cached_property
     def terms(self) -> Terms:
@@ -88,91 +77,131 @@ class Trial:
         found = time_scales(self.terms, self.lowered.timeline, self.basis)
         return TimeScales(*(spread(part, self.request.points) for part in found))
 
-    def chunked(self, treatment: Treatment, points: int = 1) -> tuple[Treatment, float]:
-        """The treatment with the largest chunk that fits, and the bytes that each device then needs.
+    @functools.cached_property
+    def kets(self) -> NoJump:
+        """The treatment that evolves the task's own states, forward and with no jump."""
+        return NoJump(forward=self.lowered.probe.for_vectors().backward)
 
-        A CPU steps fastest from its cache, and an accelerator wants far more. Fewer than 16 vectors gather too little.
-        """
-        probe, sizes, devices = treatment.facing(self.lowered.probe), self.sizes, self.request.backend.devices
-        entries = devices * (2**15 if jax.default_backend() == "cpu" else 2**22)
+    # Costs
+
+    def operations(self, treatment: Treatment, steps: float) -> float:
+        """Of one run. They depend on the problem alone, so every machine makes the same choices."""
+        probe = treatment.facing(self.lowered.probe)
+        overhead = treatment.evolutions(probe) * (EVOLUTION_OPERATIONS + steps * STEP_OPERATIONS)
+        return overhead + steps * self.request.points * treatment.operations(self.sizes, probe)
+
+    def step_operations(self, treatment: Treatment) -> float:
+        return self.operations(treatment, 1) - self.operations(treatment, 0)
+
+    def chunked(self, treatment: Treatment, points: int = 1) -> tuple[Treatment, float]:
+        """The treatment with the largest chunk that fits, and the bytes that each device then needs."""
+        if (treatment, points) not in self._chunked:
+            self._chunked[treatment, points] = self._largest_chunk(treatment, points)
+        return self._chunked[treatment, points]
+
+    def _largest_chunk(self, treatment: Treatment, points: int) -> tuple[Treatment, float]:
+        probe = treatment.facing(self.lowered.probe)
+        devices = self.request.backend.devices
+        entries = devices * _CHUNK_ENTRIES["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+        vectors = max(entries // (self.sizes.states * points), -(-_FEWEST_VECTORS * devices // points))
         readings = 4 * max(probe.marks.shape[1], 1) * probe.readings
-        for option in treatment.chunks(
-            sizes, probe, max(entries // (sizes.states * points), -(-16 * devices // points))
-        ):
-            shared = min(devices, points if points > 1 else option.chunk)
-            needed = sizes.tables + 16 * (option.memory(sizes, probe) + readings) * points // shared
+        for option in treatment.chunks(self.sizes, probe, vectors):
+            sharing = min(devices, points if points > 1 else option.chunk)
+            needed = self.sizes.tables + _BYTES * (option.memory(self.sizes, probe) + readings) * points // sharing
             if self.request.affords(needed):
                 break
         return option, needed
 
     def memory(self, treatment: Treatment) -> float:
         """Bytes for one point. Nothing is lowered unless the least that any task needs is there."""
-        least: float = self.sizes.tables + 16 * COPIES * self.sizes.states ** (2 if isinstance(treatment, Full) else 1)
+        least = self.sizes.tables + _BYTES * treatment.least_memory(self.sizes)
         if self.request.question.settles and self.request.affords(least):
-            least += 16 * stationary.memory(self.sizes)
-        return max(self.chunked(treatment)[1], least) if self.request.affords(least) else least
+            least += _BYTES * stationary.memory(self.sizes)
+        if not self.request.affords(least):
+            return least
+        return max(self.chunked(treatment)[1], least)
 
     def fits(self, treatment: Treatment) -> bool:
         return self.request.affords(self.memory(treatment))
 
     def require(self, treatment: Treatment) -> None:
-        if self.request.affords(needed := self.memory(treatment)):
+        if self.fits(treatment):
             return
         asked = self.request.settings.residual
         remedy = "" if asked in ("none", "auto") else f", choose another residual than {asked!r}"
         raise InputError(
-            f"{_count(self.basis.size)} states need {_gigabytes(needed)} of memory with residual = {asked!r}, "
-            f"and the budget is {_gigabytes(self.request.budget)}. Set or lower max_excitations, lower levels{remedy}, "
-            "or raise memory"
+            f"{_count(self.basis.size)} states need {_gigabytes(self.memory(treatment))} of memory with residual = "
+            f"{asked!r}, and the budget is {_gigabytes(self.request.budget)}. Set or lower max_excitations, lower "
+            f"levels{remedy}, or raise memory"
         )
 
-    def operations(self, treatment: Treatment, steps: float) -> float:
-        """Of one run. They depend on the problem alone, so every machine makes the same choices."""
-        probe = treatment.facing(self.lowered.probe)
-        arithmetic = self.request.points * treatment.operations(self.sizes, probe)
-        return treatment.evolutions(probe) * (EVOLUTION_OPERATIONS + steps * STEP_OPERATIONS) + steps * arithmetic
+    # Runs
 
-    def run(self, treatment: Treatment, grid: Grid, later: Treatment | None = None) -> Answer:
-        """A run that only prepares for a `later` treatment forecasts that one's time from its own speed."""
-        if (treatment, grid) not in self._answers:
-            self._answers[treatment, grid] = self._run(treatment, grid, later or treatment)
+    def has_run(self, treatment: Treatment, grid: Grid) -> bool:
+        return (treatment, grid) in self._answers
+
+    def run(self, treatment: Treatment, grid: Grid) -> Answer:
+        if not self.has_run(treatment, grid):
+            (self._answers[treatment, grid],) = self._run(treatment, grid)
         return self._answers[treatment, grid]
 
-    def _run(self, treatment: Treatment, grid: Grid, later: Treatment) -> Answer:
-        request, points, probe = self.request, self.request.points, treatment.facing(self.lowered.probe)
+    def run_with_half_steps(self, treatment: Treatment, coarse: Grid) -> None:
+        """Finds the answers on this grid and on that of half its steps in one run, if it still can."""
+        if treatment.doubles and coarse.steps and not self.has_run(treatment, coarse):
+            answers = self._run(treatment, coarse.with_half_steps())
+            self._answers[treatment, coarse.refined(2)], self._answers[treatment, coarse] = answers
+
+    def _run(self, treatment: Treatment, grid: Grid) -> list[Answer]:
+        request = self.request
         require_steps(grid.steps)
-        chunked, needed = self.chunked(treatment, points)
+        chunked, needed = self.chunked(treatment, request.points)
         if not request.affords(needed):
             self.require(treatment)
-            raise TooWide(f"{points} points need {_gigabytes(needed)} of memory at once; raise memory")
-        steps, remedy = chunked.evolutions(probe) * grid.steps, later.remedy
-        with progress.job(f"{treatment.name}, {self.basis.size:,} states", steps, "steps", remedy) as job:
-            first = treatment.name != "sampled" and all(earlier.name != later.name for earlier, _ in self._answers)
-            job.again = (
-                GRIDS * self.operations(later, grid.steps) / self.operations(treatment, grid.steps) if first else 1
-            )
-            solution = solve(self.lowered, chunked, grid, request.backend)
-        if (undecided := stationary.several(self.lowered.channels, solution.uncertainty)).any():
+            raise TooWide(f"{request.points} points need {_gigabytes(needed)} of memory at once; raise memory")
+        steps = chunked.evolutions(treatment.facing(self.lowered.probe)) * grid.steps * (1.5 if grid.doubling else 1)
+        with progress.job(f"{treatment.name}, {self.basis.size:,} states", steps, "steps", treatment.remedy) as job:
+            job.again = 1 if grid.doubling or self._answers else GRIDS  # finer grids will follow a first one
+            solutions = solve(self.lowered, chunked, grid, request.backend)
+        return [self._checked(treatment, solution) for solution in solutions]
+
+    def _checked(self, treatment: Treatment, solution: Solution) -> Answer:
+        undecided = stationary.several(self.lowered.channels, solution.uncertainty)
+        if undecided.any():
             raise Unsolvable(stationary.SEVERAL, undecided)
-        if (infinite := ~np.isfinite(solution.projections).all(1)).any():
-            raise Unsolvable(
-                "the evolution gives NaN or infinity; check the pulse shapes and the coefficients", infinite
-            )
-        outputs = jax.tree.map(lambda part: spread(part, points), solution.outputs)
-        return Answer(solution._replace(outputs=outputs), probe.scales(outputs.values))
+        infinite = ~np.isfinite(solution.projections).all(1)
+        if infinite.any():
+            message = "the evolution gives NaN or infinity; check the pulse shapes and the coefficients"
+            raise Unsolvable(message, infinite)
+        outputs = solution.outputs
+        if self.request.points > 1:
+            outputs = jax.tree.map(lambda rows: spread(rows, self.request.points), outputs)
+        scales = treatment.facing(self.lowered.probe).scales(outputs.values)
+        return Answer(solution._replace(outputs=outputs), scales)
+
+    # The tolerance's measure
 
     def size(self, values: np.ndarray, answer: Answer) -> np.ndarray:
-        """Of a difference of values at each point, in the tolerance's measure."""
+        """Of a difference of values at each point."""
         return self.request.question.measure(values) / answer.scales.unit
 
     def distance(self, one: Answer, other: Answer) -> np.ndarray:
         """Between two answers' values. Equal infinities agree."""
         return self.size(np.where(one.values == other.values, 0, one.values - other.values), other)
 
+    def step_gap(self, coarse: Answer, fine: Answer) -> float:
+        """Between two grids. A state's error shows in a value at about a tenth, unless by chance it does not."""
+        of_states = abs(coarse.solution.projections - fine.solution.projections).mean(1)
+        return float(np.maximum(self.distance(coarse, fine), fine.scales.typical * of_states / 10).max())
+
 
 def _count(number: int) -> str:
-    return f"{number:,}" if number < 10**15 else f"about 1e{number.bit_length() * 30103 // 100000}"
+    if number < 10**15:
+        return f"{number:,}"
+    digits = number.bit_length() * 30103 // 100000  # it may be too large for a float
+    return f"about 1e{digits}"
 
 
 def _gigabytes(size: float) -> str:
-    return f"{size / 1e9:.3g} GB" if size < 10**15 else f"{_count(int(size) // 10**9)} GB"
+    if size < 10**15:
+        return f"{size / 1e9:.3g} GB"
+    return f"{_count(int(size) // 10**9)} GB"

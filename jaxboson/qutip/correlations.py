@@ -118,7 +118,9 @@ def spectrum(
     if omega.ndim != 1 or not len(omega):
         raise InputError("wlist must list one or more angular frequencies")
     evolution = Evolution(evolving(H, c_ops, None), [0], read(None, tolerance))
-    later, earlier, rho = _operator(evolution, a_op, "a_op"), _operator(evolution, b_op, "b_op"), evolution.steady()
+    later = _operator(evolution, a_op, "a_op")
+    earlier = _operator(evolution, b_op, "b_op")
+    rho = evolution.steady()
     source = earlier @ rho - np.trace(earlier @ rho) * rho
     values, error = laplace_transform(evolution.model, later, source, omega, Settings(evolution.tolerance))
     evolution.error["step"] = max(evolution.error["step"], error)

@@ -39,7 +39,8 @@ class Evolution:
             raise InputError(f"{key} must list from 1 to {MAX_TIMES:,} times that do not fall, not {brief(times)}")
         self.model = mesolve.convert(named, self.times[0], options.spacing, edges)
         self.dims, self.size = mesolve.space(named["H"])
-        self.elapsed, self.tolerance = self.times - self.times[0], options.tolerance
+        self.elapsed = self.times - self.times[0]
+        self.tolerance = options.tolerance
         self.error = dict.fromkeys(("step", "residual", "truncation"), 0.0)
 
     def checked(self, given: Any, key: str) -> Any:
@@ -93,7 +94,7 @@ class Evolution:
 
     def _run(self, task: Task) -> np.ndarray:
         result = Experiment(self.model, task, tolerance=self.tolerance).run()
-        self.error |= {key: max(float(error), self.error[key]) for key, error in result.error.items()}
+        self.error |= {key: max(float(error), self.error[key]) for key, error in (result.error or {}).items()}
         return np.array(list(result.values.values())) if isinstance(task, Expect) else result.values
 
 

@@ -8,7 +8,8 @@ from jaxboson.errors import InputError, brief, unknown
 from jaxboson.io.qutip import imported
 from jaxboson.model import checks
 
-TOLERANCE, _TIGHTEST = 1e-6, 1e-10
+TOLERANCE = 1e-6
+_TIGHTEST = 1e-10
 """The first is QuTiP's own default `rtol`. Below the second, round-off is all that is left."""
 _FOLLOWED = {"store_states": None, "store_final_state": False, "normalize_output": True}
 LINEAR_SOLVE = """atol rtol tol maxiter sparse weight use_rcm use_wbm use_precond power_tol power_maxiter power_eps mtol
@@ -24,7 +25,8 @@ class Options(NamedTuple):
 
 
 def read(options: Any, tolerance: float | None) -> Options:
-    solver, options = imported().MESolver, {} if options is None else options
+    solver = imported().MESolver
+    options = {} if options is None else options
     if not isinstance(options, Mapping):
         raise InputError(f"options must be a dictionary, not {brief(options)}")
     integrators = solver.avail_integrators()

@@ -44,7 +44,8 @@ def mesolve(
         >>> print(result.expect[0].round(4))
         [1.     0.3679]
     """
-    named, settings = evolving(H, c_ops, args, tlist=tlist), read(options, tolerance)
+    named = evolving(H, c_ops, args, tlist=tlist)
+    settings = read(options, tolerance)
     evolution = Evolution(named, tlist, settings)
     pure = evolution.checked(rho0, "rho0").isket and len(named) == 1 and not named["H"].issuper
     return _result("sesolve" if pure else "mesolve", evolution, rho0, e_ops, settings.output)
@@ -77,7 +78,8 @@ def sesolve(
         >>> print(qutip.sesolve(qutip.sigmax(), qutip.basis(2, 0), [0, 0.5], e_ops=[qutip.sigmaz()]).expect[0].round(4))
         [1.     0.5403]
     """
-    named, settings = evolving(H, None, args, tlist=tlist), read(options, tolerance)
+    named = evolving(H, None, args, tlist=tlist)
+    settings = read(options, tolerance)
     if named["H"].issuper:
         raise InputError("H is a superoperator; give it to mesolve")
     evolution = Evolution(named, tlist, settings)
@@ -116,7 +118,9 @@ def propagator(
         0.5403
     """
     require_known(kwargs, ("tlist", "order", "boundary_conditions", "function_style", "compress", "copy"))
-    named, single, qutip = evolving(H, c_ops, args, **kwargs), isinstance(t, numbers.Real), imported()
+    named = evolving(H, c_ops, args, **kwargs)
+    single = isinstance(t, numbers.Real)
+    qutip = imported()
     edges = () if piecewise_t is None else checks.real(piecewise_t, "piecewise_t")
     evolution = Evolution(named, [0, t] if single else t, read(options, tolerance), "t", edges)
     whole = named["H"] if named["H"].issuper or len(named) == 1 else qutip.spre(named["H"])
@@ -163,12 +167,14 @@ def steadystate(
 
 def _result(name: str, evolution: Evolution, start: Any, e_ops: Any, options: dict[str, Any]) -> Any:
     """An operator's means come from a run of their own, so that the tolerance holds for them."""
-    qutip, pure = imported(), name == "sesolve"
+    qutip = imported()
+    pure = name == "sesolve"
     try:
         result = qutip.Result(e_ops, options, solver=name, stats={"method": "jaxboson", "error": evolution.error})
     except TypeError as error:
         raise InputError(f"e_ops must be operators, or functions of the time and the state: {error}") from None
-    given, result.error = {key: entry.op for key, entry in result.e_ops.items()}, evolution.error
+    given = {key: entry.op for key, entry in result.e_ops.items()}
+    result.error = evolution.error
     for key, operator in given.items():
         if is_qobj(operator) and not evolution.checked(operator, f"e_ops[{key!r}]").isoper:
             raise InputError(f"e_ops[{key!r}] must be an operator, not a {operator.type}; for a ket give its projector")
@@ -188,7 +194,8 @@ def _result(name: str, evolution: Evolution, start: Any, e_ops: Any, options: di
 
 
 def _states(evolution: Evolution, start: Any, pure: bool, which: slice, options: dict[str, Any]) -> list[Any]:
-    entries, size = start.full(), evolution.size
+    entries = start.full()
+    size = evolution.size
     if pure:
         found = evolution.kets(entries, which)
     elif start.issuper:
@@ -196,7 +203,8 @@ def _states(evolution: Evolution, start: Any, pure: bool, which: slice, options:
     elif start.isoperket:
         found = evolution.matrices(entries.reshape(size, size).T, which).swapaxes(1, 2).reshape(-1, size**2, 1)
     elif start.isket or start.isoper:
-        start, found = start.proj() if start.isket else start, evolution.matrices(entries, which)
+        start = start.proj() if start.isket else start
+        found = evolution.matrices(entries, which)
         found = (found + found.conj().swapaxes(1, 2)) / 2 if start.isherm else found
     else:
         raise InputError(f"rho0 must be a ket or a square matrix, not of shape {start.shape}")

@@ -17,7 +17,8 @@ def chip_map(axes: Any, network: Network, budget: dict[str, float], top: float |
 
     place = {mode.name: k for k, mode in enumerate(network.modes)}
     links = np.array([[place[name] for name in coupling.modes] for coupling in network.couplings], int).reshape(-1, 2)
-    own, shared = np.zeros(len(place)), np.zeros(len(links))
+    own = np.zeros(len(place))
+    shared = np.zeros(len(links))
     for names, share in budget.items():
         modes = [place[name] for name in names.split()]
         within = np.isin(links, modes).all(1)
@@ -26,7 +27,8 @@ def chip_map(axes: Any, network: Network, budget: dict[str, float], top: float |
         else:
             own[modes] += share / len(modes)
     top = top or max(own.max(), shared.max(initial=0), 1e-12)
-    style, points = {"cmap": "inferno_r", "norm": LogNorm(top / 1e3, top, clip=True)}, _layout(links, len(place))
+    style = {"cmap": "inferno_r", "norm": LogNorm(top / 1e3, top, clip=True)}
+    points = _layout(links, len(place))
     width = min(55 / len(place) ** 0.5, 8)
     axes.add_collection(LineCollection(points[links], array=shared.clip(1e-30), linewidths=width, **style))  # type: ignore[arg-type]
     dots = axes.scatter(
@@ -61,7 +63,8 @@ def _layout(links: np.ndarray, count: int) -> np.ndarray:
     firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1][1:]
     graph = graph + coo_array((np.full(len(firsts), 1.5), (firsts - 1, firsts)), shape=(count, count))
     hops = shortest_path(graph.toarray(), directed=False)
-    centre, random = np.eye(count) - 1 / count, np.random.default_rng(0)
+    centre = np.eye(count) - 1 / count
+    random = np.random.default_rng(0)
     sizes, axes = np.linalg.eigh(-centre @ hops**2 @ centre / 2)
     points = 0.01 * random.normal(size=(count, 2)) + np.pad(axes * sizes.clip(0) ** 0.5, [(0, 0), (2, 0)])[:, :-3:-1]
     weights = (hops > 0) / hops.clip(1) ** 2

@@ -30,7 +30,8 @@ def wigner(rho: Array, x: np.ndarray, p: np.ndarray) -> Array:
     from scipy.special import eval_genlaguerre, gammaln, xlogy  # slow to import
 
     doubled = math.sqrt(2) * (x + 1j * p[:, None]).ravel()
-    size, total = abs(doubled) ** 2, 0.0
+    size = abs(doubled) ** 2
+    total = 0.0
     for offset in range(rho.shape[-1]):
         m = np.arange(rho.shape[-1] - offset)[:, None]
         logs = (gammaln(m + 1) - gammaln(m + offset + 1) + xlogy(offset, size) - size) / 2

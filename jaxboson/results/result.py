@@ -1,80 +1,78 @@
-"""The result of an experiment."""
+"""What the results of all tasks share. Each task has a subclass, with its own fields, table and figure."""
 
-import re
+from __future__ import annotations
+
+import dataclasses
+import functools
+import importlib.metadata
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxboson import files
-from jaxboson.errors import InputError, warn
-from jaxboson.io import stim
+from jaxboson.errors import InputError
 from jaxboson.model import checks
-from jaxboson.model.network import Network
-from jaxboson.numerics import numpy_rules
-from jaxboson.planning.machine import is_writer
-from jaxboson.results import archive, figures, phase_space
-from jaxboson.results.fields import Fields, curves
-from jaxboson.results.spectrum import transform
-from jaxboson.results.summary import summary
-from jaxboson.studies.paths import unit_of
-from jaxboson.trees import is_traced, pytree
+from jaxboson.model.system import Model
+from jaxboson.numerics import Array
+from jaxboson.results import panels, tables
+from jaxboson.results.panels import NewFigure, Panel
+from jaxboson.results.sweeps import Swept
+from jaxboson.trees import assign, is_traced, record, static
 
-_IN_JSON = """axes times start fidelity leakage process_fidelity snr flip assignment_error angles budget transfer pauli
-conditional_phase swap_angle rates parameters uncertainties correlations chi2 gains offsets
-history stop failed residual error levels"""
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+VERSION = importlib.metadata.version("jaxboson")
+FORMAT = 4
+"""Of a stored result. A field that an older format lacks keeps its default."""
+
+Curves: TypeAlias = Mapping[str, Array]
+"""A result's quantities by their labels."""
+
+_BY_TASK: dict[str, type[Result]] = {}
+_MOST_SWEPT_PANELS = 6
+_COMMON_IN_JSON = ("axes", "parameters", "history", "stop", "failed", "residual", "error", "levels", "stats")
+_POSITIONS = """values times start fidelity leakage angles budget operator error levels warnings axes grid failed
+parameters history stop model experiment version slopes modes transfer pauli process_fidelity snr flip assignment_error
+iq photons rates conditional_phase swap_angle uncertainties correlations chi2 gains offsets data"""
+"""The order in which released programs may give the fields without their names."""
 
 
-@pytree
-class Result(Fields):
-    """What a run gives. A field that the task lacks is None. In a sweep, arrays gain its leading axes.
+class Variable(NamedTuple):
+    """An array for xarray, with the names of its axes after a sweep's, and the labels along those that have any."""
+
+    axes: tuple[str, ...]
+    values: Array
+    labels: list[str] | None = None
+
+
+@record
+class Result:
+    """What a run gives. Each task adds fields of its own, and those of other tasks read as None.
+
+    In a sweep, arrays gain its leading axes.
 
     Attributes:
         task: Which task it answers: "operator", "expect", "density", "correlate", "response", "gate", "layer",
             "readout", "steady", "entropy", "polynomial" or "fit".
-        values: The answer as an array, or as arrays by label, in the shape that the task's own entry gives. For a fit
-            it is the fitted curve at each row of `data`.
-        times: The times of the values in ns, of shape [times].
-        start: A correlation's t₀, in ns.
-        slopes: A correlation's rate of change at each time, per ns, over the next 5 ps.
-        fidelity: A gate's average fidelity.
-        leakage: The population that a gate leaves outside its qubits' levels 0 and 1.
-        conditional_phase: For a gate U on two qubits, the phase of U₀₀·U₁₁ over the determinant of its block on 01 and
-            10, from −π/2 to 3π/2. It is π for a CZ and 0 for an iSWAP.
-        swap_angle: θ, where that gate moves an excitation to the other qubit with the probability sin²θ. The tolerance
-            is not checked for these two.
-        process_fidelity: The process fidelity of all of a layer's gates together.
-        snr: A readout's signal-to-noise ratio.
-        flip: The chance that a readout's qubit has left 0, and that it has left 1, of shape [2].
-        assignment_error: The chance that a readout reports the wrong state.
-        iq: The readout resonator's ⟨a⟩ for the qubit in 0 and in 1, in the frame of the tone, of shape [2, times].
-        photons: That resonator's ⟨n⟩, in the same shape. The tolerance is not checked for `iq` and `photons`.
-        angles: A gate's virtual Z rotations, as the phase in radians that each adds to |1⟩, of shape [qubits].
-        budget: A gate's infidelity by cause. Its "leakage" is that without loss, which `leakage` includes.
-            For a layer, each cluster's share of −ln F_process by its modes' names, the largest first.
-        transfer: A gate's channel, as the real [d², d²] matrix Tr[P_i 𝓔(P_j)]/d over Pauli strings.
-        pauli: The chance of each Pauli error, such as "XI", after a gate. They add up to 1 − `leakage`.
-        rates: A layer's Pauli-Lindblad rate λ for each Pauli error, such as "X:q0 Z:q1", the largest first. Those below
-            a thousandth of the tolerance are left out.
-        modes: A density matrix's modes, each with its levels.
-        operator: The whole evolved operator, where it was asked for.
         residual: The name of the method that was used for loss. In a sweep it is the most complete of those used.
         error: The estimated errors, measured as the tolerance is. "step" comes from the time steps, "residual" from the
             method for loss, and "truncation" from the levels left out. Where they apply, "cluster" comes from the
             clusters left out, and "noise" from the mean over noise.
         levels: How many levels of each mode were kept.
+        stats: The work of the whole call, trial runs included. "runs" is how often the equation was solved, "steps" the
+            time steps taken, "states" the size of the largest basis, and "compilations" the programs compiled.
         warnings: The messages that the run warned with.
         axes: A sweep's values by path.
         grid: Whether the sweep ran every combination of them.
         failed: True at a sweep's points that gave no finite answer.
         parameters: The tuned or fitted values by path.
-        uncertainties: A fit's standard errors by path.
-        correlations: The correlation matrix of those errors, of shape [parameters, parameters].
-        chi2: A fit's χ² for each degree of freedom, if its data has sigma.
-        gains: With `scale`, each observable's gain.
-        offsets: With `scale`, each observable's offset.
-        data: A fit's columns by title, in GHz and ns. A second experiment's titles start with "2: ", and so on.
         history: The best objective after each step of an optimisation, or a fit's sum of squares, of shape [steps].
         stop: Why that ended. "reached" means an error below a tenth of the tolerance, "converged" that it had stopped
             falling, "steps" that the steps ran out, and "interrupted" that Ctrl-C was pressed.
@@ -89,13 +87,60 @@ class Result(Fields):
         [   0.  250.  500.  750. 1000.] (5,) True
     """
 
+    task: str = static()
+    residual: str = static()
+    error: dict[str, float] | None = None
+    levels: dict[str, int] | None = None
+    stats: dict[str, int] | None = None
+    warnings: tuple[str, ...] = static(default=())
+    axes: dict[str, np.ndarray] | None = None
+    grid: bool = static(default=True)
+    failed: np.ndarray | None = None
+    parameters: dict[str, Any] | None = None
+    history: np.ndarray | None = None
+    stop: str | None = static(default=None)
+    model: Model | None = None
+    experiment: str | None = static()
+    version: str = static(default=VERSION)
+
+    _in_json: ClassVar[tuple[str, ...]] = ()
+    """The task's own fields that `to_dict` gives."""
+
+    def __init_subclass__(cls, task: str | None = None) -> None:
+        if task:
+            _BY_TASK[task] = cls
+
+    def __new__(cls, task: str = "", *_: object, **__: object) -> Self:
+        """The task's name picks the subclass."""
+        chosen: Any = _BY_TASK.get(task, cls) if cls is Result else cls
+        return object.__new__(chosen)
+
+    def __init__(self, task: str, residual: str, *ordered: Any, **fields: Any) -> None:
+        defaults = _defaults(type(self))
+        given = dict(zip(_POSITIONS.split(), ordered, strict=False)) | fields
+        for name in given.keys() - defaults.keys():
+            if not _is_field(name):
+                raise TypeError(f"a Result has no field {name!r}")
+            if given[name] is None:
+                del given[name]
+        assign(self, **defaults | given | {"task": task, "residual": residual})
+        if callable(self.experiment):  # to write a long sequence out can take longer than to run it
+            vars(self)["_write"] = vars(self).pop("experiment")
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "experiment" and "_write" in vars(self):
+            assign(self, experiment=self._write())
+            del vars(self)["_write"]
+            return self.experiment
+        if not _is_field(name):
+            raise AttributeError(f"a Result has no attribute {name!r}")
+        return None
+
     def to_dict(self) -> dict[str, Any]:
         """The object that `jaxboson run --json` prints. Each value is [re, im]; NaN and infinity are None."""
-        found = {key: _plain(getattr(self, key)) for key in _IN_JSON.split() if getattr(self, key) is not None}
-        if self.task == "readout":  # they belong to `iq` and `photons`
-            del found["times"]
-        values = {} if self.values is None else {"values": _plain(self.values, pairs=True)}
-        return {"task": self.task, **values, **found, "warnings": list(self.warnings)}
+        names = (name for name in (*self._in_json, *_COMMON_IN_JSON) if getattr(self, name) is not None)
+        found = {name: _plain(getattr(self, name), pairs=name == "values") for name in names}
+        return {"task": self.task, **found, "warnings": list(self.warnings)}
 
     def save(self, path: files.PathLike) -> None:
         """Writes an .npz file for `load_result`, all at once or not at all.
@@ -103,150 +148,170 @@ class Result(Fields):
         Args:
             path: The file to write.
         """
-        if is_writer():
-            archive.save(self, path)
+        if files.is_writer():
+            files.write_archive(path, "result", FORMAT, _on_host(self._stored()))
 
-    def plot(self, path: files.PathLike | None = None) -> Any:
+    def plot(self, path: files.PathLike | None = None) -> Figure:
         """Draws the result, and returns the matplotlib figure.
 
         Args:
             path: A .png, .pdf, .svg, .jpg or .eps file. If it is given, the figure is saved there and not shown.
         """
-        figure = figures.figure(jax.device_get(self) if self.error is None else self, detached=path is not None)
-        if path is not None and is_writer():
+        import matplotlib.figure
+        import matplotlib.pyplot
+
+        # A figure that is unknown to pyplot needs no display.
+        new_figure: NewFigure = matplotlib.pyplot.figure if path is None else matplotlib.figure.Figure
+        fetched = jax.device_get(self) if self.error is None else self
+        figure = fetched._figure(new_figure)
+        if path is not None and files.is_writer():
             files.write(path, lambda file: figure.savefig(file, format=figure_format(path), dpi=130))
         return figure
 
-    def spectrum(self, frequencies: Any) -> np.ndarray:
-        """The transform ∫ C(t)·exp(2πi f (t − t₀)) dt over the saved times, in ns, of shape [frequencies].
-
-        For a correlation it is twice the real part, the power spectrum. For a response it is the complex
-        susceptibility. A mode at 5 GHz shows at f = 5 in ⟨a(t) a†(t₀)⟩, and at f = −5 in ⟨a†(t) a(t₀)⟩.
-
-        Args:
-            frequencies: In GHz. Times dt apart cannot tell frequencies 1/dt apart, so give the band
-                where the signal is.
-        """
-        if self.task not in ("correlate", "response") or self.times.shape[-1] < 2:
-            raise InputError("a spectrum needs a Correlate result with at least two times")
-        delays = self.times - np.asarray(self.start)[..., None]
-        check: Any = checks.frequency if isinstance(self.model, Network) else checks.real
-        frequencies = np.atleast_1d(check(frequencies, "frequencies"))
-        found = transform(delays, np.asarray(self.values), self.slopes, frequencies, isinstance(self.model, Network))
-        return found if self.task == "response" else 2 * found.real
-
-    @numpy_rules()
-    def wigner(self, x: Any, p: Any) -> Any:
-        """The Wigner function of one mode's `Density`, of shape [times, p, x], normalised as QuTiP's is.
-
-        It is that of the levels that were asked for, and warns if those above them could change it by 0.001.
-
-        Args:
-            x: The values of the quadrature x = (a + a†)/√2, of shape [x].
-            p: The values of the quadrature p, of shape [p].
-        """
-        if self.task != "density" or len(self.modes) != 1:
-            raise InputError("a Wigner function needs a Density result of one mode")
-        x, p = (np.ravel(checks.real(axis, key)) for axis, key in ((x, "x"), (p, "p")))
-        if not is_traced(self.values):
-            (mode, asked), noise = self.modes[0], sum((self.error or {}).values())
-            whole = (self.levels or {}).get(mode, asked + 1) <= asked
-            warn([] if whole else phase_space.spoilt(np.asarray(self.values), noise))
-        return phase_space.wigner(self.values, x, p)
-
-    def to_stim(self, targets: Any = None) -> str:
-        """The Pauli errors of a gate or a layer as Stim instructions, to put after the ideal gates.
-
-        Leakage is left out. A layer's errors are independent, each with the probability (1 − exp(−2λ))/2, and a
-        negative rate is left out. A gate's exclude each other, so Stim's `detector_error_model` needs
-        `approximate_disjoint_errors=True` for them.
-
-        Args:
-            targets: Stim's number for each of the gate's qubits, or for each of the layer's modes; 0, 1, … by default.
-                For a gate, more groups may follow. For a layer it may be a mapping from the modes' names.
-        """
-        if self.rates is not None and self.levels and not np.ndim(self.process_fidelity):
-            return stim.independent_errors(self.rates, list(self.levels), targets)
-        if self.pauli is None or np.ndim(self.leakage):
-            raise InputError("to_stim needs what run() gives for one Gate or Layer with channel=True, and not a sweep")
-        return stim.instructions(self.pauli, float(self.leakage), targets)
-
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> xarray.Dataset:
         """An `xarray.Dataset` with a variable for each quantity, and named axes with their units."""
         try:
             import xarray
         except ImportError:
             raise InputError('xarray is not installed; run pip install "jaxboson[xarray]"') from None
-        report = {"residual": self.residual} | {f"{key}_error": error for key, error in (self.error or {}).items()}
-        if self.task == "fit":
-            columns = self.data | {f"{label}, fitted": values for label, values in self.values.items()}
-            along = {title: "row" + re.sub(r"(?s)^(\d+): .*|.*", r"\1", title, count=1) for title in columns}
-            return xarray.Dataset({title: (along[title], column) for title, column in columns.items()}, attrs=report)
-        axes = self.axes or {}
-        outer = list(axes) if self.grid else ["point"]
-        inner = {
-            "gate": [],
-            "layer": [],
-            "polynomial": [],
-            "steady": [],
-            "readout": [],
-            "operator": ["row", "column"],
-            "density": ["time", "row", "column"],
-        }.get(self.task, ["time"])
-        coordinates = {
-            path: (
-                path if self.grid else "point",
-                v if v.ndim == 1 else np.arange(len(v)),
-                {"units": unit_of(path, self.model)},
-            )
-            for path, v in axes.items()
-        }
-        if self.times is not None:
-            rows = np.reshape(self.times, (-1, self.times.shape[-1]))
-            shared = np.all(rows == rows[0])
-            name, where, times = ("time", "time", rows[0]) if shared else ("t", [*outer, "time"], self.times)
-            coordinates[name] = (where, times, {"units": "ns"})
-        quantities = (
-            curves(self)
-            if self.task in ("gate", "layer", "expect", "steady", "readout", "polynomial")
-            else {"values": self.values}
-        )
-        variables = {label: ([*outer, *inner], np.asarray(values)) for label, values in quantities.items()}
-        if self.pauli is not None:
-            coordinates |= {name: (name, list(self.pauli), {}) for name in ("string", "output", "input")}
-            variables["pauli"] = ([*outer, "string"], np.stack(list(self.pauli.values()), -1))
-            variables["transfer"] = ([*outer, "output", "input"], np.asarray(self.transfer))
-        if self.rates:
-            coordinates["string"] = ("string", list(self.rates), {})
-            variables["rates"] = ([*outer, "string"], np.stack(list(self.rates.values()), -1))
-        if self.task == "readout":
-            variables |= {key: ([*outer, "prepared", "time"], np.asarray(vars(self)[key])) for key in ("iq", "photons")}
-        return xarray.Dataset(variables, coordinates, report)
+        outer = self._swept.dimensions
+        coordinates: dict[str, Any] = self._swept.coordinates() | self._coordinates()
+        variables = {}
+        for name, (inner, values, labels) in self._variables().items():
+            variables[name] = [*outer, *inner], np.asarray(values)
+            if labels is not None:
+                coordinates |= {axis: (axis, labels) for axis in inner}
+        errors = {f"{source}_error": size for source, size in (self.error or {}).items()}
+        return xarray.Dataset(variables, coordinates, {"residual": self.residual} | errors)
+
+    # What only some tasks can do is refused with the reason.
+
+    def spectrum(self, frequencies: ArrayLike) -> np.ndarray:
+        raise InputError("a spectrum needs a Correlate result with at least two times")
+
+    def wigner(self, x: ArrayLike, p: ArrayLike) -> Array:
+        raise InputError("a Wigner function needs a Density result of one mode")
+
+    def to_stim(self, targets: Any = None) -> str:
+        raise InputError("to_stim needs what run() gives for one Gate or Layer with channel=True, and not a sweep")
+
+    def _to_qutip(self, qutip: ModuleType) -> Any:
+        raise InputError("to_qutip takes the result of a Density task, or of a Gate with channel=True")
 
     def __repr__(self) -> str:
-        one = (
-            next(iter(self.values.values()))
-            if self.task == "steady"
-            else self.process_fidelity
-            if self.task == "layer"
-            else self.fidelity
-        )
-        single = np.ndim(one if self.times is None else self.times[..., 0]) == 0
-        if is_traced(self) or not (self.axes or (single and (self.task != "operator" or self.values.ndim == 2))):
+        if is_traced(self) or not (self.axes or self._is_one_point()):
             return f"Result of a traced or batched {self.task} task, with residual {self.residual!r}"
-        return summary(self)
+        body = [self._swept.table(self._swept_columns())] if self.axes else self._table()
+        method = tables.method_lines(self.error, self.residual, self.levels, self.model)
+        return "\n".join([*body, *self._tuning(), *method])
+
+    # A subclass gives its curves, its table and its panels. The rest follows from those, unless it says otherwise.
+
+    def _curves(self) -> Curves:
+        raise NotImplementedError
+
+    def _table(self) -> list[str]:
+        raise NotImplementedError
+
+    def _panels(self) -> list[Panel]:
+        raise NotImplementedError
+
+    def _is_one_point(self) -> bool:
+        """Under `vmap` it is not."""
+        return not any(map(np.ndim, self._curves().values()))
+
+    def _variables(self) -> dict[str, Variable]:
+        return {label: Variable((), values) for label, values in self._curves().items()}
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {}
+
+    def _swept_columns(self) -> Curves:
+        """Each has one number for each point."""
+        return self._shown()
+
+    def _swept_panels(self) -> list[Panel]:
+        columns = self._swept_columns().items()
+        return [functools.partial(self._swept.draw, label=label, values=values) for label, values in columns]
+
+    def _figure(self, new_figure: NewFigure) -> Figure:
+        if self.axes:
+            return panels.side_by_side(new_figure, self._swept_panels()[:_MOST_SWEPT_PANELS])
+        return panels.side_by_side(new_figure, self._panels() + self._convergence())
+
+    def _tuning(self) -> list[str]:
+        if not self.parameters or self.history is None:
+            return []
+        return tables.tuning_lines(self.parameters, len(self.history), self.stop, self.model)
+
+    def _stored(self) -> dict[str, Any]:
+        """As plain data. The model is left out, since the experiment's text holds it."""
+        text = self.experiment
+        return {name: value for name, value in vars(self).items() if name != "model"} | {"experiment": text}
+
+    @classmethod
+    def _restored(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        return stored | {"warnings": tuple(stored["warnings"])}
+
+    # For subclasses to use
+
+    @property
+    def _swept(self) -> Swept:
+        return Swept(self.axes or {}, self.grid, self.model)
+
+    def _shown(self) -> Curves:
+        """The curves for a person, without imaginary parts that are only the solver's round-off."""
+        noise = (self.error or {}).get("step", 0)
+        curves = self._curves().items()
+        return {label: values if (abs(np.imag(values)) > noise).any() else np.real(values) for label, values in curves}
+
+    def _convergence(self) -> list[Panel]:
+        if self.history is None or not len(self.history):
+            return []
+        return [functools.partial(panels.convergence, history=self.history)]
+
+
+def each_matrix(matrices: Array, convert: Callable[[np.ndarray], Any]) -> Any:
+    """Any leading axes become nested lists."""
+    array = np.asarray(matrices)
+    return convert(array) if array.ndim == 2 else [each_matrix(inner, convert) for inner in array]
+
+
+def classes() -> dict[str, type[Result]]:
+    """By the task's name."""
+    return dict(_BY_TASK)
+
+
+def stored_fields(path: files.PathLike) -> dict[str, Any]:
+    stored = files.read_archive(path, "result", FORMAT)
+    return _BY_TASK.get(stored["task"], Result)._restored(stored)
 
 
 def figure_format(path: files.PathLike) -> str:
     return checks.choice(Path(path).suffix[1:] or "png", "figure format", ("png", "pdf", "svg", "jpg", "jpeg", "eps"))
 
 
-def _plain(value: Any, pairs: bool = False) -> Any:
+def _defaults(cls: type[Result]) -> dict[str, Any]:
+    fields = dataclasses.fields(cls)
+    return {field.name: None if field.default is dataclasses.MISSING else field.default for field in fields}
+
+
+def _is_field(name: str) -> bool:
+    return any(name in cls.__dataclass_fields__ and not name.startswith("_") for cls in _BY_TASK.values())
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _on_host(entry) for key, entry in value.items()}
+    return np.asarray(value) if hasattr(value, "__array__") else value
+
+
+def _plain(value: Any, pairs: bool) -> Any:
     if isinstance(value, dict):
         return {key: _plain(entry, pairs) for key, entry in value.items()}
     array = np.asarray(value)
     if pairs or array.dtype.kind == "c":
         array = np.stack([array.real, np.where(np.isnan(array.real), np.nan, array.imag)], -1)
-    return (
-        np.where(np.isfinite(array), array.astype(object), np.array(None)) if array.dtype.kind == "f" else array
-    ).tolist()
+    if array.dtype.kind == "f":
+        array = np.where(np.isfinite(array), array.astype(object), np.array(None))
+    return array.tolist()

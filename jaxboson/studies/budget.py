@@ -7,13 +7,13 @@ import numpy as np
 from jaxboson.errors import InputError
 from jaxboson.model.equation import model_terms
 from jaxboson.model.noise import Noise
-from jaxboson.planning.averaging import settle
+from jaxboson.planning.noise.averaging import settle
+from jaxboson.planning.noise.shots import noise_of
 from jaxboson.planning.report import Report
 from jaxboson.planning.request import Request
-from jaxboson.planning.shots import noise_of
-from jaxboson.solver.layout import COMPILING
-from jaxboson.solver.treatments.base import solve
-from jaxboson.solver.treatments.first_order import FirstOrder, by_cause
+from jaxboson.solver.device.layout import COMPILING
+from jaxboson.solver.loss.first_order import FirstOrder, by_cause
+from jaxboson.solver.loss.treatment import solve
 from jaxboson.trees import changed
 
 
@@ -27,7 +27,8 @@ def error_budget(request: Request, report: Report) -> dict[str, float]:
         problem = request.problem
         return dataclasses.replace(request, problem=problem._replace(model=changed(problem.model, noise=noise)))
 
-    quiet, processes = with_only(), noise_of(request.problem)
+    quiet = with_only()
+    processes = noise_of(request.problem)
     parts = error_budget(quiet, settle(quiet))
     alone = [report.mean] if len(processes) == 1 else [settle(with_only(noise)).mean for noise in processes]
     costs = np.array([mean.quiet.values[0, 0] - mean.outputs.values[0, 0] for mean in alone if mean]).clip(0)
@@ -54,7 +55,8 @@ def _without_noise(report: Report, fidelity: float, leakage: float) -> dict[str,
         return every | {"coherent": 1 - fidelity - leakage, "leakage": leakage}
     masks = np.array([[label == only for label in structure.labels] for only in (None, *labels)])
     (lossless, leaked), *each = _with_only(report, masks)[:, :2]
-    unitary, lossy = np.array([1 - lossless - leaked, leaked]).clip(0), (lossless - np.array(each)[:, 0]).clip(0)
+    unitary = np.array([1 - lossless - leaked, leaked]).clip(0)
+    lossy = (lossless - np.array(each)[:, 0]).clip(0)
     # The causes overstate the loss by about its square. Any further excess is the steps' error, or loss that helps.
     excess = unitary.sum() + lossy.sum() - (1 - fidelity)
     for parts, most in ((lossy, 2 * lossy.sum() ** 2), (unitary, np.inf), (lossy, np.inf)):
@@ -67,12 +69,17 @@ def _without_noise(report: Report, fidelity: float, leakage: float) -> dict[str,
 
 def _with_only(report: Report, masks: np.ndarray) -> np.ndarray:
     """The gate's values with each row's channels, and no others."""
-    (treatment, grid, *_), trial = report.solved, report.trial
-    lowered, backend = trial.lowered, trial.request.backend
-    cheap = treatment.name == "full" and len(masks) * trial.operations(treatment, grid.steps) < COMPILING / 4
+    treatment = report.treatment
+    grid = report.grid
+    trial = report.trial
+    lowered = trial.lowered
+    backend = trial.request.backend
+    cheap = treatment.exact and len(masks) * trial.operations(treatment, grid.steps) < COMPILING / 4
     if cheap or grid.waits.any():  # the first-order integral has to be compiled, and cannot see inside a wait
         alone = (lowered.replace(terms=lowered.terms._replace(rates=lowered.terms.rates * row)) for row in masks)
-        return np.concatenate([solve(one, trial.chunked(treatment)[0], grid, backend).outputs.values for one in alone])
+        return np.concatenate(
+            [solve(one, trial.chunked(treatment)[0], grid, backend)[0].outputs.values for one in alone]
+        )
     trial.require(FirstOrder())
-    lossless, changes, _ = by_cause(lowered, grid.even(), backend, 1.0 * masks)
+    lossless, changes, _ = by_cause(lowered, grid.even(), backend, 1.0 * masks)[0]
     return lowered.probe.finish(lowered.probe.collect((lossless + changes)[:, 0])).values

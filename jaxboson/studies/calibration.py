@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxboson import files
+from jaxboson.clusters import plans as cluster_plans
 from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError, silenced
 from jaxboson.numerics import Array, numpy_rules
@@ -16,7 +17,6 @@ from jaxboson.studies.gates_apart import GatesApart
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import HEADROOMS, RUN_AWAY, Tuner
 from jaxboson.tasks.dressed import with_fixed_carriers
-from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import changed
 
@@ -26,9 +26,10 @@ _ALONE, _AMONG_NEIGHBOURS, _TOGETHER = range(3)
 class Calibration(Tuner):
     def __init__(self, optimize: Optimize, problem: Problem, settings: Settings, path: files.PathLike | None) -> None:
         super().__init__(optimize, problem, settings, path)
-        self.plain = isinstance(problem.task, Layer) and not callable(optimize.objective)
+        self.plain = problem.question.is_a_gate and not callable(optimize.objective)
         """Whether a layer's fidelity is what is tuned."""
-        self.stage, self.given = _ALONE if self.plain else _TOGETHER, self.best
+        self.stage = _ALONE if self.plain else _TOGETHER
+        self.given = self.best
 
     def _prepare(self) -> None:
         if self.stage != _TOGETHER and self.optimize.steps:
@@ -49,7 +50,8 @@ class Calibration(Tuner):
             starts = np.where(owned, self.u if self.stage == _ALONE else self.u[:1], self.best)
             starts[0] = starts[0] if np.array_equal(self.best, self.given) else self.best
             self.best = apart.tune(starts, self.given, self.stage == _AMONG_NEIGHBOURS, save)
-            self.u, self.stage = np.where(owned, self.best, self.u[:1] if owned.all() else self.u), self.stage + 1
+            self.u = np.where(owned, self.best, self.u[:1] if owned.all() else self.u)
+            self.stage = self.stage + 1
             self.checkpoint.save(self._snapshot, final=True)
 
     def _first(self, recipe: Any) -> Any:
@@ -78,7 +80,7 @@ class Calibration(Tuner):
         with silenced():
             others = chip_objective.with_offsets(self.optimize, self._at(self._values(self.best + 0.3)))[0]
             if found.has_rates:
-                recipes: Any = lambda headroom: clusters.fix(found, headroom)  # noqa: E731
+                recipes: Any = lambda headroom: cluster_plans.fix(found, headroom)  # noqa: E731
             else:
                 recipes = chip_objective.heavy_recipes(found, chip_objective.changes(found, others), grid)
         for headroom in HEADROOMS:
@@ -114,4 +116,5 @@ class Calibration(Tuner):
         if self.stage == _TOGETHER:
             super()._resume(saved)
         else:
-            self.u, self.best = saved["u"], saved["best"]
+            self.u = saved["u"]
+            self.best = saved["best"]

@@ -35,13 +35,14 @@ class Checkpoint:
     def __init__(
         self, path: files.PathLike | None, settings: Settings, points: Iterable[Problem], *subject: Any
     ) -> None:
-        self.path, self.due = path, 0.0
+        self.path = path
+        self.due = 0.0
         if path is None:
             return
         # The result does not depend on where it runs.
         self.subject = dataclasses.replace(settings, memory=None, devices=None), subject
         self.fingerprint = _digest((self.subject, list(map(_surveyed, points))), lambda _: "a function of time")
-        if machine.is_writer():
+        if files.is_writer():
             files.check_writable(path)
 
     def load(self) -> dict[str, Any] | None:
@@ -57,7 +58,7 @@ class Checkpoint:
     def save(self, state: Callable[[], Mapping[str, Any]], final: bool = False) -> None:
         """Writing takes at most a twentieth of the run."""
         began = time.monotonic()
-        if self.path is not None and machine.is_writer() and (final or began >= self.due):
+        if self.path is not None and files.is_writer() and (final or began >= self.due):
             content = {"fingerprint": self.fingerprint, "surveyed": True, "state": state()}
             files.write_archive(self.path, "checkpoint", FORMAT, content)
             self.due = began + 20 * (time.monotonic() - began)
@@ -65,7 +66,8 @@ class Checkpoint:
 
 def _surveyed(problem: Problem) -> list[np.ndarray]:
     """Each function of time as the solver sees it, to the digits that all machines agree on."""
-    model, found = problem.model, []
+    model = problem.model
+    found = []
     own = [np.reshape(p.duration, (-1, 1)) for p in getattr(model, "pulses", ()) if callable(p.shape)]
     for function, window in zip(functions_of(model), own or itertools.repeat(problem.final_time()), strict=False):
         edges = table_edges(function)

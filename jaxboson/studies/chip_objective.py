@@ -1,23 +1,25 @@
 """What the tuning of a chip minimises, as a sum over the clusters that its parameters change."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxboson.clusters import plans as cluster_plans
 from jaxboson.clusters import recipe as clusters
 from jaxboson.clusters.expansion import Expansion
 from jaxboson.clusters.graph import Cluster
-from jaxboson.clusters.parts import Chip, Part
+from jaxboson.clusters.parts.chip import Chip
+from jaxboson.clusters.parts.cutout import Part, in_order
+from jaxboson.clusters.parts.values import Discretisation
 from jaxboson.clusters.recipe import Bound, ClusterRecipe
-from jaxboson.clusters.sums import Sum, in_order
-from jaxboson.clusters.values import Discretisation
+from jaxboson.clusters.sums import Sum
 from jaxboson.numerics import Array, dot
-from jaxboson.solver.layout import Backend
+from jaxboson.solver.device.layout import Backend
 from jaxboson.studies import objective, paths
 from jaxboson.studies.objective import Optimize
 from jaxboson.tasks.dressed import with_fixed_carriers
-from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 
 _LIGHT = 0.1
@@ -30,7 +32,8 @@ Changes = Callable[[Part], bool]
 
 def changes(found: Sum, others: Sequence[Problem]) -> Changes:
     """Tells whether a part differs in any of these other problems."""
-    chips, levels = [Chip(other, found.chip.catalogue) for other in others], found.values.levels(found.grid)
+    chips = [Chip(other, found.chip.catalogue) for other in others]
+    levels = found.values.levels(found.grid)
 
     def differs(part: Part) -> bool:
         order = found.chip.arranged(part)
@@ -42,14 +45,16 @@ def changes(found: Sum, others: Sequence[Problem]) -> Changes:
 def changing(found: Sum, chosen: Mapping[Expansion, list[Cluster]], differs: Changes) -> tuple[dict, dict]:
     """The multiples of the parts that change, and of those that do not. A gate alone is kept for its leakage."""
     sites = {("lossless", Part(frozenset(site))): 0 for site in found.chip.sites.values()}
-    times = sites | clusters.multiples(found, chosen)
+    times = sites | cluster_plans.multiples(found, chosen)
     moving = {(order, part): multiple for (order, part), multiple in times.items() if differs(part)}
     return moving, {key: multiple for key, multiple in times.items() if multiple and key not in moving}
 
 
 def heavy_recipes(found: Sum, differs: Changes, grid: Discretisation) -> Callable[[float], ClusterRecipe]:
     """By their headroom. All that does not change, or weighs little, is a constant."""
-    constant, chosen, least = found.constant(), {}, _LIGHT * found.allowed()
+    constant = found.constant()
+    chosen = {}
+    least = _LIGHT * found.allowed()
     for e, weights in found.weights.items():
         small = 2 if e.order == "lossless" else int(e.order in (found.orders[1], "noise"))
         heavy = [c for c in weights if e.graph.size(c) <= small]
@@ -62,10 +67,10 @@ def heavy_recipes(found: Sum, differs: Changes, grid: Discretisation) -> Callabl
     for order in found.orders:
         found.values.solve(order, parts := in_order(part for own, part in still if own == order), grid)
         for part in parts:
-            answer = found.chip.terms[part.term][0] if found.chip.terms else 0
+            answer = found.chip.terms[part.term].observable if found.chip.terms else 0
             constant[answer] += still[order, part] * found.values.known[order, part, grid]
     rows = tuple(map(tuple, constant.tolist()))
-    return lambda headroom: clusters.fix_parts(found, moving, grid, headroom)._replace(constant=rows)
+    return lambda headroom: dataclasses.replace(cluster_plans.fix_parts(found, moving, grid, headroom), constant=rows)
 
 
 def with_offsets(optimize: Optimize, problem: Problem) -> tuple[list[Problem], Problem | None]:
@@ -81,7 +86,7 @@ def with_offsets(optimize: Optimize, problem: Problem) -> tuple[list[Problem], P
 
 def bind(optimize: Optimize, recipe: ClusterRecipe, problem: Problem) -> list[Bound]:
     problems, known = with_offsets(optimize, problem)
-    return clusters.bind(recipe, problems, known if isinstance(problem.task, Layer) else None)
+    return clusters.bind(recipe, problems, known if problem.question.is_a_gate else None)
 
 
 def by_gate(bound: Sequence[Bound], rows: Callable[[Bound], Array], owner: Mapping[int, int], gates: int) -> Array:

@@ -6,24 +6,23 @@ from typing import Any
 import numpy as np
 
 from jaxboson import files, progress
-from jaxboson.algebra.polynomial import Polynomial
-from jaxboson.clusters.growth import Growth
-from jaxboson.clusters.parts import Part, local_terms
-from jaxboson.clusters.report import Summed, report
+from jaxboson.clusters.growth import grow
+from jaxboson.clusters.parts.chip import local_terms
+from jaxboson.clusters.parts.cutout import Part
+from jaxboson.clusters.parts.values import Discretisation
+from jaxboson.clusters.plans import start_from
+from jaxboson.clusters.recipe import ClusterRecipe
+from jaxboson.clusters.report import Summed
 from jaxboson.clusters.sums import Sum
-from jaxboson.clusters.values import Discretisation
 from jaxboson.errors import InputError
-from jaxboson.model.network import Network
-from jaxboson.model.states import Product
 from jaxboson.planning import blas
-from jaxboson.planning.reach import Reach
+from jaxboson.planning.basis.limits import Limits
+from jaxboson.planning.plans.plan import Frozen
 from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
 from jaxboson.planning.trial import Trial
-from jaxboson.solver.treatments.no_jump import NoJump
+from jaxboson.solver.loss.no_jump import NoJump
 from jaxboson.studies.checkpoint import Checkpoint
-from jaxboson.tasks.expect import Expect
-from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 
 _WHOLE_STATES = 50_000
@@ -33,9 +32,10 @@ _LOCAL_MODES = 4
 
 def needs_clusters(problem: Problem, settings: Settings) -> bool:
     """Whether the task or the settings call for them."""
-    if not isinstance(problem.task, Layer) and settings.cluster is None:
+    question = problem.question
+    if not question.only_by_clusters and settings.cluster is None:
         return False
-    if not isinstance(problem.task, Layer) and not _is_local(problem):
+    if not question.is_local(problem.model):
         raise InputError(
             "cluster is for a Network's layer, or for its expectation values of polynomials from a product state"
         )
@@ -46,34 +46,31 @@ def needs_clusters(problem: Problem, settings: Settings) -> bool:
     return True
 
 
-def _is_local(problem: Problem) -> bool:
-    model, task, _ = problem
-    if not (isinstance(task, Expect) and isinstance(model, Network) and isinstance(task.state, Product)):
-        return False
-    return all(isinstance(observable, Polynomial) for _, observable in task.observables)
-
-
 def prefers_clusters(problem: Problem, settings: Settings) -> bool:
     """Whether nothing forbids them, and the whole network is too large."""
-    if len(problem.model.levels) <= _LOCAL_MODES or not _is_local(problem):
+    if len(problem.model.levels) <= _LOCAL_MODES or not problem.question.is_local(problem.model):
         return False
     if settings.max_excitations is not None or settings.residual != "auto":
         return False
-    large = Reach(problem, settings.tolerance, None).first.size > _WHOLE_STATES
-    return large and all(len(term.modes) <= _LOCAL_MODES for _, term in local_terms(problem))
+    large = Limits(problem, settings.tolerance, None).first.size > _WHOLE_STATES
+    return large and all(len(term.operator.modes) <= _LOCAL_MODES for term in local_terms(problem))
 
 
 def by_clusters(
-    problem: Problem, settings: Settings, path: files.PathLike | None = None, earlier: Sum | None = None
+    problem: Problem,
+    settings: Settings,
+    path: files.PathLike | None = None,
+    earlier: Sum | None = None,
+    frozen: Frozen | None = None,
 ) -> Summed | None:
     """The sum, or None where the network is better solved whole."""
     if needs_clusters(problem, settings):
-        return summed(problem, settings, path, earlier)
+        return summed(problem, settings, path, earlier, frozen)
     if not prefers_clusters(problem, settings):
         return None
-    fits = Trial(Request(problem, settings), Reach(problem, settings.tolerance, None).first).fits(NoJump())
+    fits = Trial(Request(problem, settings), Limits(problem, settings.tolerance, None).first).fits(NoJump())
     try:
-        found = summed(problem, settings, path, earlier)
+        found = summed(problem, settings, path, earlier, frozen)
     except InputError:
         if fits:
             return None
@@ -82,7 +79,11 @@ def by_clusters(
 
 
 def summed(
-    problem: Problem, settings: Settings, path: files.PathLike | None = None, earlier: Sum | None = None
+    problem: Problem,
+    settings: Settings,
+    path: files.PathLike | None = None,
+    earlier: Sum | None = None,
+    frozen: Frozen | None = None,
 ) -> Summed:
     checkpoint = Checkpoint(path, settings, [problem], problem)
 
@@ -91,20 +92,22 @@ def summed(
         checkpoint.save(lambda: _snapshot(found))
 
     found = Sum(problem, settings, done, earlier)
+    if isinstance(frozen, ClusterRecipe):
+        start_from(found, frozen)
     if saved := checkpoint.load():
         _resume(found, saved)
     with progress.job("clusters", None, "clusters", "set a smaller cluster") as job, blas.one_thread():
         try:
-            (growth := Growth(found)).run()
+            return grow(found)
         finally:
             checkpoint.save(lambda: _snapshot(found), final=True)
-    return report(found, growth.mixed)
 
 
 def _snapshot(found: Sum) -> dict[str, Any]:
     known = found.values.known
     keys = json.dumps([[order, sorted(part.cluster), part.term, *grid] for order, part, grid in known])
-    values, ends = np.concatenate([np.zeros(0), *known.values()]), np.cumsum(list(map(len, known.values())), dtype=int)
+    values = np.concatenate([np.zeros(0), *known.values()])
+    ends = np.cumsum(list(map(len, known.values())), dtype=int)
     return {"keys": np.frombuffer(keys.encode(), np.uint8), "values": values, "ends": ends}
 
 

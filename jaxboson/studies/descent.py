@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxboson import compiler
+from jaxboson import programs, work
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array, numpy_rules
 
 _MEMORY = 50
 _ADAM_RATE = 0.05
-_DECREASE, _CURVATURE = 1e-4, 0.9
+_DECREASE = 1e-4
+_CURVATURE = 0.9
 """Wolfe's conditions on a step's length."""
 _MOST_TRIES = 12
 _STRETCH = 3.0
@@ -39,7 +40,8 @@ class Descent:
         if isinstance(method, str):
             lbfgs = optax.chain(optax.scale_by_lbfgs(_MEMORY), optax.scale(-1))
             method = lbfgs if self.searches else optax.adam(_ADAM_RATE)
-        self.method, self.identity = optax.with_extra_args_support(method), " ".join(_names(method.update))
+        self.method = optax.with_extra_args_support(method)
+        self.identity = " ".join(_names(method.update))
         try:
             like = jax.eval_shape(self.method.init, jax.ShapeDtypeStruct(u.shape[1:], jnp.result_type(float)))
         except (TypeError, AttributeError, ValueError) as error:
@@ -48,8 +50,9 @@ class Descent:
         self.decisive = self.searches or any(hasattr(node, "grad") for node in _nodes(like))
         """Whether a step that gains little means that little is left."""
 
-    def compile(self, loss: Callable[[Array], Array], hasty: bool) -> None:
-        """`loss` takes [starts, size] to [starts]. If `hasty`, the compiler spares its full effort."""
+    def compile(self, loss: Callable[[Array], Array], hasty: bool, each: work.Work) -> None:
+        """`loss` takes [starts, size] to [starts], and does `each` work. If `hasty`, the compiler spares its effort."""
+        self.each = each
 
         def one(u: Array) -> Array:
             return loss(u[None])[0]
@@ -70,7 +73,7 @@ class Descent:
             (slope,) = pull_back(jnp.ones_like(value))
             return value, slope, *jax.vmap(update, (0, 0, 0, 0, None))(u, value, slope, state, fresh)
 
-        self.evaluate = jax.jit(evaluate, compiler_options=compiler.options(hasty=hasty))
+        self.evaluate = programs.Closure(evaluate, hasty=hasty)
 
     def blank(self, starts: int) -> list[np.ndarray]:
         return [np.zeros((starts, *leaf.shape), leaf.dtype) for leaf in jax.eval_shape(_plain, self.like)]
@@ -78,6 +81,7 @@ class Descent:
     def at(self, u: np.ndarray, state: list[np.ndarray] | None) -> Point:
         """With no state, the method starts afresh."""
         found = self.evaluate(u, self.blank(len(u)) if state is None else state, state is None)
+        work.add(**vars(self.each))
         return Point(u, *jax.device_get(found))
 
     def step(self, here: Point) -> Point:
@@ -89,8 +93,11 @@ class Descent:
 
     def _search(self, here: Point) -> Point:
         """A start that finds no lower point stays where it is."""
-        descent, best = (here.slope * here.update).sum(1), here
-        length, low, high = np.ones(len(descent)), 0 * descent, np.inf + 0 * descent
+        descent = (here.slope * here.update).sum(1)
+        best = here
+        length = np.ones(len(descent))
+        low = 0 * descent
+        high = np.inf + 0 * descent
         pending = descent < 0
         for _ in range(_MOST_TRIES):
             if not pending.any():
@@ -101,7 +108,8 @@ class Descent:
             taken = pending & lower & (found.value < np.where(flatter, here.value, best.value))
             best = jax.tree.map(lambda new, old, taken=taken: np.where(taken, new.T, old.T).T, found, best)
             pending &= ~(lower & flatter)
-            low, high = np.where(lower, length, low), np.where(lower, high, length)
+            low = np.where(lower, length, low)
+            high = np.where(lower, high, length)
             with np.errstate(all="ignore"):
                 vertex = np.nan_to_num(-descent * length / (2 * (found.value - here.value - descent * length)))
                 shorter = np.where(low > 0, (low + high) / 2, length * vertex.clip(0.1, 0.5))

@@ -1,6 +1,7 @@
 """Tunes each gate of a layer on its own, or among its idle neighbours. The gates are the rows of one batch."""
 
 import dataclasses
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxboson import progress
+from jaxboson.clusters import plans as cluster_plans
 from jaxboson.clusters import recipe as clusters
-from jaxboson.clusters.growth import Growth
+from jaxboson.clusters.growth import choose_grid
 from jaxboson.clusters.recipe import ClusterRecipe
 from jaxboson.clusters.sums import Sum
 from jaxboson.errors import InputError, silenced
 from jaxboson.model.equation import timed
 from jaxboson.model.line import Line
+from jaxboson.model.paths import key_of
 from jaxboson.model.pulse import Pulse
 from jaxboson.numerics import Array, numpy_rules, put, take
 from jaxboson.planning.settings import Settings
@@ -25,7 +28,6 @@ from jaxboson.studies.descent import Descent
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import HEADROOMS, RUN_AWAY
 from jaxboson.studies.parameters import Parameter
-from jaxboson.tasks.layer import gates_of
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import changed
 
@@ -40,17 +42,22 @@ class GatesApart:
 
     def __init__(self, optimize: Optimize, problem: Problem, settings: Settings, free: Sequence[Parameter]) -> None:
         network: Any = problem.model
-        self.optimize, self.problem, self.settings, self.free = optimize, problem, settings, free
-        self.gates = gates_of(problem.task, network)  # type: ignore[arg-type]
+        self.optimize = optimize
+        self.problem = problem
+        self.settings = settings
+        self.free = free
+        self.gates = problem.question.gates(network)
         self.gate_of: dict[Any, int] = {qubit: k for k, gate in enumerate(self.gates) for qubit in gate.qubits}
         self.links = [c for c in network.couplings if len(set(map(self.gate_of.get, c.modes))) > 1]
         inner = (c for c in network.couplings if c.name and len(set(map(self.gate_of.get, c.modes))) == 1)
         self.gate_of |= {coupling.name: self.gate_of[coupling.modes[0]] for coupling in inner}
-        pulses, ends = {pulse.name: pulse for pulse in network.pulses}, np.cumsum([p.start.size for p in free])
-        self.paths, places = defaultdict[int, list[str]](list), defaultdict[int, list[int]](list)
+        pulses = {pulse.name: pulse for pulse in network.pulses}
+        ends = np.cumsum([p.start.size for p in free])
+        self.paths = defaultdict[int, list[str]](list)
+        places = defaultdict[int, list[int]](list)
         for parameter, end in zip(free, ends, strict=True):
             pulse = pulses.get(parameter.path.partition(".")[0])
-            if pulse and pulse.mode in self.gate_of and paths.key_of(parameter.path) not in _TIMING:
+            if pulse and pulse.mode in self.gate_of and key_of(parameter.path) not in _TIMING:
                 self.paths[self.gate_of[pulse.mode]].append(parameter.path)
                 places[self.gate_of[pulse.mode]] += range(end - parameter.start.size, end)
         width = max(map(len, places.values()), default=0)
@@ -59,19 +66,25 @@ class GatesApart:
 
     def tune(self, u: np.ndarray, given: np.ndarray, neighbours: bool, save: Callable[..., None]) -> np.ndarray:
         """The flat vector with each gate at its best, from these [starts, size] and from the `given` one."""
-        history, base, rows = list[float](), u[0], u[:, self.index].reshape(-1, self.index.shape[1])
+        history = list[float]()
+        base = u[0]
+        rows = u[:, self.index].reshape(-1, self.index.shape[1])
         label = "gates among their neighbours" if neighbours else "gates alone"
         with progress.job(label, self.optimize.steps, "iterations", "lower the optimiser's steps") as job:
             while len(history) < self.optimize.steps:
-                recipe, descent = self._recipe(self._flat(base, rows), neighbours), Descent("lbfgs", rows)
-                descent.compile(lambda rows, recipe=recipe: self._loss(recipe, base, neighbours, rows), hasty=False)  # type: ignore[misc]
-                here, since = descent.at(rows, None), len(history)
+                recipe = self._recipe(self._flat(base, rows), neighbours)
+                descent = Descent("lbfgs", rows)
+                loss = functools.partial(self._loss, recipe, base, neighbours)
+                descent.compile(loss, hasty=False, each=recipe.work)
+                here = descent.at(rows, None)
+                since = len(history)
                 if not history and self._covered(recipe, given[None], neighbours):  # it may have been tuned before
                     other = descent.at(np.concatenate([given[self.index], rows[len(self.index) :]]), None)
                     here = descent.at(np.where((other.value < here.value)[:, None], other.u, here.u), None)
                 while len(history) < self.optimize.steps:
                     ahead = descent.step(here)
-                    values, rows = ahead.value.reshape(-1, len(self.index)), ahead.u
+                    values = ahead.value.reshape(-1, len(self.index))
+                    rows = ahead.u
                     best = self._flat(base, rows.reshape(*values.shape, -1)[values.argmin(0), range(len(self.index))])[
                         0
                     ]
@@ -88,7 +101,8 @@ class GatesApart:
 
     def _flat(self, base: np.ndarray, rows: Array) -> Array:
         """[starts, size]"""
-        rows, (real,) = rows.reshape(-1, self.index.size), np.nonzero(self.index.ravel() >= 0)
+        rows = rows.reshape(-1, self.index.size)
+        (real,) = np.nonzero(self.index.ravel() >= 0)
         return put(np.tile(base, (len(rows), 1)), (slice(None), self.index.ravel()[real]), take(rows, real))
 
     def _apart(self, u: Array, neighbours: bool) -> tuple[Problem, dict[str, Array]]:
@@ -96,7 +110,8 @@ class GatesApart:
         values = parameters.physical(self.free, u, self.problem)
         own = {path: values[path] for some in self.paths.values() for path in some}
         network: Any = changed(paths.with_values(self.problem, own).model, noise=())
-        modes, cut = {mode.name: mode for mode in network.modes}, set(map(id, self.links))
+        modes = {mode.name: mode for mode in network.modes}
+        cut = set(map(id, self.links))
         couplings = [c for c in self.problem.model.couplings if id(c) not in cut]  # type: ignore[union-attr]
         for link in self.links if neighbours else ():
             for near, far in (pair for pair in (link.modes, link.modes[::-1]) if self.gate_of[pair[0]] in self.paths):
@@ -119,15 +134,13 @@ class GatesApart:
         with silenced():
             settings = dataclasses.replace(self.settings, cluster=None)
             found = Sum(self._apart(u[0], neighbours)[0], settings, lambda _: None)
-            Growth(found).start(judge=False)
-            (expansion,), differs = (
-                found.expansions,
-                chip_objective.changes(found, [self._apart(u[0] + 0.3, neighbours)[0]]),
-            )
+            choose_grid(found)
+            (expansion,) = found.expansions
+            differs = chip_objective.changes(found, [self._apart(u[0] + 0.3, neighbours)[0]])
             pairs = [cluster for cluster in expansion.clusters if expansion.graph.size(cluster) <= 2]
             times = chip_objective.changing(found, {expansion: pairs}, differs)[0]
         for headroom in HEADROOMS:
-            recipe = clusters.fix_parts(found, times, found.grid._replace(halvings=0), headroom)
+            recipe = cluster_plans.fix_parts(found, times, found.grid._replace(halvings=0), headroom)
             if self._covered(recipe, u, neighbours):
                 return recipe
         raise InputError(RUN_AWAY)
@@ -140,7 +153,8 @@ class GatesApart:
     @numpy_rules()
     def _loss(self, recipe: ClusterRecipe, base: np.ndarray, neighbours: bool, rows: Array) -> Array:
         """−ln F of each gate at each start, with its penalties."""
-        backend, row = recipe.backend._replace(traced=True), {gate: k for k, gate in enumerate(self.paths)}
+        backend = recipe.backend._replace(traced=True)
+        row = {gate: k for k, gate in enumerate(self.paths)}
         place = {name: k for k, name in enumerate(self.problem.model.levels)}
         owner = {place[qubit]: row[k] for k in row for qubit in self.gates[k].qubits}
         sites = {place[q]: tuple(map(place.__getitem__, gate.qubits)) for gate in self.gates for q in gate.qubits}

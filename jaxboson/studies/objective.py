@@ -12,26 +12,21 @@ from jaxtyping import Complex, Float
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
+from jaxboson.model.paths import key_of
 from jaxboson.model.points import LISTS, one_point
-from jaxboson.numerics import Array, squared, take
-from jaxboson.planning.execution import has_steps_for, lower, mean_outputs
-from jaxboson.planning.plan import Recipe
-from jaxboson.solver.evolution import Evolution
-from jaxboson.solver.forms import overlaps
-from jaxboson.solver.grid import Grid
-from jaxboson.solver.layout import Backend, Layout
-from jaxboson.solver.probe import Outputs
-from jaxboson.solver.program import Node
-from jaxboson.solver.treatments.base import Lowered, solve
+from jaxboson.numerics import Array, squared
+from jaxboson.planning.plans.recipe import Recipe
+from jaxboson.solver.device.layout import Backend, Layout
+from jaxboson.solver.loss.lowered import Lowered
+from jaxboson.solver.readings.forms import overlaps
+from jaxboson.solver.readings.interfaces import Node
+from jaxboson.solver.readings.probe import Outputs
+from jaxboson.solver.steps.evolution import Evolution
+from jaxboson.solver.steps.grid import Grid
 from jaxboson.studies import paths
 from jaxboson.tasks.dressed import with_fixed_carriers
-from jaxboson.tasks.expect import Expect
-from jaxboson.tasks.gate import Gate
-from jaxboson.tasks.layer import Layer
-from jaxboson.tasks.question import Problem
-from jaxboson.tasks.readout import Readout
-from jaxboson.tasks.steady import Steady
-from jaxboson.trees import assign, changed
+from jaxboson.tasks.question import Problem, question
+from jaxboson.trees import assign
 
 MAX_OFFSETS = 10_000
 
@@ -99,12 +94,11 @@ class Optimize:
 
 
 def check(optimize: Optimize, problem: Problem) -> None:
-    task = problem.task
-    if not callable(optimize.objective) and not isinstance(task, Gate | Layer | Readout | Expect | Steady):
+    if not callable(optimize.objective) and not problem.question.has_objective:
         raise InputError("this task has no default objective; pass a function as objective")
-    if "leakage" in optimize.penalties and not isinstance(task, Gate | Layer):
+    if "leakage" in optimize.penalties and not problem.question.is_a_gate:
         raise InputError("penalties: leakage needs a gate or a layer, whose qubits say what counts as leaked")
-    if optimize.penalties.keys() - {"leakage"} and "samples" not in map(paths.key_of, optimize.parameters):
+    if optimize.penalties.keys() - {"leakage"} and "samples" not in map(key_of, optimize.parameters):
         raise InputError("penalties: power and roughness act on tuned samples, and parameters has none")
     paths.with_values(problem, {path: paths.value_at(problem, path) for path in optimize.parameters})
     for path, shifts in optimize.offsets.items():
@@ -114,13 +108,11 @@ def check(optimize: Optimize, problem: Problem) -> None:
 
 def loss(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array], backend: Backend) -> Array:
     """[starts]: the objective at these values, each with a leading axis of starts."""
-    weights, points, starts = (
-        optimize.penalties,
-        _points(optimize, recipe, problem, values),
-        len(next(iter(values.values()))),
-    )
-    lowered = lower(recipe, points)
-    total = task_loss(optimize, points, mean_outputs(recipe, solve(lowered, recipe.treatment, recipe.grid, backend)))
+    weights = optimize.penalties
+    points = _points(optimize, recipe, problem, values)
+    starts = len(next(iter(values.values())))
+    lowered = recipe.lower(points)
+    total = task_loss(optimize, points, recipe.mean(recipe.solve(lowered, backend)))
     if "leakage" in weights:
         total = total + weights["leakage"] * mean_leakage(lowered, recipe.grid, backend)[:: recipe.shots]
     total = jnp.broadcast_to(total, starts * len(combinations(optimize))).reshape(starts, -1).mean(1)
@@ -129,8 +121,9 @@ def loss(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str,
 
 def penalties(optimize: Optimize, values: dict[str, Array]) -> Array:
     """[starts]: those on the tuned samples."""
-    weights, total = optimize.penalties, 0.0
-    for samples in (v for path, v in values.items() if paths.key_of(path) == "samples"):
+    weights = optimize.penalties
+    total = 0.0
+    for samples in (v for path, v in values.items() if key_of(path) == "samples"):
         total += weights.get("power", 0) * squared(samples).mean(1)
         total += weights.get("roughness", 0) * squared(jnp.diff(samples)).sum(1) / samples.shape[1]
     return total
@@ -138,7 +131,7 @@ def penalties(optimize: Optimize, values: dict[str, Array]) -> Array:
 
 def covered(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array]) -> bool:
     """Whether the recipe holds at these values, with every offset."""
-    return bool(has_steps_for(recipe, lower(recipe, _points(optimize, recipe, problem, values))).all())
+    return bool(recipe.has_steps_for(recipe.lower(_points(optimize, recipe, problem, values))).all())
 
 
 def combinations(optimize: Optimize) -> np.ndarray:
@@ -147,46 +140,32 @@ def combinations(optimize: Optimize) -> np.ndarray:
 
 def _points(optimize: Optimize, recipe: Recipe, problem: Problem, values: dict[str, Array]) -> Problem:
     """A point for each start and each combination of offsets, the starts the more significant."""
-    shifts, starts = combinations(optimize), len(next(iter(values.values())))
+    shifts = combinations(optimize)
+    starts = len(next(iter(values.values())))
     tuned = paths.with_values(
         problem, {p: v[0] if starts == 1 else v.repeat(len(shifts), 0) for p, v in values.items()}
     )
     if not optimize.offsets:
         return tuned
-    blind, moved = _blind(recipe, tuned), {}
+    blind = _blind(recipe, tuned)
+    moved = {}
     for path, column in zip(optimize.offsets, np.tile(shifts, (starts, 1)).T, strict=True):
-        moved[path] = paths.value_at(blind, path) + (column[:, None] if paths.key_of(path) in LISTS else column)
+        moved[path] = paths.value_at(blind, path) + (column[:, None] if key_of(path) in LISTS else column)
     return paths.with_values(blind, moved)
 
 
 def _blind(recipe: Recipe, problem: Problem) -> Problem:
     """The problem with its defaults fixed, since the experimenter does not know of an offset."""
-    task = problem.task
-    if isinstance(task, Gate) and task.frame is None:
-        task = changed(task, frame=lower(recipe, problem).probe.frequencies[:: recipe.shots])  # type: ignore[attr-defined]
+    task = question(problem.task).blind(lambda: recipe.lower(problem).probe)
     return Problem(with_fixed_carriers(problem.model), task, problem.duration)
 
 
 def task_loss(optimize: Optimize, points: Problem, outputs: Outputs) -> Array:
-    if isinstance(points.task, Readout):
-        own = callable(optimize.objective)
-        error = (
-            _own_loss(optimize.objective, points, outputs)
-            if own
-            else points.question.fields(outputs)["assignment_error"]
-        )
-        return error + abs(error) * _too_bright(outputs.photons, points.task.max_photons or np.inf)
     if callable(optimize.objective):
-        return _own_loss(optimize.objective, points, outputs)
-    if isinstance(points.task, Gate | Layer):
-        return 1 - outputs.values[:, 0]
-    last = (outputs.values if outputs.times is None else take(outputs.values, outputs.times[0].argmax(), 2)).real.sum(1)
-    return last if optimize.objective == "minimize" else -last
-
-
-def _too_bright(photons: Float[Array, "P 2 times"], limit: float) -> Float[Array, " P"]:
-    """A steep wall, which starts a little below the limit so that the optimum stays under it."""
-    return 300 * (jnp.maximum(photons / (0.97 * limit) - 1, 0) ** 2).sum((1, 2))
+        found = _own_loss(optimize.objective, points, outputs)
+    else:
+        found = points.question.objective(outputs, optimize.objective == "minimize")
+    return points.question.constrained(found, outputs)
 
 
 def _own_loss(objective: Any, points: Problem, outputs: Outputs) -> Array:
@@ -230,8 +209,10 @@ class _Inside(NamedTuple):
 
 
 def mean_leakage(lowered: Lowered, grid: Grid, backend: Backend) -> Array:
-    probe, kets = lowered.probe, lowered.probe.kets(np.arange(lowered.probe.count))
-    inside = Evolution(lowered.lossless, grid, backend, kets.shape, integrand=_Inside(probe.bras), nodes="quadrature")(
-        kets
+    probe = lowered.probe
+    kets = lowered.probe.kets(np.arange(lowered.probe.count))
+    evolution = Evolution(
+        lowered.lossless, grid, backend, kets.shape, integrand=_Inside(probe.bras), nodes="quadrature"
     )
+    (inside,) = evolution(kets)
     return 1 - inside.totals / probe.count / lowered.timeline.duration[:, 0]

@@ -10,17 +10,16 @@ import numpy as np
 from jaxboson import files, progress
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array, numpy_rules
-from jaxboson.planning.averaging import settle
-from jaxboson.planning.plan import make_recipe
+from jaxboson.planning.noise.averaging import settle
+from jaxboson.planning.plans.headroom import make_recipe
+from jaxboson.planning.purpose import TUNING
 from jaxboson.planning.request import Request, Unsolvable
 from jaxboson.planning.settings import Settings
-from jaxboson.solver.layout import COMPILING
+from jaxboson.solver.device.layout import COMPILING
 from jaxboson.studies import objective, parameters, paths
 from jaxboson.studies.checkpoint import Checkpoint
 from jaxboson.studies.descent import Descent, Point
 from jaxboson.studies.objective import Optimize
-from jaxboson.tasks.gate import Gate
-from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.question import Problem
 
 HEADROOMS = 1.15 * 1.3 ** np.arange(20)
@@ -31,7 +30,8 @@ _FINER = 1.05
 """A tuned pulse that needs this many times the steps it was tuned on is tuned again."""
 _PATIENCE = {True: 40, False: 200}
 """Steps, with a line search and without, over which the best loss must fall by `_GAIN` of the tolerance."""
-_GAIN, _REACHED = 1 / 20, 1 / 10
+_GAIN = 1 / 20
+_REACHED = 1 / 10
 _NUDGE = 0.01
 
 
@@ -43,7 +43,9 @@ class Tuned(NamedTuple):
 
 class Tuner:
     def __init__(self, optimize: Optimize, problem: Problem, settings: Settings, path: files.PathLike | None) -> None:
-        self.optimize, self.problem, self.settings = optimize, problem, settings
+        self.optimize = optimize
+        self.problem = problem
+        self.settings = settings
         self.free = parameters.parameters(problem, optimize.parameters, optimize.bounds)
         start = parameters.flat_start(self.free)
         points = (paths.with_values(problem, self._values(u)) for u in (start, start + 0.3))
@@ -53,7 +55,9 @@ class Tuner:
         # No drive at all is a saddle, where every slope is 0.
         silent = not any(np.any(paths.value_at(problem, path)) for path in optimize.parameters)
         self.u = start + noise * np.where(np.arange(optimize.starts) > 0, 1.0, _NUDGE * silent)[:, None]
-        self.descent, self.best, self.best_value = Descent(optimize.method, self.u), start, np.inf
+        self.descent = Descent(optimize.method, self.u)
+        self.best = start
+        self.best_value = np.inf
         self.history: list[float] = []
         self.hasty = False
         self.found: Any = None
@@ -79,7 +83,8 @@ class Tuner:
         """Improves the start by some cheaper means, where there is one."""
 
     def _descend(self, job: progress.Job) -> str:
-        recipe, stop = self._recipe()[0], "steps"
+        recipe = self._recipe()[0]
+        stop = "steps"
         while len(self.history) < self.optimize.steps:
             stop = self._descend_on(recipe, job)
             if len(self.history) >= self.optimize.steps:
@@ -97,14 +102,17 @@ class Tuner:
         return bool((recipe.basis.find(self.needed.states) >= 0).all())
 
     def _descend_on(self, recipe: Any, job: progress.Job) -> str:
-        descent, since, stop = self.descent, len(self.history), "steps"
-        descent.compile(functools.partial(self._loss, recipe), self.hasty)
+        descent = self.descent
+        since = len(self.history)
+        stop = "steps"
+        descent.compile(functools.partial(self._loss, recipe), self.hasty, recipe.work)
         self.best_value = np.inf  # values from another recipe no longer count
         here = self._first(recipe)
         while stop == "steps" and len(self.history) < self.optimize.steps:
             self._note(here.u, here.value)
             ahead = descent.step(here)
-            self.u, self.state = ahead.u, here.state
+            self.u = ahead.u
+            self.state = here.state
             if not self._covered(recipe, np.where(np.isfinite(ahead.u), ahead.u, self.best)):
                 stop = "outgrown"
                 break
@@ -112,7 +120,8 @@ class Tuner:
                 self._note(ahead.u, ahead.value)
             self.history.append(self.best_value)
             job.update(1, f"objective {self.best_value:.3e}")
-            stop, here = self._verdict(since, moved=not np.array_equal(here.u, ahead.u)), ahead
+            stop = self._verdict(since, moved=not np.array_equal(here.u, ahead.u))
+            here = ahead
             self.checkpoint.save(self._snapshot)
         self.checkpoint.save(self._snapshot, final=True)
         return stop
@@ -123,12 +132,10 @@ class Tuner:
         return self.descent.at(self.u, self.state)
 
     def _verdict(self, since: int, moved: bool) -> str:
-        tolerance, recent, patience = self.settings.tolerance, self.history[since:], _PATIENCE[self.descent.decisive]
-        if (
-            isinstance(self.problem.task, Gate | Layer)
-            and self.optimize.objective is None
-            and recent[-1] < _REACHED * tolerance
-        ):
+        tolerance = self.settings.tolerance
+        recent = self.history[since:]
+        patience = _PATIENCE[self.descent.decisive]
+        if self.problem.question.is_a_gate and self.optimize.objective is None and recent[-1] < _REACHED * tolerance:
             return "reached"
         flat = len(recent) > patience and recent[-patience] - recent[-1] < _GAIN * min(tolerance, abs(recent[-1]))
         return "converged" if flat or (self.descent.decisive and not moved) else "steps"
@@ -137,25 +144,27 @@ class Tuner:
         if not np.isfinite(values).any() and not self.history:
             raise Unsolvable("the objective is NaN or infinite at the start; check the objective and the pulses")
         if np.nanmin(values, initial=np.inf) < self.best_value:
-            self.best, self.best_value = u[np.nanargmin(values)], float(np.nanmin(values))
+            self.best = u[np.nanargmin(values)]
+            self.best_value = float(np.nanmin(values))
 
     def _recipe(self) -> tuple[Any, int]:
         """For the best point, with the headroom to cover every start and offset. Also the steps that it needs."""
         self.u = np.where(np.isfinite(self.u).all(1, keepdims=True), self.u, self.best)
         tuned = paths.with_values(self.problem, self._values(self.u[0] if len(self.u) == 1 else self.best))
-        request = Request(tuned, self.settings, purpose="tuning", waits="leakage" not in self.optimize.penalties)
+        request = Request(tuned, self.settings, purpose=TUNING, waits="leakage" not in self.optimize.penalties)
         points = len(self.u) * math.prod(map(len, self.optimize.offsets.values()))
         report = settle(request)
-        (treatment, grid, *_), self.needed = report.solved, report.truncation.needed
-        if treatment.name == "sampled":
+        treatment = report.treatment
+        grid = report.grid
+        self.needed = report.selection.needed
+        if not treatment.differentiable:
             raise InputError("the sampled residual has no gradient; lower levels, or set residual = 'first-order'")
         quick = report.trial.operations(treatment, grid.steps) * points < _QUICK
-        self.hasty = quick and treatment.name != "full"  # whose arithmetic needs the optimiser
+        self.hasty = quick and not treatment.exact  # whose arithmetic needs the optimiser
         for headroom in HEADROOMS[quick:]:
             recipe = make_recipe(report, headroom)
-            recipe = (
-                recipe._replace(overlaps=()) if len(self.u) > 1 or self.history else recipe
-            )  # pulses may have piled up
+            if len(self.u) > 1 or self.history:  # pulses may have piled up
+                recipe = dataclasses.replace(recipe, overlaps=())
             if self._covered(recipe, self.u):
                 return recipe, grid.steps
         raise InputError(RUN_AWAY)
@@ -185,10 +194,13 @@ class Tuner:
         }
 
     def _resume(self, saved: dict[str, Any]) -> None:
-        self.u, self.best, self.history = saved["u"], saved["best"], saved["history"].tolist()
+        self.u = saved["u"]
+        self.best = saved["best"]
+        self.history = saved["history"].tolist()
         if self.descent.searches:  # L-BFGS soon rebuilds its curvature
             return
-        state, blank = list(saved["state"].values()), self.descent.blank(len(self.u))
+        state = list(saved["state"].values())
+        blank = self.descent.blank(len(self.u))
         same = [leaf.shape for leaf in state] == [leaf.shape for leaf in blank]
         if not same or saved.get("method", self.descent.identity) != self.descent.identity:
             raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxboson.errors import InputError
 from jaxboson.model import checks
+from jaxboson.model.paths import key_of, unit_of
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array, namespace
 from jaxboson.studies import paths
@@ -60,7 +61,7 @@ def physical(free: Sequence[Parameter], u: Array, problem: Problem) -> dict[str,
     values = {
         p.path: p.value(part.reshape((*u.shape[:-1], *p.start.shape))) for p, part in zip(free, parts, strict=True)
     }
-    for path in (path for path in values if paths.key_of(path) == "rise"):
+    for path in (path for path in values if key_of(path) == "rise"):
         duration = path.partition(".")[0] + ".duration"
         values[path] = xp.minimum(
             values[path], (values[duration] if duration in values else paths.value_at(problem, duration)) / 2
@@ -69,7 +70,9 @@ def physical(free: Sequence[Parameter], u: Array, problem: Problem) -> dict[str,
 
 
 def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
-    value, key, duration = paths.value_at(problem, path), paths.key_of(path), problem.final_time().item()
+    value = paths.value_at(problem, path)
+    key = key_of(path)
+    duration = problem.final_time().item()
     if key == "crosstalk" and np.iscomplexobj(value):
         if bounds is not None:
             raise InputError(f"{path} is complex, so it takes no bounds; leave them out")
@@ -81,31 +84,28 @@ def _parameter(problem: Problem, path: str, bounds: Any) -> Parameter:
     part = None if path == "duration" else problem.model[path.partition(".")[0]]
     if key == "samples":
         return _samples(path, part, bounds)
-    unit, scale = paths.unit_of(path, problem.model), scale_of(problem, path)
+    unit = unit_of(path, problem.model)
+    scale = scale_of(problem, path)
     low, high = _natural_limits(key, value, part, duration)
     if bounds is not None:
         if not bounds[0] <= value <= bounds[1]:
             raise InputError(f"{path} starts at {value:g} {unit}, outside its bounds; change one or the other")
-        low, high = (
-            max(bounds[0], low if low < value else value),
-            bounds[1] if key != "rise" else min(bounds[1], high),
-        )
+        low = max(bounds[0], low if low < value else value)
+        high = bounds[1] if key != "rise" else min(bounds[1], high)
     return _between(path, value, scale, low, high)
 
 
 def scale_of(problem: Problem, path: str) -> float:
     """The change of one number that turns the state by about a radian, or else a sixth of its size."""
-    value, key, duration = (
-        float(np.max(abs(paths.value_at(problem, path)))),
-        paths.key_of(path),
-        float(problem.final_time().max()),
-    )
+    value = float(np.max(abs(paths.value_at(problem, path))))
+    key = key_of(path)
+    duration = float(problem.final_time().max())
     radian = 1 / (2 * math.pi * (duration or 1))
     if key in ("", "static", "pink"):
         return value / 6 or (radian / 6 if key else _UNKNOWN_SCALE)
     # A circuit's frequency moves by some GHz per flux quantum, and by a tenth of EJ's change or ten times EC's.
     scales = {"phase": 1.0, "drag": 1.0, "ej": 10 * radian, "ec": radian / 10, "height": 0.02, "crosstalk": 0.02}
-    by_unit = {"GHz": radian, "": radian / 4}.get(paths.unit_of(path, problem.model))
+    by_unit = {"GHz": radian, "": radian / 4}.get(unit_of(path, problem.model))
     return scales.get(key, by_unit or (value or duration) / 6)
 
 
@@ -125,7 +125,8 @@ def _named(path: str, value: Any, bounds: Any, scale: float | None, rate: bool) 
 def _between(path: str, value: Any, scale: float, low: float, high: float) -> Parameter:
     if math.isinf(high - low):
         return Parameter(path, np.zeros(np.shape(value)), value, scale, None)
-    centre, radius = (low + high) / 2, (high - low) / 2
+    centre = (low + high) / 2
+    radius = (high - low) / 2
     stiffness = min(scale / radius, 1.0)
     start = np.arcsin(np.clip((value - centre) / radius, -_INSIDE, _INSIDE)) / stiffness
     return Parameter(path, start, centre, radius, stiffness)
@@ -150,7 +151,8 @@ def _samples(path: str, pulse: Any, bounds: Any) -> Parameter:
     planar = pulse.kind == "drive"
     if planar and low != -high:
         raise InputError(f"{path}: a drive's samples are complex, so their bounds are a magnitude, as in [-0.5, 0.5]")
-    centre, radius = (low + high) / 2, (high - low) / 2
+    centre = (low + high) / 2
+    radius = (high - low) / 2
     reach = (
         2
         * math.pi
@@ -160,6 +162,7 @@ def _samples(path: str, pulse: Any, bounds: Any) -> Parameter:
         * pulse.duration
         / math.sqrt(len(pulse.samples))
     )
-    stiffness, scaled = 1 / max(reach, 1.0), (pulse.samples - centre) / radius
+    stiffness = 1 / max(reach, 1.0)
+    scaled = (pulse.samples - centre) / radius
     u = np.sign(scaled) * np.arcsin(np.minimum(np.abs(scaled), _INSIDE)) / stiffness
     return Parameter(path, np.stack([u.real, u.imag], -1) if planar else u, centre, radius, stiffness, planar)

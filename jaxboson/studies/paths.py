@@ -1,4 +1,4 @@
-"""Paths: "NAME.KEY" for a network's number, a name for a `System`'s, and "duration" for the final time."""
+"""Reads and sets a problem's numbers by their paths."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,41 +9,11 @@ from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.functions import PerPoint
 from jaxboson.model.network import Network
+from jaxboson.model.paths import key_of
 from jaxboson.model.system import Model, has_units
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import Number
-
-UNITS = (
-    dict.fromkeys(("frequency", "anharmonicity", "strength", "amplitude", "carrier", "energies", "ej", "ec"), "GHz")
-    | dict.fromkeys(("static", "pink", "band"), "GHz")
-    | dict.fromkeys(("t1", "t2", "duration", "start", "delay", "drag", "rise", "sigma", "time"), "ns")
-    | dict.fromkeys(("samples", "asymmetry", "flux", "height", "crosstalk"), "")
-    | {"temperature": "K", "phase": "rad"}
-)
-
-
-def key_of(path: str) -> str:
-    """One of `UNITS`, or "" for a number that the user has named."""
-    key = "crosstalk" if ".crosstalk." in path else path.rpartition(".")[2].strip().lower()
-    return key if key in UNITS and ("." in path or path == "duration") else ""
-
-
-def unit_in(part: Any, key: str) -> str:
-    """The size of a pulse or of noise is a bare number where it is a flux."""
-    in_flux = key in ("amplitude", "static", "pink") and getattr(part, "kind", None) == "flux"
-    return "" if in_flux else UNITS.get(key, "")
-
-
-def unit_of(path: str, model: Any) -> str:
-    name = path.partition(".")[0]
-    parts: Any = (*model.pulses, *model.noise) if isinstance(model, Network) else ()
-    return unit_in(next((part for part in parts if part.name == name), None), key_of(path))
-
-
-def labelled(path: str, model: Any) -> str:
-    """With its unit, for a table or an axis."""
-    return f"{path} ({unit})" if (unit := unit_of(path, model)) else path
 
 
 def listed(given: Any, purpose: str) -> tuple[str, ...]:

@@ -9,12 +9,12 @@ from jaxboson import progress
 from jaxboson.model.system import System
 from jaxboson.numerics import numpy_rules
 from jaxboson.planning import blas
-from jaxboson.planning.reach import Reach
+from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
 from jaxboson.planning.trial import Trial
-from jaxboson.solver.stationary import Solver
-from jaxboson.solver.treatments.steady import SteadyState
+from jaxboson.solver.loss.steady import SteadyState
+from jaxboson.solver.steady.stationary import Solver
 from jaxboson.tasks.question import Problem
 from jaxboson.tasks.steady import Steady
 
@@ -30,11 +30,13 @@ def laplace_transform(
     settings: Settings,
 ) -> tuple[Complex[np.ndarray, " S"], float]:
     """∫₀^∞ Tr[observable·exp(𝓛t)·source]·exp(−iωt) dt for a traceless source, and its relative error."""
-    problem, found = Problem(model, Steady([observable]), None), []
-    trial = Trial(Request(problem, settings), Reach(problem, settings.tolerance, None).first)
+    problem = Problem(model, Steady([observable]), None)
+    found = []
+    trial = Trial(Request(problem, settings), Limits(problem, settings.tolerance, None).first)
     trial.require(SteadyState())
     lowered = trial.lowered
-    solver, probe = Solver(lowered.lossless, lowered.channels, lowered.basis, trial.request.backend), lowered.probe
+    solver = Solver(lowered.lossless, lowered.channels, lowered.basis, trial.request.backend)
+    probe = lowered.probe
     with blas.one_thread(), progress.job("spectrum", len(omega), "frequencies", "ask for fewer frequencies") as job:
         for some in np.array_split(omega, -(-len(omega) // _AT_ONCE)):
             readings, missed = solver.resolvent(

@@ -11,23 +11,25 @@ from jaxboson import files, progress
 from jaxboson.errors import InputError
 from jaxboson.model import checks
 from jaxboson.model.equation import functions_of
+from jaxboson.model.paths import key_of
 from jaxboson.model.points import LISTS
+from jaxboson.model.schema import MAX_POINTS
 from jaxboson.planning import machine
-from jaxboson.planning.averaging import settle
-from jaxboson.planning.reach import Reach
+from jaxboson.planning.basis.limits import Limits
+from jaxboson.planning.noise.averaging import settle
+from jaxboson.planning.noise.shots import noise_of
+from jaxboson.planning.plans.plan import Frozen
 from jaxboson.planning.report import Report
-from jaxboson.planning.request import Request, TooWide, Unsolvable
+from jaxboson.planning.request import Request, Start, TooWide, Unsolvable
 from jaxboson.planning.settings import Settings
-from jaxboson.planning.shots import noise_of
-from jaxboson.solver.probe import Outputs
-from jaxboson.solver.treatments import NAMES
+from jaxboson.solver.loss.catalogue import NAMES
+from jaxboson.solver.readings.probe import Outputs
 from jaxboson.studies import paths
 from jaxboson.studies.checkpoint import Checkpoint
 from jaxboson.studies.chips import by_clusters, needs_clusters, prefers_clusters
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import assign
 
-MAX_POINTS = 10_000_000
 _MAX_CHUNK = 4096
 _FUNCTION_CHUNK = 32
 """A function of time may have to be sampled for each point."""
@@ -64,7 +66,7 @@ class Sweep:
         assign(self, axes={path: _axis(path, values) for path, values in checks.table(self.axes, "axes").items()})
         checks.distinct(
             (
-                path if ".crosstalk." in path else path.rpartition(".")[0] + "." + (paths.key_of(path) or path)
+                path if ".crosstalk." in path else path.rpartition(".")[0] + "." + (key_of(path) or path)
                 for path in self.axes
             ),
             "the path",
@@ -88,7 +90,7 @@ class Sweep:
 
 
 def _axis(path: str, values: Any) -> np.ndarray:
-    key = paths.key_of(path)
+    key = key_of(path)
     array = np.asarray(
         (checks.amplitudes if key in ("samples", "crosstalk") else checks.real)(values, f"sweep: {path}")
     )
@@ -104,7 +106,9 @@ def check(sweep: Sweep, problem: Problem) -> None:
     problem.question.check(model, duration)
 
 
-def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike | None) -> dict[str, Any]:
+def run(
+    sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike | None, frozen: Frozen | None = None
+) -> dict[str, Any]:
     """The fields of the result."""
     total = math.prod(sweep.shape)
     order = _by_length(sweep, total)
@@ -127,15 +131,16 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
     with progress.job("sweep", total, "points", "sweep fewer points", state["done"]) as job:
         while state["done"] < total:
             # The last chunk repeats its last point, to keep the compiled shape.
-            done, job.repeats = min(state["done"] + size, total), -(-(total - state["done"]) // size)
+            done = min(state["done"] + size, total)
+            job.repeats = -(-(total - state["done"]) // size)
             index = order[np.minimum(state["done"] + np.arange(size), total - 1)]
             try:
                 point = paths.with_values(problem, sweep._at(index[0])) if clustered else None
-                if point and (summed := by_clusters(point, settings, earlier=summed and summed.found)):
+                if point and (summed := by_clusters(point, settings, earlier=summed and summed.found, frozen=frozen)):
                     _gather(state, summed, index, total)
                     _gather_named(state, {"budget": summed.budget, "rates": summed.outputs.rates}, index, total)
                 else:
-                    _gather(state, *_solvable(sweep, problem, settings, index), total)
+                    _gather(state, *_solvable(sweep, problem, settings, index, frozen.start if frozen else None), total)
             except TooWide:
                 size = -(-size // 2)
                 continue
@@ -147,7 +152,8 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
             checkpoint.save(lambda: state, final=state["done"] == total)
 
     arrays = {key: array.reshape(sweep.shape + array.shape[1:]) for key, array in state["arrays"].items()}
-    failed, warnings = ~arrays.pop("finite"), list(state["warnings"].values())
+    failed = ~arrays.pop("finite")
+    warnings = list(state["warnings"].values())
     if failed.any():
         where = ", ".join(f"{path} = {value}" for path, value in sweep._at(np.argmax(failed)).items())
         warnings.append(
@@ -163,26 +169,27 @@ def run(sweep: Sweep, problem: Problem, settings: Settings, path: files.PathLike
 
 def _by_length(sweep: Sweep, total: int) -> np.ndarray:
     """The points from short to long: a chunk takes the steps of its longest."""
-    lengths = [
-        v for path, v in sweep._at(np.arange(total)).items() if paths.key_of(path) in ("duration", "start", "delay")
-    ]
+    lengths = [v for path, v in sweep._at(np.arange(total)).items() if key_of(path) in ("duration", "start", "delay")]
     return np.argsort(sum(lengths, np.zeros(total)), kind="stable")
 
 
 def _chunk_size(first: Problem, settings: Settings, total: int) -> int:
     """Enough points to fill the devices; few enough that a kill loses little."""
-    states = Reach(first, settings.tolerance, settings.max_excitations).first.size
+    states = Limits(first, settings.tolerance, settings.max_excitations).first.size
     widest = _FUNCTION_CHUNK if functions_of(first.model) else _MAX_CHUNK
     widest = _NOISY_CHUNK if noise_of(first) else widest
     most = machine.device_count(settings.devices) * max(min(_CHUNK_STATES // states, widest), 1)
     return -(-total // -(-total // most))
 
 
-def _solvable(sweep: Sweep, problem: Problem, settings: Settings, index: np.ndarray) -> tuple[Report, np.ndarray]:
+def _solvable(
+    sweep: Sweep, problem: Problem, settings: Settings, index: np.ndarray, start: Start | None
+) -> tuple[Report, np.ndarray]:
     """The report on these points, in which one that has an answer stands in for each that has none."""
     while True:
         try:
-            return settle(Request(paths.with_values(problem, sweep._at(index)), settings, len(index))), index
+            points = paths.with_values(problem, sweep._at(index))
+            return settle(Request(points, settings, len(index), start=start)), index
         except Unsolvable as error:
             if np.all(error.points):
                 raise
@@ -208,7 +215,7 @@ def _gather(state: dict[str, Any], report: Any, index: np.ndarray, total: int) -
     worse = [key for key, error in report.error.items() if error >= state["error"].get(key, 0)]
     state["error"] |= {key: report.error[key] for key in worse}
     state["levels"] = {m: max(count, state["levels"].get(m, 0)) for m, count in report.levels.items()}
-    state["residual"] = max(state["residual"], report.treatment, key=NAMES.index)
+    state["residual"] = max(state["residual"], report.residual, key=NAMES.index)
     for message in report.warnings:  # one of each kind, from the worst chunk
         kind = " ".join(message.split()[:3])
         if kind not in state["warnings"] or any(key in kind for key in worse):

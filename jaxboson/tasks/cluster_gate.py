@@ -10,13 +10,14 @@ import numpy as np
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, dot, join, take
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.forms import SparseForm, sparse_form
-from jaxboson.solver.probe import Outputs
+from jaxboson.solver.readings.forms import SparseForm, sparse_form
+from jaxboson.solver.readings.probe import Outputs
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import dressed, paulis
 from jaxboson.tasks.continuation import continued_states
-from jaxboson.tasks.gate import Gate, GateProbe, product_form
-from jaxboson.tasks.question import Question, question
+from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.gate_probes import GateProbe, GateSettings, product_form
+from jaxboson.tasks.question import Needs, Question, question
 from jaxboson.trees import Number, pytree, remembered, static
 
 
@@ -33,9 +34,10 @@ class ClusterGate(Gate):
 
 @question.register(ClusterGate)
 class _Question(Question):
-    table = "layer"
+    kind = "layer"
+    is_a_gate = True
 
-    def needs(self, model: Model, tolerance: float) -> Any:
+    def needs(self, model: Model, tolerance: float) -> Needs:
         return question.dispatch(Gate)(self.task).needs(model, tolerance)
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> GateProbe:
@@ -43,7 +45,7 @@ class _Question(Question):
 
 
 class _Probe(GateProbe):
-    def forms(self, task: Gate) -> tuple[SparseForm, Any]:
+    def forms(self, task: GateSettings) -> tuple[SparseForm, Any]:
         return product_form(self.count, False, False)
 
     def dress(self, task: Any, terms: Terms, basis: Basis, bare: np.ndarray) -> dressed.Dressed:
@@ -65,11 +67,12 @@ def _flipped_form(d: int) -> tuple[SparseForm, Any]:
 
 
 class _PauliProbe(_Probe):
-    def forms(self, task: Gate) -> tuple[SparseForm, Any]:
+    def forms(self, task: GateSettings) -> tuple[SparseForm, Any]:
         return _flipped_form(self.count)
 
     def finish(self, reading: Array) -> Outputs:
-        found, d = super().finish(reading), self.count
+        found = super().finish(reading)
+        d = self.count
         x, m = np.indices((d, d))
         turned = take(cis(dot(found.angles, self.bits.T) / (2 * math.pi)), m ^ x)
         q = turned[..., None] * reading.reshape(-1, d, d, d) * turned[:, :, None].conj()

@@ -15,10 +15,12 @@ def continued_states(
     hamiltonian: Inexact[Array, "P S S"], bare: Int[np.ndarray, " wanted"], resolution: Number, steps: int
 ) -> tuple[Array, Array, Array]:
     """The states, weights and shifts of `Dressed`. No label is in doubt here, so the weights are 1."""
-    xp, identity = namespace(hamiltonian, resolution), np.eye(hamiltonian.shape[1])
+    xp = namespace(hamiltonian, resolution)
+    identity = np.eye(hamiltonian.shape[1])
     hamiltonian = hamiltonian + xp.zeros((1, 1, 1))
     energies = hamiltonian.diagonal(0, 1, 2).real
-    coupling, uncoupled = hamiltonian * (1 - identity), (energies - energies[:, :1])[..., None] * identity
+    coupling = hamiltonian * (1 - identity)
+    uncoupled = (energies - energies[:, :1])[..., None] * identity
     if xp is not np:  # A is smooth in H, but eigenvectors have no derivative until degenerate levels are parted
         uneven = np.random.default_rng(0).random(len(identity))
         uncoupled = uncoupled + np.finfo(energies.dtype).eps ** 0.5 * resolution * uneven * identity
@@ -32,7 +34,9 @@ def continued_states(
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Magnus's exponent of fourth order, and Padé's form of its exponential, which is unitary."""
-        (states, start), middle, end = carry, generator((k + 0.5) / steps), generator((k + 1) / steps)
+        states, start = carry
+        middle = generator((k + 0.5) / steps)
+        end = generator((k + 1) / steps)
         exponent = (start + 4 * middle + end) / (6 * steps) + (dot(end, start) - dot(start, end)) / (12 * steps**2)
         even = identity + dot(exponent, exponent) / 12
         return xp.linalg.solve(even - exponent / 2, dot(even + exponent / 2, states)), end

@@ -4,30 +4,26 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model import checks, schema
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, combine, dagger, frozen, join, namespace, stack
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.forms import SparseForm
-from jaxboson.solver.probe import Outputs, Scales, Sources
+from jaxboson.results.result import Result
+from jaxboson.results.series import SeriesResult
+from jaxboson.solver.readings.forms import SparseForm
+from jaxboson.solver.readings.probe import Outputs, Scales, Sources
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import initial, observables
+from jaxboson.tasks.fourier import glance, transform
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import ROUNDING, SeriesQuestion, StateProbe, means, normalise, to_laboratory
-from jaxboson.trees import Number, assign, is_traced, pytree, static
-
-
-def glance(times: Array, in_ns: bool) -> Array:
-    """Each time is read again this much later, which tells a line's true frequency from its aliases.
-
-    It is 0.005 of their spacing, and for a network at most 5 ps.
-    """
-    spacing = (times.max(-1, keepdims=True) - times.min(-1, keepdims=True)) / times.shape[-1]
-    return 0.005 * namespace(times).where((spacing > 0) & ((spacing < 1) | (not in_ns)), spacing, 1.0)
+from jaxboson.tasks.table import SeriesTable
+from jaxboson.trees import Number, assign, is_traced, pytree, record, static
 
 
 @pytree
@@ -74,14 +70,70 @@ class Correlate(Task):
             raise InputError(f"times begins at {listed.min():g} ns, before start; give absolute times from start on")
 
 
+class CorrelateTable(SeriesTable):
+    task = Correlate
+
+    later: str
+    earlier: str
+    start: schema.Time | None = None
+    response: bool | None = None
+
+
+@record
+class CorrelateResult(SeriesResult, task="correlate"):
+    """The result of a `Correlate`.
+
+    Attributes:
+        values: The complex correlation or response, of shape [times].
+        times: In ns, of shape [times].
+        start: t₀, in ns.
+        slopes: The values' rate of change at each time, per ns, over the next 5 ps.
+    """
+
+    start: Number
+    slopes: Array | None = None
+
+    _in_json = ("values", "times", "start")
+    _quantity = "⟨A(t) B(t₀)⟩"
+
+    def spectrum(self, frequencies: ArrayLike) -> np.ndarray:
+        """The transform ∫ C(t)·exp(2πi f (t − t₀)) dt over the saved times, in ns, of shape [frequencies].
+
+        For a correlation it is twice the real part, the power spectrum. For a response it is the complex
+        susceptibility. A mode at 5 GHz shows at f = 5 in ⟨a(t) a†(t₀)⟩, and at f = −5 in ⟨a†(t) a(t₀)⟩.
+
+        Args:
+            frequencies: In GHz. Times dt apart cannot tell frequencies 1/dt apart, so give the band
+                where the signal is.
+        """
+        return 2 * self._transform(frequencies).real
+
+    def _transform(self, frequencies: ArrayLike) -> np.ndarray:
+        if self.times.shape[-1] < 2:
+            return Result.spectrum(self, frequencies)
+        in_ns = isinstance(self.model, Network)
+        checked = checks.frequency(frequencies, "frequencies") if in_ns else checks.real(frequencies, "frequencies")
+        delays = self.times - np.asarray(self.start)[..., None]
+        return transform(delays, np.asarray(self.values), self.slopes, np.atleast_1d(checked), in_ns)
+
+
+@record
+class ResponseResult(CorrelateResult, task="response"):
+    """The result of a `Correlate` with `response`. Its `spectrum` is the complex susceptibility."""
+
+    _quantity = "χ(t, t₀)"
+
+    def spectrum(self, frequencies: ArrayLike) -> np.ndarray:
+        return self._transform(frequencies)
+
+
 @question.register(Correlate)
 class _Question(SeriesQuestion):
-    table = "correlate"
     treatments = ("none", "first-order", "sampled", "full")  # a kicked diagonal is not diagonal
 
-    @property
-    def kind(self) -> str:
-        return "response" if self.task.response else self.table
+    def __init__(self, task: Correlate) -> None:
+        super().__init__(task)
+        self.kind = "response" if task.response else "correlate"
 
     def check(self, model: Model, duration: Number) -> None:
         super().check(model, duration)
@@ -98,7 +150,8 @@ class _Question(SeriesQuestion):
 
     def needs(self, model: Model, tolerance: float) -> Needs:
         task = self.task
-        (levels, excitations, *_), added = initial.needs(task.state, model, tolerance), observables.reach(task.earlier)
+        levels, excitations, *_ = initial.needs(task.state, model, tolerance)
+        added = observables.reach(task.earlier)
         climbs = observables.with_operators(Needs({}, None), [task.earlier]).reads
         kicked = {mode: levels.get(mode, 1) + climb - 1 for mode, climb in climbs.items()}
         needs = Needs(
@@ -120,17 +173,24 @@ class _Probe(StateProbe):
     members = 2
 
     def __init__(self, task: Correlate, model: Model, terms: Terms, duration: Array, basis: Basis) -> None:
-        self.response, self.copies, given = task.response, 2 + 2 * task.response, stack([task.start])
+        self.response = task.response
+        self.copies = 2 + 2 * task.response
+        given = stack([task.start])
         self.in_order = ((given >= 0) & (given <= duration * (1 + ROUNDING))).all()
         start = given - frozen((given - duration).clip(0))
         super().__init__(task, model, basis, start, duration)
         self.glance = glance(frozen(self.times), isinstance(model, Network))
         later = self.times + frozen(namespace(self.times).minimum(duration - self.times, self.glance))
         self.marks = join([start, self.times, later])
-        self.count, self.weights = self.count * self.copies, self.weights.repeat(self.copies // 2, 1)
-        self.table, self.frequencies = observables.table((task.later,), basis), to_laboratory(terms, basis)
-        self.support, self.sums, (left, right, weight) = self.table.support, self.table.sums, self.table.form
-        self.form, self.earlier = SparseForm(2 * left, 2 * right + 1, weight), observables.matrix(task.earlier, basis)
+        self.count = self.count * self.copies
+        self.weights = self.weights.repeat(self.copies // 2, 1)
+        self.table = observables.table((task.later,), basis)
+        self.frequencies = to_laboratory(terms, basis)
+        self.support = self.table.support
+        self.sums = self.table.sums
+        left, right, weight = self.table.form
+        self.form = SparseForm(2 * left, 2 * right + 1, weight)
+        self.earlier = observables.matrix(task.earlier, basis)
         self.phases = cis(-(terms.frame * start % 1) * basis.states.sum(1))[..., None]
 
     def kets(self, columns: Array) -> Array:

@@ -1,27 +1,40 @@
 """The reduced density matrix of a few modes, over time."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxboson.errors import InputError, brief
-from jaxboson.model import checks
+from jaxboson.errors import InputError, brief, warn
+from jaxboson.model import checks, schema
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, dot, take
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.forms import SparseForm, sparse_form
-from jaxboson.solver.monomials import code
-from jaxboson.solver.probe import Outputs, Probe
+from jaxboson.numerics import Array, cis, dot, numpy_rules, take
+from jaxboson.results import panels, phase_space, pictures
+from jaxboson.results.panels import Panel
+from jaxboson.results.result import Curves, Variable, each_matrix
+from jaxboson.results.series import SeriesResult
+from jaxboson.solver.readings.forms import SparseForm, sparse_form
+from jaxboson.solver.readings.probe import Outputs, Probe
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.states.monomials import code
 from jaxboson.tasks import initial
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import SeriesQuestion, ViewProbe, normalise_view
-from jaxboson.trees import Number, assign, changed, pytree, remembered, static
+from jaxboson.tasks.table import SeriesTable
+from jaxboson.trees import Number, assign, changed, is_traced, pytree, record, remembered, static
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MAX_ENTRIES = 10**8
+_POPULATIONS_SHOWN = 8
+_SNAPSHOTS = 3
 
 
 @pytree
@@ -71,9 +84,94 @@ class Density(Task):
             raise InputError(f"levels lists {len(self.levels)} numbers for {len(modes)} modes; give one for each")
 
 
+class DensityTable(SeriesTable):
+    task = Density
+    always_written = ("levels",)
+
+    modes: schema.Names
+    levels: schema.Whole | list[schema.Whole] | None = None
+    frame: str | None = None
+    basis: str | None = None
+
+
+@record
+class DensityResult(SeriesResult, task="density"):
+    """The result of a `Density`.
+
+    Attributes:
+        values: The matrices, of shape [times, M, M].
+        times: In ns, of shape [times].
+        modes: Their modes, each with its levels.
+    """
+
+    modes: tuple[tuple[str, int], ...] = static()
+
+    _quantity = "population"
+
+    @numpy_rules()
+    def wigner(self, x: ArrayLike, p: ArrayLike) -> Array:
+        """The Wigner function of one mode, of shape [times, p, x], normalised as QuTiP's is.
+
+        It is that of the levels that were asked for, and warns if those above them could change it by 0.001.
+
+        Args:
+            x: The values of the quadrature x = (a + a†)/√2, of shape [x].
+            p: The values of the quadrature p, of shape [p].
+        """
+        if len(self.modes) != 1:
+            return super().wigner(x, p)
+        xs = np.ravel(checks.real(x, "x"))
+        ps = np.ravel(checks.real(p, "p"))
+        mode, asked = self.modes[0]
+        cut_short = (self.levels or {}).get(mode, asked + 1) > asked
+        if cut_short and not is_traced(self.values):
+            warn(phase_space.spoilt(np.asarray(self.values), sum((self.error or {}).values())))
+        return phase_space.wigner(self.values, xs, ps)
+
+    @property
+    def _dimensions(self) -> list[int]:
+        return [count for _, count in self.modes]
+
+    def _states(self) -> list[str]:
+        return ["".join(map(str, levels)) for levels in np.ndindex(*self._dimensions)]
+
+    def _curves(self) -> Curves:
+        shown = self._states()[:_POPULATIONS_SHOWN]
+        return {f"ρ({state}, {state})": self.values[..., k, k] for k, state in enumerate(shown)}
+
+    def _panels(self) -> list[Panel]:
+        """A Bloch trajectory for a qubit, Wigner functions for one mode, and otherwise the matrix itself."""
+        order = np.argsort(self.times)
+        if self._dimensions == [2]:
+            bloch = functools.partial(pictures.bloch, rho=np.asarray(self.values)[order], times=self.times[order])
+            return [bloch, functools.partial(self._draw_matrix, k=order[-1]), *super()._panels()]
+        shown = order[np.unique(np.linspace(0, len(order) - 1, _SNAPSHOTS).round().astype(int))]
+        draw = self._draw_wigner if len(self.modes) == 1 else self._draw_matrix
+        return [*(functools.partial(draw, k=k) for k in shown), *super()._panels()]
+
+    def _draw_wigner(self, axes: "Axes", k: int) -> None:
+        pictures.wigner(axes, np.asarray(self.values), k)
+        axes.set_title(f"{self.times[k]:.4g} ns")
+
+    def _draw_matrix(self, axes: "Axes", k: int) -> None:
+        panels.matrix(axes, abs(self.values[k]), self._states(), "|ρ|", cmap="Blues", vmin=0)
+        modes = " ".join(mode for mode, _ in self.modes)
+        axes.set(xlabel=modes, ylabel=modes, title=f"{self.times[k]:.4g} ns")
+
+    def _variables(self) -> dict[str, Variable]:
+        return {"values": Variable(("time", "row", "column"), self.values)}
+
+    def _to_qutip(self, qutip: ModuleType) -> Any:
+        return each_matrix(self.values, functools.partial(qutip.Qobj, dims=[self._dimensions] * 2))
+
+    @classmethod
+    def _restored(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        return super()._restored(stored) | {"modes": tuple(map(tuple, stored["modes"]))}
+
+
 @question.register(Density)
 class _Question(SeriesQuestion):
-    table = "density"
+    kind = "density"
 
     def on(self, model: Model) -> "_Question":
         """With the levels of each mode."""
@@ -109,7 +207,8 @@ class _Question(SeriesQuestion):
 @remembered
 def _partial_trace(basis: Basis, modes: tuple[str, ...], levels: tuple[int, ...]) -> tuple[np.ndarray, SparseForm, Any]:
     """The states that are read, and the form with its sums."""
-    own, size = [basis.modes.index(mode) for mode in modes], math.prod(levels)
+    own = [basis.modes.index(mode) for mode in modes]
+    size = math.prod(levels)
     (support,) = np.nonzero((basis.states[:, own] < levels).all(1))
     states = basis.states[support]
     rest = states.copy()
@@ -131,7 +230,8 @@ class _Probe(ViewProbe):
         )
 
     def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Array:
-        entries, phases = super().collect(of_kets, of_matrices), cis(self.times[..., None] * self.turning[:, None])
+        entries = super().collect(of_kets, of_matrices)
+        phases = cis(self.times[..., None] * self.turning[:, None])
         rho = entries.reshape(*entries.shape[:-1], phases.shape[2], -1)
         return phases[..., None] * rho * phases[:, :, None].conj()
 

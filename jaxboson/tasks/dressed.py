@@ -31,9 +31,9 @@ from jaxboson.numerics import (
     stack,
     take,
 )
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.monomials import on_modes
-from jaxboson.solver.tables import constant_table
+from jaxboson.solver.equations.tables import constant_table
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.states.monomials import on_modes
 from jaxboson.trees import changed, is_traced, on_host, remembered
 
 CLEAR_LABEL = 0.55
@@ -78,13 +78,13 @@ class Dressed(NamedTuple):
 
 def dress(terms: Terms, basis: Basis, bare: np.ndarray, states_of: Callable[..., Any] | None = None) -> Dressed:
     """`states_of` may stand in for `_eigenstates`."""
-    points, parts = len(terms.constant), []
-    batches, table = (
-        _sectors(basis, terms.structure.constant, tuple(bare.tolist())),
-        constant_table(terms.structure.constant, basis),
-    )
+    points = len(terms.constant)
+    parts = []
+    batches = _sectors(basis, terms.structure.constant, tuple(bare.tolist()))
+    table = constant_table(terms.structure.constant, basis)
     for alike in batches:
-        states, own = np.array([sector.states for sector in alike]), alike[0].bare
+        states = np.array([sector.states for sector in alike])
+        own = alike[0].bare
         count, size = states.shape
         places = np.concatenate([k * size**2 + sector.places for k, sector in enumerate(alike)])
         entries = combine(scipy.sparse.vstack([sector.entries for sector in alike], format="csr"), terms.constant)
@@ -110,7 +110,8 @@ def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, .
     """The sectors that hold these bare states. Those of one shape are diagonalised as one batch."""
     import psutil  # only dressed states need it, so start-up does not wait for it
 
-    excitations, bare = basis.states.sum(1), np.array(wanted)
+    excitations = basis.states.sum(1)
+    bare = np.array(wanted)
     if any(map(mono.gain, monomials)):
         # Counter-rotating terms mix the sectors, ever more weakly: keep as many as are cheap.
         fitting = np.sort(excitations)[_CHEAP] - 1 if basis.size > _CHEAP else excitations.max()
@@ -127,7 +128,8 @@ def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, .
     def sector(states: np.ndarray) -> _Sector:
         place = np.full(basis.size + 1, -1)
         place[states] = np.arange(len(states))
-        row, unit = place[target[:, states]], weight[:, states]
+        row = place[target[:, states]]
+        unit = weight[:, states]
         term, column = np.nonzero(unit * (row >= 0))
         places, entry = np.unique(row[term, column] * len(states) + column, return_inverse=True)
         entries = scipy.sparse.csr_array((unit[term, column], (entry, term)), shape=(len(places), len(monomials)))
@@ -147,7 +149,9 @@ def sectors(terms: Terms, basis: Basis) -> np.ndarray:
 
 def _eigenstates(hamiltonian: Array, bare: np.ndarray) -> tuple[Array, Array, Array]:
     """The states, weights and shifts, for [P, S, S] matrices."""
-    xp, fixed, each = namespace(hamiltonian), frozen(hamiltonian), np.arange(len(bare))
+    xp = namespace(hamiltonian)
+    fixed = frozen(hamiltonian)
+    each = np.arange(len(bare))
     levels, vectors = xp.linalg.eigh(fixed)
     widest = abs(levels).max(1)  # a frame of some GHz may have been taken off them
     blur = 30 * np.finfo(levels.dtype).eps * (widest + xp.minimum(1e6 * widest, 1))
@@ -172,7 +176,8 @@ def _eigenstates(hamiltonian: Array, bare: np.ndarray) -> tuple[Array, Array, Ar
     states = dot(vectors, mixed)
     states = states / states[:, None, bare, each]
     others = np.arange(states.shape[1])[:, None] != bare
-    shifts, norms = (take(hamiltonian, bare).swapaxes(1, 2) * states * others).sum(1).real, squared(states).sum(1)
+    shifts = (take(hamiltonian, bare).swapaxes(1, 2) * states * others).sum(1).real
+    norms = squared(states).sum(1)
     return states / norms[:, None] ** 0.5, 1 / norms, shifts
 
 
@@ -266,7 +271,8 @@ def static_zz(model: Model, one: str, other: str) -> Any:
 
 
 def _idle(model: Model, excited: list[tuple[str, ...]]) -> Dressed:
-    model, modes = on_host(model), tuple(model.levels)
+    modes = tuple(model.levels)
+    model = on_host(model)
     frame = common_frame(model)
     monomials = model_terms(model, None, frame).structure.constant
     mixes = any(map(mono.gain, monomials))
@@ -296,12 +302,15 @@ def _around(states: np.ndarray, box: Basis, monomials: tuple[Monomial, ...]) -> 
     """Of a large box, the states that the fewest terms lead to from these. Also the outermost of them, if any."""
     if box.size <= 4 * max(_CHEAP, len(states)):
         return box, np.arange(0)
-    table, basis, shell = on_modes(monomials, box.modes), box.of(states), states
+    table = on_modes(monomials, box.modes)
+    basis = box.of(states)
+    shell = states
     while len(shell):
         row, i = np.nonzero(table.elements(shell))
         moved = table.moved(row, shell[i])
         wider = box.of(np.concatenate([basis.states, moved[box.holds(moved)]]))
         if wider.size > _CHEAP:
             break
-        basis, shell = wider, wider.states[basis.find(wider.states) < 0]
+        shell = wider.states[basis.find(wider.states) < 0]
+        basis = wider
     return basis, basis.find(shell)

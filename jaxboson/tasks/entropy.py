@@ -13,17 +13,19 @@ from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, dot, join, stack, take
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.channels import bind_channels
-from jaxboson.solver.kernel import Sandwich, apply_sandwich, scale
-from jaxboson.solver.layout import Layout
-from jaxboson.solver.liouvillian import sandwich
-from jaxboson.solver.probe import Outputs, Scales
-from jaxboson.solver.readers import Rows
+from jaxboson.results.series import SeriesResult
+from jaxboson.solver.device.kernel import Sandwich, apply_sandwich, scale
+from jaxboson.solver.device.layout import Layout
+from jaxboson.solver.equations.channels import bind_channels
+from jaxboson.solver.equations.liouvillian import sandwich
+from jaxboson.solver.readings.probe import Outputs, Scales
+from jaxboson.solver.readings.readers import Rows
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import initial
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import SeriesQuestion, StateProbe, normalise
-from jaxboson.trees import Number, is_traced, pytree
+from jaxboson.tasks.table import SeriesTable
+from jaxboson.trees import Number, is_traced, pytree, record
 
 
 @pytree
@@ -56,9 +58,25 @@ class EntropyProduction(Task):
         normalise(self)
 
 
+class EntropyTable(SeriesTable):
+    task = EntropyProduction
+
+
+@record
+class EntropyResult(SeriesResult, task="entropy"):
+    """The result of an `EntropyProduction`.
+
+    Attributes:
+        values: Π in k_B/ns, of shape [times].
+        times: In ns, of shape [times].
+    """
+
+    _quantity = "Π (k_B/ns)"
+
+
 @question.register(EntropyProduction)
 class _Question(SeriesQuestion):
-    table = "entropy"
+    kind = "entropy"
     treatments = ("full",)  # the logarithm needs the whole matrix
     linear = False
 
@@ -88,7 +106,8 @@ class _Rate(NamedTuple):
     kappa: Float[Array, " P"]
 
     def on_device(self, layout: Layout) -> "_Rate":
-        fit, (rows, columns, weight) = layout.fit, self.jumps
+        fit = layout.fit
+        rows, columns, weight = self.jumps
         jumps = Sandwich(fit(rows.clip(0), "0 0"), fit(columns.clip(0), "0 0"), fit(weight, "P 0 0 0"))
         return _Rate(
             self.matrix.on_device(layout), jumps, fit(self.loss, "P 0"), fit(self.heat, "P 0"), fit(self.kappa, "P")
@@ -104,7 +123,8 @@ class _Rate(NamedTuple):
             2, 0, 1
         )
         weights, vectors = jnp.linalg.eigh(rho.transpose(2, 0, 1))
-        flows, epsilon = (vectors.conj() * dot(change, vectors)).sum(1).real, float(np.finfo(weights.dtype).eps)
+        flows = (vectors.conj() * dot(change, vectors)).sum(1).real
+        epsilon = float(np.finfo(weights.dtype).eps)
         rate = -(flows * jnp.log(weights.clip(epsilon)) + change.diagonal(0, 1, 2).real * self.heat.T).sum(1)
         fills_empty = jnp.where(weights < 100 * epsilon, flows, 0).sum(1) > epsilon**0.5 * self.kappa
         return jnp.where(fills_empty, np.inf, rate)
@@ -114,7 +134,8 @@ class _Probe(StateProbe):
     def __init__(self, task: EntropyProduction, model: Network, terms: Terms, duration: Array, basis: Basis) -> None:
         super().__init__(task, model, basis, np.zeros((1, 1)), duration)
         lossy = [(k, mode) for k, mode in enumerate(model.modes) if mode.t1 is not None]
-        self.channels, self.kappa = bind_channels(terms, basis), stack([1 / mode.t1 for _, mode in lossy]).max(1)
+        self.channels = bind_channels(terms, basis)
+        self.kappa = stack([1 / mode.t1 for _, mode in lossy]).max(1)
         self.heat: Array = sum(
             take(join([np.zeros((1, 1)), transitions(mode, basis.levels[k])]).cumsum(1), basis.states[:, k])
             / (GHZ_PER_KELVIN * stack([mode.temperature]))

@@ -11,10 +11,12 @@ from jaxboson.model.network import Network
 from jaxboson.model.states import Stationary, as_state
 from jaxboson.model.system import System
 from jaxboson.numerics import Array, dagger, dot, numpy_rules, squared, take
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import Sparse
+from jaxboson.solver.device.kernel import Sparse
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import initial
 from jaxboson.trees import is_traced, on_host, pytree, static
+
+_BOX = ("modes", "levels", "cap", "given")
 
 
 @pytree
@@ -72,10 +74,8 @@ class EvolvedOperator:
         if isinstance(state, Stationary):
             raise InputError("an evolved operator knows no steady state; use Expect for that")
         initial.check(state, model)
-        (columns, weights, lost, _), (gx, residual) = (
-            initial.prepare(*on_host((state, model)), self._basis),
-            self._arrays(),
-        )
+        columns, weights, lost, _ = initial.prepare(*on_host((state, model)), self._basis)
+        gx, residual = self._arrays()
         if not is_traced(lost):
             initial.review(lost, 1e-6)
         kets = columns(np.arange(weights.shape[1]))
@@ -107,7 +107,8 @@ class EvolvedOperator:
 
 def between(weights: Sparse, gx: Array, residual: Array | None, index: np.ndarray) -> Array:
     """[P, M, M]: the operator between these states, where `gx` and `residual` lead with an axis of points."""
-    rows, (source, weight) = take(gx, index), on_host(weights)
+    rows = take(gx, index)
+    source, weight = on_host(weights)
     block = dot(rows, (weight[..., None] * take(dagger(rows), source)).sum(1))
     if residual is None:
         return block
@@ -124,3 +125,14 @@ def block_states(basis: Basis, levels: int) -> np.ndarray:
             "raise those, or ask for a smaller block"
         )
     return index
+
+
+def flattened(operator: EvolvedOperator) -> dict[str, Any]:
+    """As plain data. Its basis is a box."""
+    basis = {key: getattr(operator._basis, key) for key in _BOX}
+    return operator.weights._asdict() | {"gx": operator.gx, "residual": operator.residual, "basis": basis}
+
+
+def restored(stored: dict[str, Any]) -> EvolvedOperator:
+    box: Any = (tuple(part) if isinstance(part, list) else part for part in map(stored["basis"].get, _BOX))
+    return EvolvedOperator(Basis(*box), Sparse(stored["source"], stored["weight"]), stored["gx"], stored["residual"])

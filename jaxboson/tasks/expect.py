@@ -6,15 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxboson.algebra.polynomial import Polynomial
+from jaxboson.model.network import Network
+from jaxboson.model.states import Product
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe, Scales
+from jaxboson.numerics import Array, take
+from jaxboson.results.result import Curves, Variable
+from jaxboson.results.series import SeriesResult
+from jaxboson.solver.readings.probe import Outputs, Probe, Scales
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import initial, observables
 from jaxboson.tasks.question import Needs, Task, question
 from jaxboson.tasks.series import SeriesQuestion, ViewProbe, means, normalise_view
-from jaxboson.trees import Number, assign, pytree, static
+from jaxboson.tasks.table import SeriesTable, check_expressions
+from jaxboson.trees import Number, assign, pytree, record, static
 
 
 @pytree
@@ -53,9 +59,44 @@ class Expect(Task):
         assign(self, observables=observables.labelled(self.observables))
 
 
+class ExpectTable(SeriesTable):
+    task = Expect
+
+    observables: Any
+    frame: str | None = None
+    basis: str | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        check_expressions(self.observables)
+        return super().arguments()
+
+
+@record
+class ExpectResult(SeriesResult, task="expect"):
+    """The result of an `Expect`.
+
+    Attributes:
+        values: A complex array of shape [times] for each observable's label.
+        times: In ns, of shape [times].
+    """
+
+    _quantity = "expectation value"
+
+    def _curves(self) -> Curves:
+        return self.values
+
+    def _variables(self) -> dict[str, Variable]:
+        return {label: Variable(("time",), values) for label, values in self.values.items()}
+
+
 @question.register(Expect)
 class _Question(SeriesQuestion):
-    table = "expect"
+    kind = "expect"
+    has_objective = True
+
+    def __init__(self, task: Expect) -> None:
+        super().__init__(task)
+        self.measurable = tuple(label for label, _ in task.observables)
 
     def check(self, model: Model, duration: Number) -> None:
         super().check(model, duration)
@@ -72,6 +113,14 @@ class _Question(SeriesQuestion):
         values = OrderedDict((label, outputs.values[..., k, :]) for k, (label, _) in enumerate(self.task.observables))
         return {"values": values, "times": outputs.times}
 
+    def is_local(self, model: Model) -> bool:
+        polynomials = all(isinstance(observable, Polynomial) for observable in self._operators())
+        return polynomials and isinstance(model, Network) and isinstance(self.task.state, Product)
+
+    def objective(self, outputs: Outputs, minimize: bool) -> Array:
+        last = take(outputs.values, outputs.times[0].argmax(), 2).real.sum(1)
+        return last if minimize else -last
+
     def _operators(self) -> tuple[Any, ...]:
         return tuple(observable for _, observable in self.task.observables)
 
@@ -81,7 +130,9 @@ class _Probe(ViewProbe):
         self, task: Expect, model: Model, terms: Terms, duration: Array, basis: Basis, table: observables.Table
     ) -> None:
         super().__init__(task, model, terms, duration, basis, table.support)
-        self.table, self.form, self.sums = table, table.form, table.sums
+        self.table = table
+        self.form = table.form
+        self.sums = table.sums
 
     def collect(self, of_kets: Array = None, of_matrices: Array = None) -> Array:
         return means(self.table, super().collect(of_kets, of_matrices), self.frequencies, self.times)

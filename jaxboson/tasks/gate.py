@@ -3,27 +3,34 @@
 import functools
 import math
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxboson.errors import InputError, brief
-from jaxboson.model import checks
+from jaxboson.model import checks, schema
 from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, squared, take
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.forms import SparseForm, sparse_form
-from jaxboson.solver.probe import Outputs, Probe, Scales
-from jaxboson.tasks import dressed, paulis, virtual_z
-from jaxboson.tasks.observables import unit_vectors
+from jaxboson.numerics import Array, namespace, squared
+from jaxboson.results import panels, stim, tables
+from jaxboson.results.panels import Panel
+from jaxboson.results.result import Curves, Result, Variable, each_matrix
+from jaxboson.solver.readings.probe import Outputs
+from jaxboson.solver.states.basis import Basis
+from jaxboson.tasks import dressed, paulis
+from jaxboson.tasks.gate_probes import ChannelProbe, GateProbe
 from jaxboson.tasks.question import Needs, Question, Task, question
-from jaxboson.tasks.series import detunings
-from jaxboson.trees import Number, assign, is_traced, pytree, remembered, static
+from jaxboson.tasks.table import TaskTable
+from jaxboson.trees import Number, assign, changed, is_traced, pytree, record, static
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MAX_QUBITS = 8
+_TWO_LEAKAGES = "The table's leakage is the pulse's own. The first line's also counts what loss carries in or out."
 TARGETS = {
     **{letter: matrix for letter, matrix in paulis.PAULIS.items() if letter != "I"},
     "SX": np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2,
@@ -123,9 +130,139 @@ def _as_target(target: Any, qubits: int) -> Any:
     return target if np.abs(sizes - 1).max() < 1e-14 else left @ right
 
 
+class GateTable(TaskTable):
+    task = Gate
+
+    qubits: schema.Names
+    target: Any
+    virtual_z: bool | None = None
+    basis: str | None = None
+    frame: Any = None
+    budget: bool | None = None
+    channel: bool | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        given = super().arguments() | {"target": read_target(self.target)}
+        if self.frame is not None:
+            frames = schema.quantities(self.frame, "GHz", "frame")
+            given["frame"] = frames[0] if len(frames) == 1 else frames
+        return given
+
+
+def read_target(given: Any) -> str | list[Any]:
+    """From a file."""
+    if isinstance(given, str) or (isinstance(given, list) and given and all(isinstance(name, str) for name in given)):
+        return given
+    if not isinstance(given, list) or not all(isinstance(row, list) for row in given):
+        raise InputError(f"target must be a gate's name, a list of names or a list of rows, not {brief(given)}")
+    with schema.within("target"):
+        return [list(map(schema.complex_number, row)) for row in given]
+
+
+@record
+class GateResult(Result, task="gate"):
+    """The result of a `Gate`.
+
+    Attributes:
+        fidelity: The average fidelity.
+        leakage: The population that is left outside the qubits' levels 0 and 1.
+        conditional_phase: For a gate U on two qubits, the phase of U₀₀·U₁₁ over the determinant of its block on 01 and
+            10, from −π/2 to 3π/2. It is π for a CZ and 0 for an iSWAP.
+        swap_angle: θ, where that gate moves an excitation to the other qubit with the probability sin²θ. The tolerance
+            is not checked for these two.
+        angles: The virtual Z rotations, as the phase in radians that each adds to |1⟩, of shape [qubits].
+        budget: The infidelity by cause. Its "leakage" is that without loss, which `leakage` includes.
+        transfer: The channel, as the real [d², d²] matrix Tr[P_i 𝓔(P_j)]/d over Pauli strings.
+        pauli: The chance of each Pauli error, such as "XI", after the gate. They add up to 1 − `leakage`.
+    """
+
+    fidelity: Number
+    leakage: Number
+    conditional_phase: Number = None
+    swap_angle: Number = None
+    angles: Array | None = None
+    budget: dict[str, float] | None = None
+    transfer: Array | None = None
+    pauli: dict[str, Number] | None = None
+
+    _in_json = ("fidelity", "leakage", "angles", "budget", "transfer", "pauli", "conditional_phase", "swap_angle")
+
+    def to_stim(self, targets: Sequence[int] | None = None) -> str:
+        """The Pauli errors as Stim instructions, to put after the ideal gate. Leakage is left out.
+
+        They exclude each other, so Stim's `detector_error_model` needs `approximate_disjoint_errors=True`.
+
+        Args:
+            targets: Stim's number for each of the gate's qubits; 0, 1, … by default. More such groups may follow.
+        """
+        if self.pauli is None or np.ndim(self.leakage):
+            return super().to_stim(targets)
+        return stim.instructions(self.pauli, float(self.leakage), targets)
+
+    def _curves(self) -> Curves:
+        names = ("fidelity", "leakage", "conditional_phase", "swap_angle")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def _errors(self) -> dict[str, Number]:
+        return {string: chance for string, chance in (self.pauli or {}).items() if string.strip("I")}
+
+    def _table(self) -> list[str]:
+        lines = [f"fidelity {self.fidelity:.9f}, infidelity {1 - self.fidelity:.3e}, leakage {self.leakage:.3e}"]
+        if self.angles is not None:
+            lines.append("virtual Z (rad): " + ", ".join(f"{angle:.5f}" for angle in self.angles))
+        if self.swap_angle is not None:
+            lines.append(f"conditional phase {self.conditional_phase:.5f} rad, swap angle {self.swap_angle:.5f} rad")
+        if self.pauli:
+            largest = tables.largest_first(self._errors())[: tables.FEW_ROWS]
+            lines.append(tables.small_numbers(["largest Pauli errors", "chance"], largest))
+        if self.budget:
+            lines.append(tables.small_numbers(["cause", "infidelity"], tables.largest_first(self.budget)))
+            lines.append(_TWO_LEAKAGES)
+        return lines
+
+    def _panels(self) -> list[Panel]:
+        errors = functools.partial(panels.bars, sizes=self._errors(), label="chance of the Pauli error")
+        channel: list[Panel] = [self._draw_transfer, errors] if self.pauli else []
+        return [self._draw_budget, *channel, *panels.of_pulses(self.model)]
+
+    def _draw_budget(self, axes: "Axes") -> None:
+        rough = {"leakage": self.leakage, "other": 1 - self.fidelity - self.leakage}
+        panels.bars(axes, self.budget or rough, "infidelity")
+        axes.set_title(f"infidelity {1 - self.fidelity:.2e}", fontsize="medium")
+
+    def _draw_transfer(self, axes: "Axes") -> None:
+        panels.matrix(
+            axes, np.asarray(self.transfer), list(self.pauli or ()), "transfer", cmap="RdBu_r", vmin=-1, vmax=1
+        )
+        axes.set(xlabel="Pauli in", ylabel="Pauli out")
+
+    def _swept_panels(self) -> list[Panel]:
+        curves = {"infidelity": 1 - self.fidelity, **self._curves()}
+        del curves["fidelity"]
+        draw = functools.partial(self._swept.draw, may_be_small=True)
+        return [functools.partial(draw, label=label, values=values) for label, values in curves.items()]
+
+    def _variables(self) -> dict[str, Variable]:
+        variables = super()._variables()
+        if self.pauli is not None:
+            variables["pauli"] = Variable(("string",), np.stack(list(self.pauli.values()), -1), list(self.pauli))
+            variables["transfer"] = Variable(("output", "input"), self.transfer, list(self.pauli))
+        return variables
+
+    def _to_qutip(self, qutip: ModuleType) -> Any:
+        if self.pauli is None:
+            return super()._to_qutip(qutip)
+        qubits = len(next(iter(self.pauli)))
+        stacked = paulis.matrices(qubits).swapaxes(1, 2).reshape(4**qubits, -1)  # QuTiP stacks a matrix's columns
+        channel = stacked.T @ np.asarray(self.transfer) @ stacked.conj() / 2**qubits
+        return each_matrix(channel, functools.partial(qutip.Qobj, dims=[[[2] * qubits] * 2] * 2, superrep="super"))
+
+
 @question.register(Gate)
 class _Question(Question):
-    table = "gate"
+    kind = "gate"
+    has_objective = True
+    is_a_gate = True
 
     def __init__(self, task: Gate) -> None:
         super().__init__(task)
@@ -156,7 +293,8 @@ class _Question(Question):
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
         # Steps are not quite unitary. The nearest possible value is better, but has no use as a slope.
-        values, strings = outputs.values, paulis.strings(len(self.task.qubits) * self.task.channel)
+        values = outputs.values
+        strings = paulis.strings(len(self.task.qubits) * self.task.channel)
         chances = values.clip(0, 1) if namespace(values) is np else values
         found = {"fidelity": chances[..., 0], "leakage": chances[..., 1]}
         if self.task.channel:
@@ -166,109 +304,24 @@ class _Question(Question):
             found |= _two_qubit_angles(outputs.coherences)
         return found | ({"angles": outputs.angles} if self.task.virtual_z else {})
 
+    def explained(self) -> Task:
+        return changed(self.task, budget=True)
+
+    def objective(self, outputs: Outputs, minimize: bool) -> Array:
+        return 1 - outputs.values[:, 0]
+
+    def blind(self, probe: Callable[[], "GateProbe"]) -> Task:
+        if self.task.frame is not None:
+            return self.task
+        quiet = probe()
+        return changed(self.task, frame=quiet.frequencies[:: quiet.shots])
+
 
 def _two_qubit_angles(u: Array) -> dict[str, Array]:
     """Of a gate that keeps the number of excitations. Neither changes under Z rotations."""
-    xp, middle = namespace(u), u[..., 1, 1] * u[..., 2, 2] - u[..., 1, 2] * u[..., 2, 1]
+    xp = namespace(u)
+    middle = u[..., 1, 1] * u[..., 2, 2] - u[..., 1, 2] * u[..., 2, 1]
     # From −π/2, so that neither an idle gate nor a CZ lies on the cut.
     phase = xp.angle(-1j * u[..., 0, 0] * u[..., 3, 3] * middle.conj() + 1e-30) + math.pi / 2
     swapped, stayed = (xp.sqrt(squared(u[..., 1, k]) + squared(u[..., 2, 3 - k]) + 1e-30) for k in (2, 1))
     return {"conditional_phase": phase, "swap_angle": xp.arctan2(swapped, stayed)}
-
-
-@remembered
-def product_form(d: int, channel: bool, coherent: bool) -> tuple[SparseForm, Any]:
-    """Of z[a, m] = ⟨a|ψ_m(T)⟩: all products for a channel, and otherwise those of the diagonal, and last Σ|z|².
-
-    Between them a `coherent` form has z[a, m]·conj(z[0, n]).
-    """
-    every = np.arange(d * d)
-    paired = every if channel else every[:: d + 1]
-    pairs = [(paired, paired), *[(every, every[:d])] * (coherent and not channel)]
-    right, left = np.concatenate([np.reshape(np.meshgrid(*pair, indexing="ij"), (2, -1)) for pair in pairs], 1)
-    output, squares = np.arange(len(left)), every[: 0 if channel else None]
-    entries = np.append(output, np.full_like(squares, len(left))), np.append(left, squares), np.append(right, squares)
-    return sparse_form(*entries, np.ones(len(entries[0])), len(left) + (not channel))
-
-
-class GateProbe(Probe):
-    """Starts from ψ_m = V†|m⟩, which the ideal gate takes to |m⟩, so that virtual Z can come last.
-
-    A reading is Q_mn = ⟨m|𝓔(|ψ_m⟩⟨ψ_n|)|n⟩, whose sum is d²·F_process, and d·(1 − leakage).
-    """
-
-    separable = False
-
-    def __init__(self, task: Gate, model: Model, terms: Terms, duration: Array, basis: Basis) -> None:
-        qubits, self.bits = len(task.qubits), virtual_z.bits(len(task.qubits))
-        self.count = self.members = 2**qubits
-        self.support, self.virtual_z = np.arange(self.count), task.virtual_z
-        self.form, self.sums = self.forms(task)
-        self.shots = getattr(model, "shots", 1)
-        occupations = np.zeros((self.count, len(basis.modes)), int)
-        occupations[:, [basis.modes.index(qubit) for qubit in task.qubits]] = self.bits
-        bare = basis.find(occupations)
-        if np.any(bare < 0):
-            raise InputError(f"max_excitations cuts off the gate's own states; raise it to {qubits} or more")
-        if task.basis == "bare":
-            states, self.labels, own = unit_vectors(bare, basis.size), np.ones(1), detunings(terms, task.qubits)
-        else:
-            found = self.dress(task, terms, basis, bare)
-            states, self.labels, own = found.states, found.weights, found.above_first(2 ** np.arange(qubits)[::-1])
-        self.frequencies = own + terms.frame
-        """[P, qubits]: each one's own, in GHz."""
-        turning = own if task.frame is None else namespace(task.frame).atleast_2d(task.frame) - terms.frame
-        self.bras = states * cis(-((turning * duration % 1)[:, None] * self.bits).sum(2))[:, None]
-        self.inputs, self.target = dot(states, dagger(task.target)), task.target
-
-    def forms(self, task: Gate) -> tuple[SparseForm, Any]:
-        return product_form(self.count, task.channel, self.count == 4)
-
-    def dress(self, task: Any, terms: Terms, basis: Basis, bare: np.ndarray) -> dressed.Dressed:
-        return dressed.dress(terms, basis, bare)
-
-    def kets(self, columns: Array) -> Array:
-        return take(self.inputs, columns, 2)
-
-    def finish(self, reading: Array) -> Outputs:
-        d = self.count
-        found = self._fidelity(reading[:, 0, : d * d].reshape(-1, d, d), reading[:, 0, -1].real)
-        return self._with_coherences(found, reading[:, 0, d * d : -1])
-
-    def _with_coherences(self, found: Outputs, products: Array) -> Outputs:
-        """For two qubits, U[a, b]·conj(U[0, 0]), from z[a, m]·conj(z[0, n]) and U = z·V."""
-        if self.count != 4:
-            return found
-        target = self.target.reshape(-1, 4, 4)
-        products = (products.reshape(-1, 4, 4, 4) * target[:, None, None, :, 0].conj()).sum(3)
-        return found._replace(coherences=dot(products, target))
-
-    def process(self, q: Array) -> tuple[Array, Array]:
-        """F_process, and the angles of any virtual Z."""
-        angles = np.zeros((1, self.bits.shape[1]))
-        if self.virtual_z:  # they are set without noise, which is how the first of a point's shots runs
-            angles = virtual_z.best_angles(q[:: self.shots], self.bits).repeat(self.shots, 0)
-            q = virtual_z.rotated(q, angles, self.bits)
-        return q.sum((1, 2)).real / self.count**2, angles
-
-    def _fidelity(self, q: Array, trace: Array) -> Outputs:
-        (process, angles), kept, d = self.process(q), trace / self.count, self.count
-        return Outputs(namespace(q).stack([(d * process + kept) / (d + 1), 1 - kept], 1), angles=angles)
-
-
-class ChannelProbe(GateProbe):
-    """A reading is the whole error channel: ⟨a|𝓔(|ψ_m⟩⟨ψ_n|)|b⟩ between the pairs (a, m) and (b, n)."""
-
-    def finish(self, reading: Any) -> Outputs:
-        d, (m, n) = self.count, np.indices((self.count,) * 2)
-        gram = reading.reshape(len(reading), d, d, d, d)
-        found = self._fidelity(gram[:, m, m, n, n], gram[:, m, n, m, n].sum((1, 2)).real)
-        found = self._with_coherences(found, gram[:, :, :, 0])
-        z = cis(dot(found.angles, self.bits.T) / (2 * math.pi))
-        transfer, rates = paulis.transfer_and_rates(
-            gram * z[:, :, None, None, None] * z[:, None, None, :, None].conj(), self.target
-        )
-        return found._replace(values=join([found.values, rates, transfer.reshape(len(transfer), -1)]))
-
-    def scales(self, values: Array) -> Scales:
-        return Scales(1.0, 2.0, 2.0)  # a jump may turn an entry of +1 into −1

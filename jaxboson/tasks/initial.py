@@ -13,7 +13,7 @@ from jaxboson.model.equation import ladder_tops
 from jaxboson.model.states import State, Stationary, Thermal, Whole
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array, combine, frozen, join, squared, take
-from jaxboson.solver.basis import Basis
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import settling
 from jaxboson.tasks.question import Factors, Needs
 from jaxboson.trees import remembered
@@ -53,7 +53,8 @@ def factors(state: State, model: Model, least: float) -> Factors:
     if isinstance(state, Whole):
         return {tuple(model.levels): (_occupied(state, model), abs(state.columns.matrix.data) ** 2)}
     found: Factors = {}
-    given, needed = dict(state.fixed) | state.free, needs(state, model, least).levels
+    given = dict(state.fixed) | state.free
+    needed = needs(state, model, least).levels
     for mode, top in zip(model.levels, ladder_tops(model), strict=True):
         if (factor := given.get(mode)) is not None:
             count = min(needed[mode], top)
@@ -79,21 +80,22 @@ class Initial(NamedTuple):
 def prepare(state: State, model: Model, basis: Basis) -> Initial:
     if isinstance(state, Stationary):
         # ρ = ((ρ + 1)² − (ρ − 1)²)/4, which needs no eigenvectors and so has every derivative.
-        found, identity = settling.settled(model, basis), np.eye(basis.size)
-        columns, signs = (
-            join([found.rho + identity, found.rho - identity], 2) / 2,
-            np.repeat([[1.0, -1]], basis.size, 1),
-        )
+        found = settling.settled(model, basis)
+        identity = np.eye(basis.size)
+        columns = join([found.rho + identity, found.rho - identity], 2) / 2
+        signs = np.repeat([[1.0, -1]], basis.size, 1)
         return Initial(lambda b: take(columns, b, 2), signs, np.zeros(1), found)
     if isinstance(state, Whole):
-        entries, row = state.columns.matrix, basis.find(_occupied(state, model))
+        entries = state.columns.matrix
+        row = basis.find(_occupied(state, model))
         whole = np.zeros((1, basis.size, entries.shape[1]), complex)
         whole[0, row[row >= 0], entries.col[row >= 0]] = entries.data[row >= 0]
         kept = squared(whole).sum((1, 2))
         return Initial(lambda b: take(whole, b, 2) / (kept + _TINY) ** 0.5, np.ones((1, whole.shape[2])), 1 - kept)
     factors = dict(state.fixed) | state.free
     warm = tuple(k for k, mode in enumerate(basis.modes) if isinstance(factors.get(mode), Thermal))
-    (column, distinct, within), levels = _columns(basis, warm), basis.states
+    column, distinct, within = _columns(basis, warm)
+    levels = basis.states
     amplitude = 1.0 * (levels[None, :, [k for k, mode in enumerate(basis.modes) if mode not in factors]].sum(2) == 0)
     chance = np.ones((1, len(distinct)))
     for k, mode in enumerate(basis.modes):
@@ -115,7 +117,8 @@ def prepare(state: State, model: Model, basis: Basis) -> Initial:
 @remembered
 def _columns(basis: Basis, warm: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, scipy.sparse.csr_array]:
     """Each set of the thermal modes' levels has its own ket: each state's ket, each ket's levels, and its states."""
-    distinct, column = np.zeros((1, 0), int), np.zeros(basis.size, int)
+    distinct = np.zeros((1, 0), int)
+    column = np.zeros(basis.size, int)
     if warm:
         distinct, column = np.unique(basis.states[:, warm], axis=0, return_inverse=True)
     return (

@@ -1,19 +1,32 @@
 """A gate on every mode at once."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxboson.errors import InputError, brief, unknown
-from jaxboson.model import checks
+from jaxboson.model import checks, schema
 from jaxboson.model.network import Network
+from jaxboson.model.paths import unit_of
 from jaxboson.model.system import Model
-from jaxboson.solver.probe import Outputs
-from jaxboson.tasks.gate import Gate
+from jaxboson.numerics import Array
+from jaxboson.results import panels, stim, tables
+from jaxboson.results.chip_map import chip_map
+from jaxboson.results.panels import NewFigure, Panel
+from jaxboson.results.result import Curves, Result, Variable
+from jaxboson.solver.readings.probe import Outputs
+from jaxboson.tasks.gate import Gate, read_target
 from jaxboson.tasks.question import Question, Task, question
-from jaxboson.trees import Name, Number, assign, pytree, static
+from jaxboson.tasks.table import TaskTable
+from jaxboson.trees import Name, Number, assign, pytree, record, static
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_MAPS = 3
 
 
 @pytree
@@ -78,22 +91,121 @@ def _as_gate(given: Any, key: str) -> Gate:
         raise InputError(f"{key}: {error}") from None
 
 
-def gates_of(layer: Layer, network: Network) -> list[Gate]:
-    """A gate for every mode, idle ones included."""
-    given = [] if isinstance(layer.gates, str) else list(layer.gates)
-    busy, other = (
-        {qubit for gate in given for qubit in gate.qubits},
-        layer.gates if isinstance(layer.gates, str) else "I",
-    )
-    return given + [Gate(mode.name, other) for mode in network.modes if mode.name not in busy]
+class _GateTable(schema.Table):
+    qubits: schema.Names
+    target: Any
+
+
+class LayerTable(TaskTable):
+    task = Layer
+
+    gates: Any
+    virtual_z: bool | None = None
+    resolution: schema.Frequency | None = None
+    channel: bool | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        if not isinstance(self.gates, list | dict):
+            return super().arguments()
+        gates = []
+        for number, table in enumerate(schema.listed(self.gates), 1):
+            with schema.within(f"gates[{number}]"):
+                gate = schema.validated(_GateTable, table)
+                gates.append(Gate(gate.qubits, read_target(gate.target)))
+        return super().arguments() | {"gates": gates}
+
+
+@record
+class LayerResult(Result, task="layer"):
+    """The result of a `Layer`.
+
+    Attributes:
+        process_fidelity: That of all its gates together.
+        budget: Each cluster's share of −ln F_process by its modes' names, the largest first.
+        rates: The Pauli-Lindblad rate λ for each Pauli error, such as "X:q0 Z:q1", the largest first. Those below a
+            thousandth of the tolerance are left out.
+    """
+
+    process_fidelity: Number
+    budget: dict[str, Number] | None = None
+    rates: dict[str, Number] | None = None
+
+    _in_json = ("process_fidelity", "budget", "rates")
+
+    def to_stim(self, targets: Sequence[int] | Mapping[str, int] | None = None) -> str:
+        """The Pauli errors as Stim instructions, to put after the ideal gates. Leakage is left out.
+
+        They are independent, each with the probability (1 − exp(−2λ))/2. A negative rate is left out.
+
+        Args:
+            targets: Stim's number for each mode, as a list or by the modes' names; 0, 1, … by default.
+        """
+        if self.rates is None or not self.levels or np.ndim(self.process_fidelity):
+            return super().to_stim(targets)
+        return stim.independent_errors(self.rates, list(self.levels), targets)
+
+    def _curves(self) -> Curves:
+        return {"process_fidelity": self.process_fidelity}
+
+    def _table(self) -> list[str]:
+        worst = list((self.budget or {}).items())[: tables.ROWS]
+        lines = [f"process fidelity {self.process_fidelity:.7f}"]
+        lines.append(tables.small_numbers(["worst clusters", "share of the error (−ln F)"], worst))
+        if self.rates:
+            largest = list(self.rates.items())[: tables.FEW_ROWS]
+            lines.append(tables.small_numbers([f"largest of {len(self.rates):,} Pauli errors", "rate"], largest))
+        return lines
+
+    def _swept_columns(self) -> Curves:
+        coupled = {cluster: share for cluster, share in (self.budget or {}).items() if " " in cluster}
+        if not coupled:
+            return self._curves()
+        shares = np.array(list(coupled.values()))
+        worst = np.array(list(coupled))[shares.argmax(0)]
+        return {**self._curves(), "worst collision": worst, "its share of −ln F": shares.max(0)}
+
+    def _swept_panels(self) -> list[Panel]:
+        return [functools.partial(self._swept.draw, label="process_fidelity", values=self.process_fidelity)]
+
+    def _figure(self, new_figure: NewFigure) -> "Figure":
+        """A map of the chip for each of a few points, all on one scale."""
+        fidelities = np.ravel(self.process_fidelity)
+        if len(fidelities) > _MOST_MAPS:
+            return super()._figure(new_figure)
+        if not self.budget or not isinstance(self.model, Network):
+            raise InputError("a map needs the model and the budget that run() gives")
+        figure = new_figure(figsize=(11.5, 6 * len(fidelities)), layout="constrained")
+        convergence = self._convergence()
+        grid = figure.add_gridspec(len(fidelities) + len(convergence), 2, width_ratios=(3, 1))
+        scale = None
+        for k, fidelity in enumerate(fidelities):
+            budget = {cluster: np.ravel(share)[k] for cluster, share in self.budget.items()}
+            axes = figure.add_subplot(grid[k : k + 1 + len(convergence), 0])
+            scale = chip_map(axes, self.model, budget, scale)
+            numbers = ((path, value) for path, value in self._swept.point(k).items() if not np.ndim(value))
+            where = "".join(f", {path} = {value:.6g} {unit_of(path, self.model)}" for path, value in numbers)
+            axes.set_title(f"process fidelity {fidelity:.5f}{where}")
+            panels.bars(figure.add_subplot(grid[k, 1]), budget, "share of −ln F")
+        for panel in convergence:
+            panel(figure.add_subplot(grid[1, 1]))
+        return figure
+
+    def _variables(self) -> dict[str, Variable]:
+        variables = super()._variables()
+        if self.rates:
+            variables["rates"] = Variable(("string",), np.stack(list(self.rates.values()), -1), list(self.rates))
+        return variables
 
 
 @question.register(Layer)
 class _Question(Question):
-    """Its clusters are asked as gates, so it has no probe."""
+    """Its clusters are asked as gates."""
 
-    table = "layer"
+    kind = "layer"
     treatments = ("first-order", "full")
+    has_objective = True
+    is_a_gate = True
+    only_by_clusters = True
 
     def check(self, model: Model, duration: Number) -> None:
         if not isinstance(model, Network):
@@ -103,3 +215,17 @@ class _Question(Question):
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
         return {"process_fidelity": outputs.values[..., 0], "rates": outputs.rates}
+
+    def objective(self, outputs: Outputs, minimize: bool) -> Array:
+        return 1 - outputs.values[:, 0]
+
+    def is_local(self, model: Model) -> bool:
+        return True
+
+    def gates(self, network: Network) -> list[Gate]:
+        """Idle ones included."""
+        one_for_all = isinstance(self.task.gates, str)
+        given = [] if one_for_all else list(self.task.gates)
+        busy = {qubit for gate in given for qubit in gate.qubits}
+        other = self.task.gates if one_for_all else "I"
+        return given + [Gate(mode.name, other) for mode in network.modes if mode.name not in busy]

@@ -16,9 +16,9 @@ from jaxboson.model import checks
 from jaxboson.model.arrays import Entries, fock_levels, is_array, is_qobj
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.forms import SparseForm, sparse_form
-from jaxboson.solver.monomials import code
+from jaxboson.solver.readings.forms import SparseForm, sparse_form
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.states.monomials import code
 from jaxboson.tasks.question import Needs
 from jaxboson.trees import is_traced, remembered
 
@@ -140,8 +140,10 @@ def table(observables: tuple[Observable, ...], basis: Basis) -> Table:
     matrices = [matrix(observable, basis) for observable in observables]
     # Each starts with an entry of 0, so that none is empty.
     entries = scipy.sparse.vstack(matrices, format="coo")
-    (owner, row), first = np.divmod(entries.row, basis.size), np.arange(len(matrices))
-    owner, weight = np.append(first, owner), np.append(0 * first, entries.data)
+    owner, row = np.divmod(entries.row, basis.size)
+    first = np.arange(len(matrices))
+    owner = np.append(first, owner)
+    weight = np.append(0 * first, entries.data)
     row, column = (np.append(np.full_like(first, index[0] if len(index) else 0), index) for index in (row, entries.col))
     change = basis.states[column] - basis.states[row]
     _, example, part = np.unique(code(change) + owner.astype(np.uint64), return_index=True, return_inverse=True)

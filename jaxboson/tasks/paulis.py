@@ -27,7 +27,8 @@ def transfer_and_rates(gram: Array, target: Array) -> tuple[Array, Array]:
     """
     points, d = gram.shape[:2]
     paulis = matrices(d.bit_length() - 1)
-    flat, turned = paulis.reshape(d * d, -1), dot(dot(target, paulis), dagger(target)).reshape(d * d, -1)
+    flat = paulis.reshape(d * d, -1)
+    turned = dot(dot(target, paulis), dagger(target)).reshape(d * d, -1)
     transfer = dot(dot(flat.conj(), gram.swapaxes(2, 3).reshape(points, d * d, -1)), turned.T).real / d
     return transfer, (dot(flat.conj(), gram.reshape(points, d * d, -1)) * flat).sum(2).real / d**2
 

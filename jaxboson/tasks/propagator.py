@@ -8,12 +8,13 @@ from jaxboson.model.arrays import Entries
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, take
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe, Sources
-from jaxboson.solver.readers import Rows
+from jaxboson.results.result import Result
+from jaxboson.solver.readings.probe import Outputs, Probe, Sources
+from jaxboson.solver.readings.readers import Rows
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks.question import Needs, Question, Task, question
 from jaxboson.tasks.series import Times
-from jaxboson.trees import Number, pytree, static
+from jaxboson.trees import Number, pytree, record, static
 
 
 @pytree
@@ -28,9 +29,22 @@ class Propagator(Task):
     kets: Entries | None = static(default=None)
 
 
+@record
+class PropagatorResult(Result, task="propagator"):
+    """It serves `jaxboson.qutip`, and never reaches a user.
+
+    Attributes:
+        values: As `Propagator` gives them.
+        times: Their times.
+    """
+
+    values: Array
+    times: Array | None = None
+
+
 @question.register(Propagator)
 class _Question(Question):
-    table = "propagator"
+    kind = "propagator"
 
     def __init__(self, task: Propagator) -> None:
         super().__init__(task)
@@ -52,7 +66,9 @@ class _Probe(Probe):
     rank = 0
 
     def __init__(self, kets: np.ndarray, marks: Array, pure: bool) -> None:
-        self.columns, self.marks, self.pure = kets[None], marks, pure
+        self.columns = kets[None]
+        self.marks = marks
+        self.pure = pure
         self.size, self.count = kets.shape
         self.members = self.count
 

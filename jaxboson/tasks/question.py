@@ -1,7 +1,7 @@
 """All that the layers above ask of a task. Users hold a `Task`; its `Question` is no promise to them."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,17 +10,19 @@ from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.model.equation import common_frame, model_signals, model_terms, own_ladders, pulse_ends
 from jaxboson.model.ladder import on_ladder
+from jaxboson.model.network import Network
 from jaxboson.model.signals import Outline
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, stack
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe
-from jaxboson.solver.timeline import Timeline, cut
-from jaxboson.solver.treatments import NAMES
-from jaxboson.solver.treatments.base import Lowered
+from jaxboson.solver.equations.cutting import cut
+from jaxboson.solver.equations.timeline import Timeline
+from jaxboson.solver.loss.catalogue import NAMES
+from jaxboson.solver.loss.lowered import Lowered
+from jaxboson.solver.readings.probe import Outputs, Probe
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks.dressed import with_dressed_carriers
-from jaxboson.trees import Number, changed
+from jaxboson.trees import Number, changed, once
 
 
 class Task:
@@ -47,8 +49,8 @@ Factors: TypeAlias = dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]]
 
 
 class Question:
-    table: str
-    """Its table in an experiment file."""
+    kind: str
+    """The name of its class of `Result`."""
     treatments: tuple[str, ...] = NAMES
     relative = False
     """Whether errors are measured in the L2 norm, not by the largest entry."""
@@ -63,14 +65,17 @@ class Question:
     """Whether it needs the steady state, so that the pulses stay on for ever."""
     integrates = False
     """Whether it integrates along the way, and so needs Simpson's rule and cannot leap over a wait."""
+    has_objective = False
+    """Whether `objective` says what to tune for."""
+    is_a_gate = False
+    """Whether that is an infidelity, whose best is 0, and its qubits say what counts as leaked."""
+    only_by_clusters = False
+    """Whether it is always summed over clusters, and so has no probe of its own."""
+    measurable: tuple[str, ...] = ()
+    """The labels of what a laboratory can measure of it, and so fit."""
 
     def __init__(self, task: Any) -> None:
         self.task = task
-
-    @property
-    def kind(self) -> str:
-        """What a result calls it."""
-        return self.table
 
     def on(self, model: Model) -> "Question":
         """The question with the defaults that this model sets."""
@@ -126,6 +131,38 @@ class Question:
         sizes = np.abs(difference).reshape(len(difference), -1)
         return np.linalg.norm(sizes, axis=1) if self.relative else sizes.max(1)
 
+    def explained(self) -> Task:
+        """The task with whatever else helps a person to read its result."""
+        return self.task
+
+    # Linked clusters
+
+    def is_local(self, model: Model) -> bool:
+        """Whether it can be summed over clusters: over its `gates`, or else over the terms of its observables."""
+        return False
+
+    def gates(self, network: Network) -> Sequence[Any]:
+        """Gates that cover every mode, each with its `qubits` and its `target`."""
+        return ()
+
+    # Tuning and fitting
+
+    def objective(self, outputs: Outputs, minimize: bool) -> Array:
+        """[P]: what is minimised by default. A value that is not an error is maximised, unless `minimize` is set."""
+        raise NotImplementedError
+
+    def constrained(self, objective: Array, outputs: Outputs) -> Array:
+        """Any objective, raised where the task's own limits are passed."""
+        return objective
+
+    def blind(self, probe: Callable[[], Any]) -> Task:
+        """The task with its defaults fixed as they are in this probe, so that they do not follow an unknown offset."""
+        return self.task
+
+    def measured(self, fields: dict[str, Any]) -> dict[str, Array]:
+        """From a result's fields, by the labels in `measurable`."""
+        return dict(fields["values"])
+
 
 @functools.singledispatch
 def question(task: Task) -> Question:
@@ -143,21 +180,29 @@ def on_ladders(task: Task, ladders: tuple[tuple[Any, ...], ...]) -> Task:
     return changed(task, **{key: read(value) for key, value in vars(task).items()})
 
 
-class Problem(NamedTuple):
-    """In a batch, any number may be an array with an entry for each point."""
-
+class _ProblemFields(NamedTuple):
     model: Model
     task: Task
     duration: Number
 
-    @property
+
+class Problem(_ProblemFields):
+    """In a batch, any number may be an array with an entry for each point. What it derives, it derives once."""
+
+    @functools.cached_property
     def question(self) -> Question:
         ladders = own_ladders(self.model)
         return question(on_ladders(self.task, ladders) if ladders else self.task).on(self.model)
 
     def setting(self) -> tuple[Model, Number]:
         """The model as it is solved, and the frequency of the solver's frame."""
-        return self.question.setting(with_dressed_carriers(self.model))
+        return once(self, "setting", lambda: self.question.setting(with_dressed_carriers(self.model)))
+
+    @property
+    def outline(self) -> Terms:
+        """Its terms on no particular basis, as `model_terms` gives them without levels."""
+        model, frame = self.setting()
+        return once(self, "outline", lambda: model_terms(model, None, frame))
 
     def final_time(self) -> Array:
         """[P, 1]: the duration, which by default is the end of the last pulse or the last listed time."""
@@ -183,7 +228,8 @@ class Problem(NamedTuple):
         timeline: Timeline | None = None,
     ) -> Lowered:
         """Traced numbers need a plan's outlines and overlaps. The timeline is the same on every basis."""
-        duration, (model, frame) = self.final_time() if timeline is None else timeline.duration, self.setting()
+        duration = self.final_time() if timeline is None else timeline.duration
+        model, frame = self.setting()
         terms = terms or model_terms(model, basis.levels_by_mode, frame)
         probe = self.question.probe(model, terms, duration, basis)
         if timeline is None:

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
@@ -11,20 +12,28 @@ from jaxtyping import Complex, Float, Int
 
 from jaxboson.algebra.polynomial import a
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model import checks, schema
 from jaxboson.model.equation import carrier_of, own_ladders
 from jaxboson.model.ladder import on_ladder
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, stack, take
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.kernel import dealt, pack
-from jaxboson.solver.layout import Layout
-from jaxboson.solver.probe import Outputs, Probe, Sources
+from jaxboson.results import panels, tables
+from jaxboson.results.panels import Panel
+from jaxboson.results.result import Curves, Result, Variable
+from jaxboson.results.series import time_coordinate
+from jaxboson.solver.device.kernel import dealt, pack
+from jaxboson.solver.device.layout import Layout
+from jaxboson.solver.readings.probe import Outputs, Probe, Sources
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import dressed
 from jaxboson.tasks.question import Needs, Question, Task, question
-from jaxboson.trees import Number, assign, changed, is_traced, pytree, static
+from jaxboson.tasks.table import TaskTable
+from jaxboson.trees import Number, assign, changed, is_traced, pytree, record, static
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 TIMES = 101
 _FAINT = 1e-3
@@ -75,12 +84,77 @@ class Readout(Task):
             assign(self, max_photons=float(checks.real(self.max_photons, "max_photons", positive=True)))
 
 
+class ReadoutTable(TaskTable):
+    task = Readout
+
+    qubit: str
+    resonator: str
+    efficiency: schema.Real | None = None
+    max_photons: schema.Real | None = None
+
+
+@record
+class ReadoutResult(Result, task="readout"):
+    """The result of a `Readout`.
+
+    Attributes:
+        snr: The signal-to-noise ratio.
+        flip: The chance that the qubit has left 0, and that it has left 1, of shape [2].
+        assignment_error: The chance that the wrong state is reported.
+        iq: The resonator's ⟨a⟩ for the qubit in 0 and in 1, in the frame of the tone, of shape [2, times].
+        photons: Its ⟨n⟩, in the same shape. The tolerance is not checked for `iq` and `photons`.
+        times: Their times in ns, of shape [times].
+    """
+
+    snr: Number
+    flip: Array
+    assignment_error: Number
+    iq: Array
+    photons: Array
+    times: Array
+
+    _in_json = ("snr", "flip", "assignment_error")
+
+    def _curves(self) -> Curves:
+        flips = {f"flip from {k}": self.flip[..., k] for k in range(2)}
+        return {"assignment_error": self.assignment_error, "snr": self.snr, **flips}
+
+    def _table(self) -> list[str]:
+        return [tables.table(["readout", "value"], [*self._curves().items(), ("most photons", self.photons.max())])]
+
+    def _panels(self) -> list[Panel]:
+        return [self._draw_iq_plane, self._draw_photons, *panels.of_pulses(self.model)]
+
+    def _draw_iq_plane(self, axes: "Axes") -> None:
+        """The dots are a tenth of the duration apart."""
+        for k, path in enumerate(self.iq):
+            axes.plot(path.real, path.imag, marker="o", markersize=3, markevery=len(path) // 10, label=f"qubit in {k}")
+        axes.set(xlabel="I = Re ⟨a⟩", ylabel="Q = Im ⟨a⟩")
+        axes.set_aspect("equal", "datalim")
+        axes.set_title(f"SNR {self.snr:.2f}, assignment error {self.assignment_error:.2e}", fontsize="medium")
+        axes.legend(fontsize="small")
+
+    def _draw_photons(self, axes: "Axes") -> None:
+        for k, photons in enumerate(self.photons):
+            panels.line(axes, self.times, photons, f"qubit in {k}")
+        axes.set(xlabel="time (ns)", ylabel="photons")
+
+    def _variables(self) -> dict[str, Variable]:
+        axes = ("prepared", "time")
+        return super()._variables() | {"iq": Variable(axes, self.iq), "photons": Variable(axes, self.photons)}
+
+    def _coordinates(self) -> dict[str, Any]:
+        return time_coordinate(self.times, self._swept)
+
+
 @question.register(Readout)
 class _Question(Question):
-    table = "readout"
+    kind = "readout"
     treatments = ("low-rank", "full")  # the signal is the loss itself
     integrates = True
     linear = False
+    has_objective = True
+    measurable = ("snr", "assignment_error", "flip0", "flip1")
 
     def check(self, model: Model, duration: Number) -> None:
         if not isinstance(model, Network):
@@ -100,16 +174,30 @@ class _Question(Question):
         return dressed.ambiguity(probe.labels, "weaken their coupling")
 
     def doubts(self, outputs: Outputs) -> list[str]:
-        limit, most = self.task.max_photons or math.inf, outputs.photons.max()
+        limit = self.task.max_photons or math.inf
+        most = outputs.photons.max()
         return [f"the resonator reaches {most:.4g} photons, past max_photons; weaken the pulse"] * bool(most > limit)
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
-        values, xp = outputs.values, namespace(outputs.values)
+        values = outputs.values
+        xp = namespace(outputs.values)
         snr = _FAINT * xp.sqrt(xp.maximum(xp.sinh(2 * values[..., 0]), 1e-30))
         flip = values[..., 1:].clip(0, 1) if xp is np else values[..., 1:]
         erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
         found = {"snr": snr, "flip": flip, "assignment_error": erfc(snr / 2) / 2 + flip.sum(-1) / 4}
         return found | {"times": outputs.times, "iq": outputs.iq, "photons": outputs.photons}
+
+    def objective(self, outputs: Outputs, minimize: bool) -> Array:
+        return self.fields(outputs)["assignment_error"]
+
+    def constrained(self, objective: Array, outputs: Outputs) -> Array:
+        """By a steep wall, which starts a little below `max_photons` so that the optimum stays under that."""
+        excess = outputs.photons / (0.97 * (self.task.max_photons or math.inf)) - 1
+        wall = 300 * (jnp.maximum(excess, 0) ** 2).sum((1, 2))
+        return objective + abs(objective) * wall
+
+    def measured(self, fields: dict[str, Any]) -> dict[str, Array]:
+        return dict(zip(self.measurable, (fields["snr"], fields["assignment_error"], *fields["flip"].T), strict=True))
 
 
 @pytree
@@ -149,12 +237,14 @@ class _Probe(Probe):
 
     def __init__(self, task: Readout, model: Network, terms: Terms, duration: Array, basis: Basis) -> None:
         qubit, resonator = (basis.states[:, basis.modes.index(name)] for name in (task.qubit, task.resonator))
-        (low,), total = np.nonzero(qubit < 2), basis.states.sum(1)
+        (low,) = np.nonzero(qubit < 2)
+        total = basis.states.sum(1)
         (start,) = np.nonzero(total[low] == qubit[low])
         if len(start) < 2:
             raise InputError("max_excitations cuts off the qubit's level 1; raise it")
         found = dressed.dress(terms, basis, low)
-        self.inputs, self.labels = take(found.states, start, 2), take(found.weights, start)
+        self.inputs = take(found.states, start, 2)
+        self.labels = take(found.weights, start)
         projectors = [take(found.states, np.flatnonzero(qubit[low] == k), 2) for k in range(2)]
         field = basis.matrix(on_ladder(a(task.resonator), own_ladders(model))).toarray()
         same = dressed.sectors(terms, basis)
@@ -191,7 +281,8 @@ class _Probe(Probe):
 
     def finish_with(self, reading: Complex[Array, "P times 4 2"], energy: Float[Array, " P"]) -> Outputs:
         """The first value is nearly the logarithm of the SNR, so that its tolerance is relative."""
-        xp, (field, photons) = namespace(reading, energy, self.gain), (reading[:, :, k].swapaxes(1, 2) for k in (0, 1))
+        xp = namespace(reading, energy, self.gain)
+        field, photons = (reading[:, :, k].swapaxes(1, 2) for k in (0, 1))
         stayed = reading[:, -1, np.array([2, 3]), np.array([0, 1])].real
         values = join([xp.arcsinh(self.gain * energy[:, None] / _FAINT**2) / 2, 1 - stayed])
         return Outputs(values, self.marks, iq=field * cis(self.turning * self.marks % 1)[:, None], photons=photons.real)
@@ -199,7 +290,8 @@ class _Probe(Probe):
 
 def _traces(operators: list[tuple[Array, np.ndarray]], groups: int, place: np.ndarray | None) -> _Traces:
     """From [P, D, D] matrices, each with the entries that may be filled."""
-    matrices, (which, row, column) = join([m[:, None] for m, _ in operators]), np.nonzero([f for _, f in operators])
+    matrices = join([m[:, None] for m, _ in operators])
+    which, row, column = np.nonzero([f for _, f in operators])
     count, size = matrices.shape[1:3]
     slot = pack(which * size + row, count * size).reshape(-1, count, size)
     which, row, column = (dealt(index, slot) for index in (which, row, column))

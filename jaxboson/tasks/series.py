@@ -14,9 +14,9 @@ from jaxboson.model.states import Stationary, as_state
 from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, combine, dot, frozen, join, namespace, take
-from jaxboson.solver import stationary
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Probe
+from jaxboson.solver.readings.probe import Probe
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.steady import stationary
 from jaxboson.tasks import dressed, initial, settling
 from jaxboson.tasks.observables import Table
 from jaxboson.tasks.question import Factors, Question
@@ -37,7 +37,8 @@ class Times:
     def between(self, start: Array, duration: Array) -> Array:
         """[P, times]. A listed time keeps its whole derivative at either end."""
         if self.listed is not None:
-            xp, listed = namespace(self.listed, start, duration), self.listed[None]
+            xp = namespace(self.listed, start, duration)
+            listed = self.listed[None]
             return frozen(xp.minimum(xp.maximum(listed, start), duration)) + (listed - frozen(listed))
         steps = (self.count or 1) - 1
         return join([start + (duration - start) * (np.arange(steps) / max(steps, 1)), duration])
@@ -115,7 +116,8 @@ class SeriesQuestion(Question):
         return found
 
     def caveats(self, model: Model, probe: Any, duration: Array, tolerance: float) -> list[str]:
-        listed, start = self.task.times.listed, getattr(self.task, "start", 0)
+        listed = self.task.times.listed
+        start = getattr(self.task, "start", 0)
         if has_units(model) or listed is None or len(listed) == 1 or listed.min() <= start * (1 + ROUNDING):
             return []
         return [
@@ -124,7 +126,8 @@ class SeriesQuestion(Question):
         ]
 
     def sound(self, probe: Any, tolerance: float) -> Array:
-        whole, listed = initial.is_whole(probe.initial.lost, tolerance), self.task.times.listed
+        whole = initial.is_whole(probe.initial.lost, tolerance)
+        listed = self.task.times.listed
         if steady := probe.initial.settled:
             whole = whole & probe.one_carrier & (steady.uncertainty <= stationary.UNDECIDED).all()
         return whole if listed is None else whole & (abs(listed - probe.times) <= 2 * ROUNDING * probe.times).all()
@@ -149,10 +152,12 @@ class StateProbe(Probe):
     """The kets of an initial state, read at marked times."""
 
     def __init__(self, task: Any, model: Model, basis: Basis, start: Array, duration: Array) -> None:
-        self.initial, self.basis = initial.prepare(task.state, model, basis), basis
+        self.initial = initial.prepare(task.state, model, basis)
+        self.basis = basis
         self.one_carrier = not self.initial.settled or settling.has_one_carrier(model)
         self.marks = self.times = task.times.between(start, duration)
-        self.weights, self.listed = self.initial.weights, task.times.listed is not None
+        self.weights = self.initial.weights
+        self.listed = task.times.listed is not None
         self.count = self.weights.shape[1]
 
     def kets(self, columns: Array) -> Array:
@@ -166,12 +171,16 @@ class ViewProbe(StateProbe):
         self, task: Any, model: Model, terms: Terms, duration: Array, basis: Basis, support: np.ndarray
     ) -> None:
         super().__init__(task, model, basis, np.zeros((1, 1)), duration)
-        self.support, self.dressing, own = support, None, detunings(terms, basis.modes)
+        self.support = support
+        self.dressing = None
+        own = detunings(terms, basis.modes)
         if not self.listed and self.times.shape[1] == 1:
             self.marks = Probe.marks
         if task.basis == "dressed":
-            found, excitations = dressed.dress(terms, basis, np.arange(basis.size)), basis.states.sum(1)
-            self.dressing, own = found.states, _dressed_detunings(model, terms, basis) if task.frame != "lab" else own
+            found = dressed.dress(terms, basis, np.arange(basis.size))
+            excitations = basis.states.sum(1)
+            self.dressing = found.states
+            own = _dressed_detunings(model, terms, basis) if task.frame != "lab" else own
             self.bras = take(self.dressing, support, 2)
             reached = initial.needs(task.state, model, 1.0).excitations if not is_traced(task.state) else None
             self.labels = take(

@@ -14,14 +14,14 @@ from jaxboson.model.mode import has_own_ladder
 from jaxboson.model.network import Network, RotatingWave
 from jaxboson.model.system import Model, System
 from jaxboson.numerics import Array, stack
-from jaxboson.solver import stationary
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.channels import Channels, bind_channels
-from jaxboson.solver.equation import schrodinger
-from jaxboson.solver.layout import Backend
-from jaxboson.solver.monomials import on_modes
-from jaxboson.solver.readers import Rows
-from jaxboson.solver.timeline import cut
+from jaxboson.solver.device.layout import Backend
+from jaxboson.solver.equations.channels import Channels, bind_channels
+from jaxboson.solver.equations.cutting import cut
+from jaxboson.solver.equations.equation import schrodinger
+from jaxboson.solver.readings.readers import Rows
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.states.monomials import on_modes
+from jaxboson.solver.steady import stationary
 from jaxboson.tasks.dressed import with_dressed_carriers
 from jaxboson.tasks.question import Factors
 from jaxboson.trees import Number, changed, is_staging, is_traced, recast
@@ -71,9 +71,11 @@ class Settled(NamedTuple):
 
 def settled(model: Model, basis: Basis) -> Settled:
     """For a model as `setting` gives it."""
-    terms, duration = model_terms(model, basis.levels_by_mode, setting(model)[1]), np.ones((1, 1))
+    terms = model_terms(model, basis.levels_by_mode, setting(model)[1])
+    duration = np.ones((1, 1))
     timeline = cut(model_signals(model, duration, terms.frame[:, 0]), np.zeros((1, 0)), duration, False)
-    traced, channels = is_traced(model) or is_staging(), bind_channels(terms, basis)
+    traced = is_traced(model) or is_staging()
+    channels = bind_channels(terms, basis)
     backend = Backend(traced, jax.config.read("jax_enable_x64") if traced else jax.default_backend() != "tpu")
     solver = stationary.Solver(schrodinger(terms, timeline, basis), channels, basis, backend)
     rho, uncertainty = solver.steady(Rows(solver.place, np.arange(1)))
@@ -87,13 +89,16 @@ def left_out(model: Model, basis: Basis, populations: Float[np.ndarray, "P D"]) 
     """
     if not (isinstance(model, Network) and model.pulses and any(has_own_ladder(mode) for mode in model.modes)):
         return 0.0
-    terms, carrier = model_terms(model, basis.levels_by_mode, 0.0), setting(with_dressed_carriers(model))[1]
-    constant, driven = terms.structure.constant, [m for drive in terms.structure.drives for m in drive]
+    terms = model_terms(model, basis.levels_by_mode, 0.0)
+    carrier = setting(with_dressed_carriers(model))[1]
+    constant = terms.structure.constant
+    driven = [m for drive in terms.structure.drives for m in drive]
     amplitude = sum(np.max(abs(pulse.amplitude)) for pulse in model.pulses) / 2
     monomials = (*constant, *driven, *map(mono.adjoint, driven))
     sizes = np.concatenate([abs(terms.constant).max(0), *[amplitude * abs(terms.drives).max(0)] * 2])
     quanta = np.repeat([0, 1, -1], [len(constant), len(driven), len(driven)])
-    table, idle = on_modes(monomials, basis.modes), on_modes(constant, basis.modes)
+    table = on_modes(monomials, basis.modes)
+    idle = on_modes(constant, basis.modes)
     elements = table.elements(basis.states) * (table.step.sum(1) != quanta)[:, None]
     row, i = np.nonzero(elements)
 
@@ -102,9 +107,7 @@ def left_out(model: Model, basis: Basis, populations: Float[np.ndarray, "P D"]) 
 
     gap = energy(table.moved(row, basis.states[i])) - energy(basis.states[i])
     gap = abs(gap - quanta[row] * stack([carrier]))
-    strength, lifetime = (
-        sizes[row] * elements[row, i],
-        max(np.max(mode.t1 if mode.t1 is not None else 0) for mode in model.modes),
-    )
+    strength = sizes[row] * elements[row, i]
+    lifetime = max(np.max(mode.t1 if mode.t1 is not None else 0) for mode in model.modes)
     mixing = strength / np.maximum(gap, strength)
     return float((populations[:, i] * mixing * (mixing + 2 * math.pi * strength * lifetime)).sum(1).max())

@@ -1,5 +1,6 @@
 """The steady state under tones that stay on for ever."""
 
+import functools
 from collections import OrderedDict
 from typing import Any
 
@@ -8,11 +9,15 @@ import numpy as np
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, combine
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.probe import Outputs, Probe, Scales
+from jaxboson.results import panels, tables
+from jaxboson.results.panels import Panel
+from jaxboson.results.result import Curves, Result
+from jaxboson.solver.readings.probe import Outputs, Probe, Scales
+from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import observables, settling
 from jaxboson.tasks.question import Factors, Needs, Question, Task, question
-from jaxboson.trees import Number, assign, pytree, static
+from jaxboson.tasks.table import TaskTable, check_expressions
+from jaxboson.trees import Number, assign, pytree, record, static
 
 
 @pytree
@@ -42,11 +47,50 @@ class Steady(Task):
         assign(self, observables=observables.labelled(self.observables))
 
 
+class SteadyTable(TaskTable):
+    task = Steady
+
+    observables: Any
+
+    def arguments(self) -> dict[str, Any]:
+        check_expressions(self.observables)
+        return super().arguments()
+
+
+@record
+class SteadyResult(Result, task="steady"):
+    """The result of a `Steady`.
+
+    Attributes:
+        values: A complex number for each observable's label.
+    """
+
+    values: dict[str, Array]
+
+    _in_json = ("values",)
+
+    def _curves(self) -> Curves:
+        return self.values
+
+    def _table(self) -> list[str]:
+        return [tables.table(["observable", "steady value"], list(self.values.items()))]
+
+    def _panels(self) -> list[Panel]:
+        sizes = {label: abs(value) for label, value in self.values.items()}
+        return [functools.partial(panels.bars, sizes=sizes, label="|steady value|")]
+
+
 @question.register(Steady)
 class _Question(Question):
-    table = "steady"
+    kind = "steady"
     treatments = ("full",)
-    timeless = settles = True
+    timeless = True
+    settles = True
+    has_objective = True
+
+    def __init__(self, task: Steady) -> None:
+        super().__init__(task)
+        self.measurable = tuple(label for label, _ in task.observables)
 
     def check(self, model: Model, duration: Number) -> None:
         for _, observable in self.task.observables:
@@ -73,19 +117,23 @@ class _Question(Question):
         return np.True_ & probe.one_carrier
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
-        return {
-            "values": OrderedDict(
-                (label, outputs.values[..., k][()]) for k, (label, _) in enumerate(self.task.observables)
-            )
-        }
+        values = OrderedDict((label, outputs.values[..., k][()]) for k, label in enumerate(self.measurable))
+        return {"values": values}
+
+    def objective(self, outputs: Outputs, minimize: bool) -> Array:
+        total = outputs.values.real.sum(1)
+        return total if minimize else -total
 
 
 class _Probe(Probe):
     count = 1
 
     def __init__(self, table: observables.Table, one_carrier: Array) -> None:
-        self.table, self.one_carrier = table, one_carrier
-        self.support, self.form, self.sums = table.support, table.form, table.sums
+        self.table = table
+        self.one_carrier = one_carrier
+        self.support = table.support
+        self.form = table.form
+        self.sums = table.sums
 
     def finish(self, reading: Array) -> Outputs:
         return Outputs(combine(self.table.owners, reading[:, 0]))

@@ -25,7 +25,9 @@ def rotated(q: Array, angles: Array, bits: np.ndarray) -> Array:
 
 def best_angles(q: Array, bits: np.ndarray) -> Array:
     """[P, qubits] for [P, d, d]. Σ Q is a sinusoid in each angle, so ascend one at a time, from several starts."""
-    xp, qubits, fixed = namespace(q), bits.shape[1], frozen(q)[:, None]
+    xp = namespace(q)
+    qubits = bits.shape[1]
+    fixed = frozen(q)[:, None]
 
     def ascend(turn: Array, angles: Array) -> Array:
         excited = take(bits, turn % qubits)
@@ -34,10 +36,8 @@ def best_angles(q: Array, bits: np.ndarray) -> Array:
 
     angles = xp.asarray(_starts(qubits) + np.zeros((len(q), 1, 1)), q.real.dtype)
     for _ in range(_ROUNDS if xp is np and qubits > 1 else 1):
-        before, angles = (
-            angles,
-            repeat(ascend, qubits * (1 if xp is np or qubits == 1 else _ROUNDS), angles, xp is not np),
-        )
+        before = angles
+        angles = repeat(ascend, qubits * (1 if xp is np or qubits == 1 else _ROUNDS), angles, xp is not np)
         if xp is np and abs(angles - before).max() < 1e-12:
             break
     angles = xp.angle(xp.exp(1j * pick(angles, rotated(fixed, angles, bits).sum((2, 3)).real.argmax(1))))
@@ -46,7 +46,8 @@ def best_angles(q: Array, bits: np.ndarray) -> Array:
 
 def _following(q: Array, angles: Array, bits: np.ndarray) -> Array:
     """The same angles, with the derivative by which the maximum moves: two Newton steps of no length."""
-    xp, change = namespace(q), (bits[:, None] - bits).reshape(-1, bits.shape[1])
+    xp = namespace(q)
+    change = (bits[:, None] - bits).reshape(-1, bits.shape[1])
 
     def turned(angles: Array) -> Array:
         return rotated(q, angles, bits).reshape(len(q), -1)

@@ -1,0 +1,1 @@
+"""Clusters as problems of their own: cut out of the chip, stacked into batches, and solved."""

@@ -1,0 +1,288 @@
+"""What each cluster gives alone, on grids that all share, so that the steps' errors cancel as the values do."""
+
+import dataclasses
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxboson.clusters.parts.chip import Chip
+from jaxboson.clusters.parts.cutout import Cutout, Part
+from jaxboson.errors import silenced
+from jaxboson.model.equation import ladder_tops, whole_ladders
+from jaxboson.numerics import Array, join, namespace
+from jaxboson.planning.basis.limits import Limits
+from jaxboson.planning.noise.averaging import settle
+from jaxboson.planning.report import Report
+from jaxboson.planning.request import Request, backend_for
+from jaxboson.planning.settings import Settings
+from jaxboson.planning.steps.prediction import coarsest_counts
+from jaxboson.planning.trial import Trial
+from jaxboson.solver.device.layout import COMPILING, usual_size
+from jaxboson.solver.loss.first_order import FirstOrder
+from jaxboson.solver.loss.full import Full
+from jaxboson.solver.loss.no_jump import NoJump
+from jaxboson.solver.loss.treatment import Treatment
+from jaxboson.solver.steps.grid import Grid
+from jaxboson.tasks import paulis
+from jaxboson.tasks.dressed import CLEAR_LABEL
+from jaxboson.tasks.gate import MAX_QUBITS
+from jaxboson.tasks.question import Problem
+
+ORDERS = {"lossless": NoJump(), "first-order": FirstOrder(), "full": Full(), "noise": NoJump()}
+"""Each adds what those before it leave out, which is smaller and so needs smaller clusters."""
+LEAST = 1e-12
+"""A fidelity is taken as at least this, so that it has a logarithm."""
+
+_BATCH_ENTRIES = 2**15
+"""So many entries of a state stay in a CPU's cache."""
+_BATCH_POINTS = 64
+_USUAL_SHOTS = 16
+_MOST_WITH_RATES = 6
+"""Qubits in a cluster, whose Pauli strings grow as 4ⁿ."""
+_MOST_STATES = 10**6
+_MOST_SUBSTEPS = 16
+_FEWEST_LEVELS = 3
+
+
+class Discretisation(NamedTuple):
+    step: float
+    """In ns, before any halving."""
+    halvings: int
+    extra: int
+    """Levels added to each mode whose levels the solver picks."""
+    beyond: int = 0
+    """Levels added to every mode that has more."""
+
+    @property
+    def halved_step(self) -> float:
+        return self.step / 2**self.halvings
+
+
+class _Solved(NamedTuple):
+    value: np.ndarray
+    clear: bool
+    """Whether its dressed states have labels that are not ambiguous."""
+
+
+def treatment_for(order: str, trial: Trial) -> Treatment:
+    return ORDERS[order if trial.sizes.channels else "lossless"]
+
+
+def additive(problem: Problem, values: Array, correction: Array | None = None) -> Array:
+    """[P, n]: what adds over disconnected parts.
+
+    For gates that is ln F_process and then any Pauli-Lindblad rates, to the treatment's own order.
+    """
+    if not problem.question.is_a_gate:
+        return values[:, 0]
+    xp = namespace(values)
+    correction = 0 if correction is None else correction
+    lossless = xp.maximum(values - correction, LEAST)
+    logs = xp.log(lossless) + xp.maximum(correction / lossless, -1).clip(max=1)
+    strings = logs.shape[1] - 1
+    if not strings:
+        return logs
+    return join([logs[:, :1], paulis.walsh_hadamard(logs[:, 1:]) / strings])
+
+
+def places_within(modes: Sequence[int], cluster: Iterable[int]) -> np.ndarray:
+    """Where a layer's values for these modes, in this order, stand among those of a cluster in the chip's order."""
+    whole = sorted(cluster)
+    return np.append(0, 1 + paulis.embedded(tuple(map(whole.index, modes)), len(whole)))
+
+
+class Values:
+    """Solves clusters, and remembers them. `done` hears of each batch.
+
+    Equal clusters are solved once, and so are those that some `earlier` values share with these.
+    """
+
+    def __init__(self, chip: Chip, settings: Settings, done: Callable[[int], object], earlier: "Values | None") -> None:
+        self.chip = chip
+        self.settings = settings
+        self.done = done
+        self.has_rates: bool = chip.is_layer and chip.task.channel
+        self.known: dict[tuple[str, Part, Discretisation], np.ndarray] = {}
+        self.unclear: set[Part] = set()
+        """Clusters with a dressed state whose label is ambiguous."""
+        self.saved_steps: dict[tuple[int, int], float] = {}
+        """A checkpoint's first steps, by the extra levels and those beyond."""
+        self.noise_errors: dict[int, float] = dict(earlier.noise_errors) if earlier else {}
+        """The largest of one cluster's mean, by its number of modes."""
+        self._by_content: dict[Hashable, _Solved] = {}
+        self._earlier: dict[Hashable, _Solved] = earlier._by_content if earlier else {}
+        self._widths: dict[Hashable, int] = earlier._widths if earlier else {}
+        self._levels = functools.cache(self._find_levels)
+
+    def levels(self, grid: Discretisation) -> dict[int, int]:
+        return self._levels(grid.extra, grid.beyond)
+
+    def _find_levels(self, extra: int, beyond: int) -> dict[int, int]:
+        chip = self.chip
+        network = chip.network
+        needs = None if chip.is_layer else chip.problem.question.needs(network, self.settings.tolerance)
+        found = []
+        modes = zip(network.levels.items(), ladder_tops(network), whole_ladders(network), strict=True)
+        for (name, given), top, whole in modes:
+            needed = max(needs.levels.get(name, 0) + 1, needs.reads.get(name, 0)) if needs else 0
+            levels = given or max(needed, _FEWEST_LEVELS) + extra
+            found.append(min(levels if whole else levels + beyond, top))
+        return dict(enumerate(found))
+
+    def substeps(self, grid: Discretisation) -> int:
+        """Those to a local basis are halved with the time's, so that one estimate covers both."""
+        return self._first_substeps * 2**grid.halvings
+
+    @functools.cached_property
+    def _first_substeps(self) -> int:
+        if not self.chip.is_layer or self.chip.task.resolution is None:
+            return 1
+        strongest = max((abs(coupling.strength) for coupling in self.chip.network.couplings), default=0)
+        return min(1 + int(strongest / self.chip.task.resolution), _MOST_SUBSTEPS)
+
+    def cut(self, order: str, part: Part, grid: Discretisation) -> Cutout:
+        return self.chip.cut(self.chip.arranged(part), part.term, order, self.levels(grid))
+
+    def trial(self, cutouts: Sequence[Cutout], grid: Discretisation, headroom: float = 1.0) -> Trial:
+        """On every state up to the levels."""
+        problem = self.chip.batch(cutouts, self.substeps(grid))
+        first = Request(self.chip.batch(cutouts[:1], 1), self.settings).problem
+        basis = Limits(first, self.settings.tolerance, None).first
+        return Trial(Request(problem, self.settings, len(cutouts), headroom=headroom), basis)
+
+    def averaged(self, request: Request) -> Report:
+        """Over the noise, on steps of its own. Its errors are shared out among all clusters of up to two sites."""
+        settings = dataclasses.replace(self.settings, residual="auto")
+        share = settings.tolerance / 10 / len(self.chip.linked)
+        return settle(dataclasses.replace(request, settings=settings), share)
+
+    def solve(self, order: str, parts: Iterable[Part], grid: Discretisation) -> None:
+        """Puts their values into `known`."""
+        steps = () if order == "noise" else (grid.step, self.substeps(grid), grid.halvings)
+        waiting: dict[Hashable, list[Part]] = defaultdict(list)
+        cutouts: dict[Hashable, Cutout] = {}
+        for part in parts:
+            if (order, part, grid) in self.known:
+                continue
+            cutout = self.cut(order, part, grid)
+            content = order, self.has_rates, steps, cutout.content
+            if solved := self._by_content.get(content) or self._earlier.get(content):
+                self._keep(order, [part], grid, content, solved)
+            else:
+                waiting[content].append(part)
+                cutouts[content] = cutout
+
+        with silenced(), np.errstate(all="ignore"):
+            for contents, trial in self._batches(order, cutouts, grid):
+                found = self._noise(trial) if order == "noise" else self._stepped(order, trial, grid)
+                for key, solved in zip(contents, found, strict=False):  # the rest is padding
+                    self._keep(order, waiting[key], grid, key, solved)
+                self.done(len(contents))
+
+    def _stepped(self, order: str, trial: Trial, grid: Discretisation) -> list[_Solved]:
+        probe = trial.lowered.probe
+        trial.request.question.review(probe, self.settings.tolerance)
+        solution = trial.run(
+            treatment_for(order, trial), even_grid(trial, grid.step).refined(2**grid.halvings)
+        ).solution
+        values = additive(trial.problem, solution.outputs.values, solution.correction)
+        clear = np.broadcast_to(np.atleast_2d(probe.labels).min(1) >= CLEAR_LABEL, len(values))
+        return list(map(_Solved, values, clear))
+
+    def _noise(self, trial: Trial) -> list[_Solved]:
+        """What the noise adds."""
+        report = self.averaged(trial.request)
+        quiet = report.mean.quiet if report.mean else report.outputs
+        modes = len(trial.basis.modes)
+        self.noise_errors[modes] = max(self.noise_errors.get(modes, 0.0), report.error.get("noise", 0.0))
+        added = additive(trial.problem, report.outputs.values) - additive(trial.problem, quiet.values)
+        return [_Solved(value, True) for value in added]
+
+    def _keep(self, order: str, parts: list[Part], grid: Discretisation, content: Hashable, solved: _Solved) -> None:
+        self._by_content[content] = solved
+        for part in parts:
+            value = solved.value
+            if self.has_rates:  # its Pauli strings are in the cutout's order of modes
+                value = value[np.argsort(places_within(self.chip.arranged(part), part.cluster))]
+            self.known[order, part, grid] = value
+        if not solved.clear:
+            self.unclear.update(parts)
+
+    def _batches(
+        self, order: str, cutouts: Mapping[Hashable, Cutout], grid: Discretisation
+    ) -> Iterator[tuple[list[Hashable], Trial]]:
+        """Equal batches, each with its keys. The last repeats a cluster, to keep the compiled shape."""
+        by_shape = defaultdict(list)
+        for key, cutout in cutouts.items():
+            by_shape[cutout.shape].append(key)
+        for keys in sorted(by_shape.values(), key=len, reverse=True):
+            width = self._width(order, cutouts[keys[0]].levels, len(keys), grid)
+            for first in range(0, len(keys), width):
+                some = keys[first : first + width]
+                padded = some + some[-1:] * (width - len(some))
+                yield some, self.trial([cutouts[key] for key in padded], grid)
+
+    def _width(self, order: str, levels: tuple[int, ...], count: int, grid: Discretisation) -> int:
+        """A power of two that suits the cache, or an earlier width if its padding costs less than compiling."""
+        entries = math.prod(levels) * (2 ** len(levels) if self.chip.is_layer else 1)
+        if order == "full":
+            entries **= 2
+        if order == "noise":
+            entries *= _USUAL_SHOTS
+        fitting = min(max(_BATCH_ENTRIES // entries, 1), _BATCH_POINTS)
+        width = 2 ** min(math.floor(math.log2(fitting)), math.ceil(math.log2(count)))
+        if width < count:
+            width *= backend_for(self.settings).devices
+
+        earlier = self._widths.get((order, levels), width)
+        padding = (-count % earlier) * entries * self.chip.duration / grid.halved_step
+        if earlier >= width and 10 * padding < COMPILING:
+            width = earlier
+        self._widths[order, levels] = width
+        return width
+
+    def operations(self, order: str, part: Part, grid: Discretisation) -> float:
+        """Of one cluster on this grid, or infinity if it does not fit."""
+        if self.chip.is_layer and len(part.cluster) > (_MOST_WITH_RATES if self.has_rates else MAX_QUBITS):
+            return math.inf
+        trial = self.trial([self.cut(order, part, grid)], grid)
+        with silenced():
+            if trial.basis.size >= _MOST_STATES or not trial.fits(ORDERS[order]):
+                return math.inf
+            return trial.operations(ORDERS[order], self.chip.duration / grid.halved_step)
+
+    def longest_step(self, parts: Iterable[Part], grid: Discretisation) -> float:
+        """For a first grid, from the time scales of these clusters. It is rounded, for a sweep's points to share."""
+        if saved := self.saved_steps.get((grid.extra, grid.beyond)):
+            return saved
+        duration = float(self.chip.duration) or 1.0
+        step = duration
+        with silenced():
+            for trial in self._distinct_trials(parts, grid._replace(halvings=0)):
+                scales = trial.time_scales
+                counts = coarsest_counts(scales, self.settings.tolerance, trial.lowered.timeline.lasts)
+                steps = scales.length.max(0) / counts.clip(1)
+                step = steps[counts > 2].min(initial=step)  # a piece that is very short says nothing of the rest
+        return duration / usual_size(math.ceil(duration / step - 1e-6))
+
+    def _distinct_trials(self, parts: Iterable[Part], grid: Discretisation) -> Iterator[Trial]:
+        by_shape: dict[Hashable, dict[Hashable, Cutout]] = defaultdict(dict)
+        for part in parts:
+            cutout = self.cut("first-order", part, grid)
+            by_shape[cutout.shape][cutout.content] = cutout
+        width = 4 * _BATCH_POINTS
+        for by_content in by_shape.values():
+            cutouts = list(by_content.values())
+            for first in range(0, len(cutouts), width):
+                yield self.trial(cutouts[first : first + width], grid)
+
+
+def even_grid(trial: Trial, step: float) -> Grid:
+    """With steps of at most this length, or shorter where they would not be stable."""
+    scales = trial.time_scales
+    counts = np.maximum(scales.length / step - 1e-6, scales.steps()).max(0).clip(1)
+    return Grid.stepped(2 * np.ceil(counts / 2).astype(int) * trial.lowered.timeline.lasts.any(0))

@@ -1,0 +1,1 @@
+"""The grid in time, and the error of its steps."""
