@@ -16,11 +16,11 @@ def chain(count, levels=3, lossy=True, pulses=None):
     return jb.Network(modes, couplings, pulses or [jb.Pulse("q0", "cosine", 35, 1 / 35, name="x", drag=0.23)])
 
 
-def paper(count, cycles=5.0, levels=6):
+def paper(count, cycles=5.0, levels=6, residual="auto"):
     modes = [jb.Mode(f"q{k}", 3.5, 0.5, levels=levels, t1=5e4) for k in range(count)]
     couplings = [jb.Coupling((f"q{j}", f"q{k}"), 0.01) for k in range(count) for j in range(k)]
     network = jb.Network(modes, couplings, [jb.Pulse("q0", "square", cycles / 3.5, 0.25, phase=-np.pi / 2)])
-    return jb.Experiment(network, jb.Operator("*".join(f"a(q{k})" for k in range(count)), 3))
+    return jb.Experiment(network, jb.Operator("*".join(f"a(q{k})" for k in range(count)), 3), residual=residual)
 
 
 def only_q0_excited(network):
@@ -31,6 +31,10 @@ def only_q0_excited(network):
 def one_transmon():
     network = jb.Network([jb.Mode("q0", 5.0, -0.3, levels=4, t1=1e5)], [], [jb.Pulse("q0", "cosine", 35, 0.0286)])
     return jb.Experiment(network, jb.Expect("n(q0)"))
+
+
+def sampled_chain():
+    return jb.Experiment(chain(5), jb.Expect("n(q0)"), residual="sampled", tolerance=3e-5)
 
 
 def with_sx(network, levels):

@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 os.environ.setdefault("TQDM_DISABLE", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
@@ -7,6 +8,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import hypothesis
 import jax
 import pytest
+
+from jaxboson import compiler
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -35,8 +38,17 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.fixture(autouse=True)
-def _keep_the_users_cache_out(monkeypatch, tmp_path_factory):
-    """The command would otherwise turn on its cache for every later test."""
-    monkeypatch.setattr("jaxboson.cli._keep_compiled_programs", lambda: None)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
+def pytest_configure(config):
+    """The tests keep out of the user's store of programs. Their workers and subprocesses share one of their own."""
+    if "JAXBOSON_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxboson-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXBOSON_CACHE"] = folder.name
+
+
+@pytest.fixture
+def nothing_compiled(monkeypatch):
+    """As in a new process, with no store."""
+    monkeypatch.setenv("JAXBOSON_CACHE", "off")
+    compiler.options(hasty=True)  # which asks the compiler what it takes
+    jax.clear_caches()

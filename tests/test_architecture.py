@@ -1,11 +1,11 @@
 import ast
-from pathlib import Path
 
 import jaxboson as jb
+from tests.folders import ROOT
 
-ROOT = Path(__file__).parent.parent
-LAYERS = """errors compiler trees numerics progress files algebra model solver tasks planning clusters studies fitting
-io results polynomial_evolution experiment qutip _api cli __init__ __main__"""
+LAYERS = """errors work compiler store programs
+trees numerics progress files algebra model solver results tasks planning clusters studies
+fitting io polynomial_evolution experiment qutip _api cli __init__ __main__"""
 RELEASED = """Coherent Correlate Coupling EntropyProduction EvolvedOperator Expect Experiment Gate GeneratingFunction
 InputError Mode Network Operator Optimize Plan Polynomial Pulse Result Sweep System Thermal ToleranceWarning a adag
 dressed_frequencies evolve_polynomial ibm_network join_hosts load load_result n p parse proj static_zz to_qutip x"""

@@ -2,14 +2,15 @@
 
 import json
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxboson as jb
+from benchmarks import work
+from tests.folders import CASES
+from tests.marks import few_levels
 
-CASES = Path(__file__).parent / "cases"
 SCALARS = ("fidelity", "leakage", "transfer", "process_fidelity", "flip", "assignment_error")
 QUICK = ("1-", "3-vacuum", "3-warm", "4-idle", "9-", "11-l", "11-p", "11-s", "12-", "13-")
 
@@ -25,9 +26,17 @@ def complex_values(found):
 
 
 @pytest.mark.parametrize("name", cases())
+@few_levels
 def test_case(name):
     experiment = jb.load(CASES / f"{name}.toml")
-    found = json.loads(json.dumps(experiment.run().to_dict(), allow_nan=False))
+    result = experiment.run()
+    found = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    check_answer(name, experiment, found)
+    if name in work.CASE_JOBS:
+        assert work.departures(name, result) == {}
+
+
+def check_answer(name, experiment, found):
     if experiment.optimize:
         goal = re.search(r"infidelity (\S+) or less", (CASES / f"{name}.toml").read_text())[1]
         assert 1 - found["fidelity"] <= float(goal)
@@ -48,5 +57,3 @@ def test_case(name):
     assert error <= 2 * sum(found["error"].values()) + 1e-9
     if "times" in wanted:
         np.testing.assert_allclose(found["times"], wanted["times"], atol=1e-9)
-    if name == "6-open-gate":
-        assert found["residual"] == "first-order"

@@ -1,5 +1,6 @@
 """No run may depend on a hint that another release of JAX refuses."""
 
+import os
 import subprocess
 import sys
 
@@ -21,7 +22,12 @@ print(jb.Experiment(model, jb.Expect("n(q)")).run().values["n(q)"][0].real)
 
 
 def test_a_run_survives_a_refused_option_and_a_missing_module():
-    done = subprocess.run([sys.executable, "-c", QUARTER_TURN], stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", QUARTER_TURN],
+        env=os.environ | {"JAXBOSON_CACHE": "off"},
+        stdout=subprocess.PIPE,
+        check=True,
+    )
     assert float(done.stdout) == pytest.approx(0.5, abs=1e-4)
 
 

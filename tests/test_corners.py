@@ -7,16 +7,27 @@ import numpy as np
 import pytest
 
 import jaxboson as jb
+from jaxboson.planning import trial
 
 pytestmark = pytest.mark.slow
 DECAYING = jb.Network([jb.Mode("q", 5.0, levels=2, t1=100.0)])
 RABI = jb.Network([jb.Mode("q", 5.0, levels=2)], [], [jb.Pulse("q", "square", 10, 0.02, name="x")])
 
 
-@pytest.mark.parametrize("residual", ["diagonal", "first-order", "sampled", "full"])
-def test_every_residual_is_exact_without_loss(residual):
+@pytest.mark.parametrize("residual", ["diagonal", "first-order", "sampled", "low-rank", "full"])
+@pytest.mark.parametrize("t1", [None, 1e12])
+def test_every_residual_is_exact_as_the_loss_vanishes(residual, t1, monkeypatch):
+    used, solve = set(), trial.solve
+
+    def noted(lowered, treatment, *rest):
+        used.add(treatment.name)
+        return solve(lowered, treatment, *rest)
+
+    monkeypatch.setattr(trial, "solve", noted)
+    model = dataclasses.replace(RABI, modes=[jb.Mode("q", 5.0, levels=2, t1=t1)])
     times = np.array([7.0, 0.0, 7.0, 12.0])
-    result = jb.Experiment(RABI, jb.Expect(["n(q)", "2", "n(q) - n(q)"], times=times), residual=residual).run()
+    result = jb.Experiment(model, jb.Expect(["n(q)", "2", "n(q) - n(q)"], times=times), residual=residual).run()
+    assert (residual if t1 else "none") in used
     wanted = [np.sin(0.02 * np.pi * times.clip(max=10)) ** 2, np.full(4, 2), np.zeros(4)]
     np.testing.assert_allclose(list(result.values.values()), wanted, atol=1e-4)
     assert result.residual == residual

@@ -1,5 +1,6 @@
 """The manual is true: its examples run and print what it shows, and its reference is whole."""
 
+import dataclasses
 import doctest
 import inspect
 import pkgutil
@@ -12,8 +13,9 @@ from typer.testing import CliRunner
 import jaxboson as jb
 from docs import examples, keys
 from jaxboson.cli import app
+from jaxboson.results import result
+from tests.folders import ROOT
 
-ROOT = Path(__file__).parent.parent
 PAGES = {page: page.read_text(encoding="utf-8") for page in sorted(ROOT.glob("docs/*.md"))}
 GUIDE = [pytest.param(page, marks=pytest.mark.slow) for page, text in PAGES.items() if "```python" in text]
 NAMES = re.findall("`(.*?)`", "".join(re.findall(r"(?m)^Names: .*", PAGES[ROOT / "docs" / "api.md"])))
@@ -29,11 +31,11 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "found", ["fidelity 0.91\n", "leakage 0.99\n", "fidelity 0.99\nmore\n", "fidelity 0.99 0\n", ""]
+    "found", ["fidelity 0.9897\n", "leakage 0.99\n", "fidelity 0.99\nmore\n", "fidelity 0.99 0\n", ""]
 )
 def test_a_changed_output_is_noticed(found):
-    assert examples.differences("fidelity 0.99\n", found)
-    assert not examples.differences("fidelity 0.99\n", "fidelity  0.99001\n")
+    assert examples.differences("fidelity 0.9900\n", found)
+    assert not examples.differences("fidelity 0.9900\n", "fidelity  0.99001\n")
 
 
 @pytest.mark.slow
@@ -55,8 +57,19 @@ def test_a_public_name_has_an_example_and_explains_each_argument(name):
     text = inspect.getdoc(public)
     assert ">>> " in text
     if not (inspect.isclass(public) and issubclass(public, Exception)):
-        arguments = {argument for argument in inspect.signature(public).parameters if not argument.startswith("_")}
-        assert arguments == set(re.findall(r"(?m)^    \**(\w+): ", text.partition("Examples:")[0]))
+        names = public.__dataclass_fields__ if public is jb.Result else inspect.signature(public).parameters
+        assert {name for name in names if not name.startswith("_")} == explained(text)
+
+
+@pytest.mark.parametrize("task", result.classes())
+def test_a_result_class_explains_each_field(task):
+    cls = result.classes()[task]
+    texts = (inspect.getdoc(base) for base in cls.__mro__)
+    assert {field.name for field in dataclasses.fields(cls)} == set().union(*map(explained, texts))
+
+
+def explained(text):
+    return set(re.findall(r"(?m)^    \**(\w+): ", text.partition("Examples:")[0]))
 
 
 def test_the_page_of_keys_follows_the_schema():

@@ -13,7 +13,7 @@ import qutip
 
 import jaxboson as jb
 from jaxboson import a, adag, n
-from tests.test_sweeps import torrey
+from tests.studies.test_sweeps import torrey
 
 pytestmark = pytest.mark.filterwarnings("error::jaxboson.ToleranceWarning")
 PI = np.pi

@@ -13,7 +13,8 @@ import qutip
 import scqubits
 
 import jaxboson as jb
-from tests.test_systems import GHZ_PER_K
+from tests.compare import answer
+from tests.model.test_systems import GHZ_PER_K
 
 pytestmark = pytest.mark.filterwarnings("error::jaxboson.ToleranceWarning")
 TRANSMON = scqubits.Transmon(EJ=15, EC=0.25, ng=0, ncut=30)
@@ -125,7 +126,7 @@ def test_the_density_matrix_of_modes_with_unequal_levels(levels):
 def test_a_checkpoint_never_answers_for_another_function(drives, tmp_path):
     models = [jb.System({"q": 2}, [(jb.sx("q"), drive)], numbers={"k": 1.0}) for drive in drives]
     one, other = (jb.Experiment(m, jb.Expect("n(q)"), duration=10_030, sweep={"k": [1, 2]}) for m in models)
-    assert one.run(tmp_path / "saved").to_dict() == one.run(tmp_path / "saved").to_dict()
+    assert answer(one.run(tmp_path / "saved")) == answer(one.run(tmp_path / "saved"))
     with pytest.raises(jb.InputError, match="another experiment"):
         other.run(tmp_path / "saved")
 
