@@ -4,6 +4,7 @@ import importlib.metadata
 import os
 import platform
 import sys
+import tempfile
 import warnings
 
 BENCHMARKS = {
@@ -21,6 +22,7 @@ BENCHMARKS = {
     "tenfold": "scaling.tenfold",
     "kernel": "kernel.main",
     "paper": "paper.main",
+    "work": "work.main",
     "accuracy": "accuracy.main",
 }
 
@@ -29,6 +31,8 @@ if {name for name, *_ in asked} - set(BENCHMARKS):
     sys.exit(f"{__doc__}\nNames: {' '.join(BENCHMARKS)}")
 os.environ.setdefault("TQDM_DISABLE", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some benchmarks start processes of their own
+store = tempfile.TemporaryDirectory()  # a first call must find no program from an earlier benchmark
+os.environ["JAXBOSON_CACHE"] = store.name
 warnings.simplefilter("ignore")
 device = importlib.import_module("jax").devices()[0]
 versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "qutip", "dynamiqs"))

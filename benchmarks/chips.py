@@ -18,7 +18,7 @@ LOCAL = {
 """Sherbrooke's references: sums of QuTiP solves over all clusters of up to four or five, good to about 1e-5."""
 
 
-def _sherbrooke():
+def sherbrooke():
     return dataclasses.replace(jb.load(ROOT / "configs" / "sherbrooke.toml"), sweep=None, tolerance=1e-4)
 
 
@@ -27,14 +27,14 @@ def _estimate(result):
 
 
 def layer():
-    time, result = timed(_sherbrooke().run)
+    time, result = timed(sherbrooke().run)
     result.plot(FIGURES / "chip.png")
     error = abs(result.process_fidelity - LAYER)
     return time, f"F = {result.process_fidelity:.5f}; estimate {_estimate(result):.0e}, error {error:.0e}"
 
 
 def local():
-    time, result = timed(jb.Experiment(_sherbrooke().model, jb.Expect(list(LOCAL), times=3)).run)
+    time, result = timed(jb.Experiment(sherbrooke().model, jb.Expect(list(LOCAL), times=3)).run)
     error = max(np.abs(result.values[label] - wanted).max() for label, wanted in LOCAL.items())
     return time, f"estimate {_estimate(result):.0e}, error {error:.0e}"
 

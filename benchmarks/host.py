@@ -10,8 +10,7 @@ import numpy as np
 import jaxboson as jb
 from benchmarks import models
 from benchmarks.timing import CASES, ROOT, header, isolated, row, seconds
-from jaxboson.clusters import small_gaps
-from jaxboson.solver import program, propagators, stationary
+from jaxboson import programs
 
 
 def swept(name, axes):
@@ -42,18 +41,15 @@ def measure(name):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     calls = []
 
-    def counted(compiled):
-        def call(*arguments):
-            began = time.process_time()
-            found = jax.block_until_ready(compiled(*arguments))
-            calls.append(time.process_time() - began)
-            return found
+    untimed = programs.Program.__call__
 
-        return call
+    def timed(program, *arguments):
+        began = time.process_time()
+        found = jax.block_until_ready(untimed(program, *arguments))
+        calls.append(time.process_time() - began)
+        return found
 
-    for module in program, propagators, stationary:
-        module.compiled = lambda *options, made=module.compiled: counted(made(*options))
-    small_gaps.mixing_costs = counted(small_gaps.mixing_costs)
+    programs.Program.__call__ = timed
     experiment = JOBS[name]()
     experiment.run()
     calls.clear()

@@ -5,10 +5,10 @@ import numpy as np
 import jaxboson as jb
 from benchmarks import models
 from benchmarks.timing import best, table
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.evolution import Evolution
-from jaxboson.solver.grid import Grid
-from jaxboson.solver.layout import Backend
+from jaxboson.solver.device.layout import Backend
+from jaxboson.solver.states.basis import Basis
+from jaxboson.solver.steps.evolution import Evolution
+from jaxboson.solver.steps.grid import Grid
 
 
 def measure(count, vectors, steps):

@@ -1,14 +1,13 @@
 """The paper's Figure 2: stored elements and operations per step at 100 ppm, for both approaches."""
 
-import dataclasses
 import itertools
 
 import numpy as np
 
 from benchmarks import models
 from benchmarks.timing import FIGURES, isolated, seconds, table, timed
-from jaxboson.solver.basis import Basis
-from jaxboson.solver.sizes import Sizes
+from jaxboson.solver.equations.sizes import Sizes
+from jaxboson.solver.states.basis import Basis
 
 CYCLES = (0.2, 1, 5)
 
@@ -35,7 +34,7 @@ def counts(experiment, levels):
 
 
 def measured(count, residual):
-    experiment = dataclasses.replace(models.paper(count), residual=residual)
+    experiment = models.paper(count, residual=residual)
     time, result = timed(experiment.run)
     return timed(experiment.run)[0] if count < 5 else time, result.error
 

@@ -11,7 +11,7 @@ from benchmarks.timing import CASES, FIGURES, ROOT, best, header, isolated, row,
 SIZES = {"jaxboson": (2, 4, 5, 7, 9), "QuTiP": (2, 4, 5), "dynamiqs": (2, 4, 5), "dynamiqs LowRank": (2, 4, 5, 7)}
 
 
-def _experiment(count, tolerance=1e-4):
+def pi_pulse(count, tolerance=1e-4):
     network = models.chain(count)
     return jb.Experiment(network, jb.Expect(models.only_q0_excited(network)), tolerance=tolerance)
 
@@ -38,14 +38,14 @@ def _peer(solver, count):
 
 def peer_settings(solver, count):
     """No whole matrix is affordable at every size, so the truth is our own answer to a hundredth of the tolerance."""
-    (prepare, methods, read), truth = _peer(solver, count), _fidelity(_experiment(count, 1e-6))
+    (prepare, methods, read), truth = _peer(solver, count), _fidelity(pi_pulse(count, 1e-6))
     return race.search(prepare, methods, lambda found: abs(read(found) - truth), 1e-4)[1:3]
 
 
 def state_fidelity(solver, count, settings):
     """The seconds and the value."""
     if solver == "jaxboson":
-        experiment = _experiment(count)
+        experiment = pi_pulse(count)
         value = _fidelity(experiment)
         return best(experiment.run), value
     prepare, _, read = _peer(solver, count)
@@ -104,8 +104,12 @@ def large():
     print()
 
 
+def two_gates_among(rows, columns):
+    return _two_gates(models.heavy_hexagons(rows, columns), ["q1", "q2"])
+
+
 def gate_among(rows, columns):
-    experiment = _two_gates(models.heavy_hexagons(rows, columns), ["q1", "q2"])
+    experiment = two_gates_among(rows, columns)
     first, result = timed(experiment.run)
     return len(experiment.model.modes), first, best(experiment.run), result.fidelity
 

@@ -1,4 +1,4 @@
-"""Whole processes, with imports counted and no stored programs."""
+"""Whole processes, with imports counted, from an empty store of programs and from a filled one."""
 
 import json
 import os
@@ -17,11 +17,16 @@ from benchmarks.timing import CASES, ROOT, best, header, row, seconds
 def process(*words, given=None, cache=None):
     def run():
         with tempfile.TemporaryDirectory() as empty:
-            settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache or empty}
+            settings = os.environ | {"JAXBOSON_CACHE": cache or empty}
             command = [sys.executable, *map(str, words)]
             subprocess.run(command, input=given, text=True, capture_output=True, check=True, cwd=ROOT, env=settings)
 
     return best(run, patience=20, most=4)
+
+
+def cold_and_warm(*words):
+    with tempfile.TemporaryDirectory() as kept:
+        return process(*words), process(*words, cache=kept)
 
 
 def edits():
@@ -36,18 +41,21 @@ def edits():
 
         entry = search(with_qutip.evolution(*posed), with_qutip.methods(posed.network), error, experiment.tolerance)
         jobs.append(with_qutip.describe(posed, entry))
-    ours = process("-c", "import sys, jaxboson\nfor path in sys.argv[1:]: jaxboson.load(path).run()", *paths)
+    times = cold_and_warm("-c", "import sys, jaxboson\nfor path in sys.argv[1:]: jaxboson.load(path).run()", *paths)
     theirs = process("-m", "benchmarks.with_qutip", given=json.dumps(jobs))
-    row("The twelve edits", seconds(ours), f"QuTiP takes {seconds(theirs)}; we take {ours / theirs:.1f} times that")
+    row(
+        "The twelve edits", *(f"{seconds(time)} ({time / theirs:.1f} times QuTiP's)" for time in times), seconds(theirs)
+    )
 
 
-def main():
-    header("process", "time", "")
-    row("`import jax`", seconds(process("-c", "import jax")), "")
-    row("`jaxboson --help`", seconds(process("-m", "jaxboson", "--help")), "")
-    edits()
-    for name in ("1-manila", "1-paper-2", "4-tune-x"):
-        with tempfile.TemporaryDirectory() as kept:
-            cold, warm = (process("-m", "jaxboson", "run", CASES / f"{name}.toml", cache=c) for c in (None, kept))
-        row(f"`jaxboson run` on `{name}`", seconds(cold), f"{seconds(warm)} with its programs stored")
+def main(*jobs):
+    header("process", "empty store", "filled store", "QuTiP")
+    row("`import jax`", seconds(process("-c", "import jax")), "", "")
+    row("`jaxboson --help`", seconds(process("-m", "jaxboson", "--help")), "", "")
+    for name in jobs or ("edits", "1-manila", "1-paper-2", "4-tune-x"):
+        if name == "edits":
+            edits()
+        else:
+            times = cold_and_warm("-m", "jaxboson", "run", CASES / f"{name}.toml")
+            row(f"`jaxboson run` on `{name}`", *map(seconds, times), "")
     print()

@@ -1,9 +1,11 @@
 """Timing, peak memory and tables."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -27,9 +29,11 @@ def best(function, patience=3.0, most=9):
 
 
 def isolated(module, function, *arguments):
-    """Calls a benchmark's function in a fresh process. Returns its value and the peak memory in GB."""
+    """Calls a benchmark's function in a fresh process, with an empty store. Gives its value and the peak GB."""
     command = [sys.executable, "-m", "benchmarks.timing", module, function, json.dumps(arguments)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, cwd=ROOT, check=True)
+    with tempfile.TemporaryDirectory() as empty:
+        settings = os.environ | {"JAXBOSON_CACHE": empty}
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=settings, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
