@@ -5,6 +5,7 @@ Blocks of `python` share one namespace, and blocks of `sh` run in a shell. A blo
 """
 
 import contextlib
+import decimal
 import io
 import math
 import os
@@ -41,15 +42,17 @@ def run(page: Path) -> str:
 
 
 def differences(shown: str, found: str) -> list[tuple[str, str]]:
-    """The lines that differ in a word, or in a number by more than 1 % and 1e-4, the default tolerance."""
+    """The lines that differ in a word, or in a number by more than the default tolerance and its last digit."""
+
+    def close(one: str, other: str) -> bool:
+        last_digit = 10.0 ** int(decimal.Decimal(one).as_tuple().exponent) if "." in one else 0
+        return math.isclose(float(one), float(other), rel_tol=1e-4, abs_tol=max(1e-4, 1.01 * last_digit))
 
     def agree(one: str, other: str) -> bool:
         parts = [_NUMBER.split(line) for line in (one, other)]
         words = [[re.sub(r"[\s─]", "", word) for word in split[::2]] for split in parts]
         numbers = zip(parts[0][1::2], parts[1][1::2], strict=False)
-        return words[0] == words[1] and all(
-            math.isclose(float(a), float(b), rel_tol=0.01, abs_tol=1e-4) for a, b in numbers
-        )
+        return words[0] == words[1] and all(close(*pair) for pair in numbers)
 
     # Another release of JAX may round otherwise, and so take other steps to the same answer.
     lines = [[line for line in text.splitlines() if "estimated errors" not in line] + [""] for text in (shown, found)]

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import jaxboson as jb
-from jaxboson.io import reader, schema
+from jaxboson.io.document import Document
+from jaxboson.model import schema
+from jaxboson.tasks.catalogue import TASKS
 
 PAGE = Path(__file__).with_suffix(".md")
 INTRODUCTION = """# Every key of a file
@@ -42,7 +44,8 @@ KINDS = {
     str: "text",
     bool: "`true` or `false`",
 }
-IN_PYTHON = reader.TASKS | {"": jb.Experiment, "device": jb.ibm_network, "optimize": jb.Optimize, "fit": jb.Fit}
+IN_PYTHON: dict[str, Any] = {name: table.task for name, table in TASKS.items()}
+IN_PYTHON |= {"": jb.Experiment, "device": jb.ibm_network, "optimize": jb.Optimize, "fit": jb.Fit}
 IN_PYTHON |= {"mode": jb.Mode, "coupling": jb.Coupling, "pulse": jb.Pulse, "line": jb.Line, "noise": jb.Noise}
 
 _EXPRESSION = 'as [an expression](files.md#the-file) such as `"n(q0)"`.'
@@ -77,10 +80,10 @@ Runs the experiment at many values of its numbers.
 
 
 def page() -> str:
-    lines = [INTRODUCTION, "\n## Above the first table", *_rows(schema.Document, "")]
-    for name, hint in _hints(schema.Document).items():
+    lines = [INTRODUCTION, "\n## Above the first table", *_rows(Document, "")]
+    for name, hint in _hints(Document).items():
         if table := _table_in(hint):
-            title = f"[[{name}]]" if schema.Document.model_fields[name].default == [] else f"[{name}]"
+            title = f"[[{name}]]" if Document.model_fields[name].default == [] else f"[{name}]"
             summary = (inspect.getdoc(IN_PYTHON[name]) or "").splitlines()[0]
             lines += [f"\n## `{title}`\n\n{summary}", *_rows(table, name)]
     grid = _arguments(jb.Sweep)["grid"] + _default(jb.Sweep, "grid")

@@ -9,6 +9,8 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
+from jaxboson.results import result
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -44,8 +46,18 @@ def _notebook(path: Path) -> dict[str, str | bytes]:
 
 
 def _entry(name: str) -> str:
-    """With a class's documented methods and properties alone, since a field's default would bring its type's text."""
+    """That of `Result` is followed by those of its subclasses."""
     public = pkgutil.resolve_name(f"jaxboson.{name}")
+    subclasses = (
+        [cls for task, cls in result.classes().items() if f'"{task}"' in public.__doc__]
+        if public is result.Result
+        else []
+    )
+    return "\n\n".join(map(_directive, [public, *subclasses]))
+
+
+def _directive(public: Any) -> str:
+    """With a class's documented methods and properties alone, since a field's default would bring its type's text."""
     own = {key: member for key, member in vars(public).items() if not key.startswith("_")}
     callables = {key: m for key, m in own.items() if inspect.isroutine(m) or isinstance(m, property)}
     members = [key for key, member in callables.items() if member.__doc__]
