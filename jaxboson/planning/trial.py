@@ -29,7 +29,7 @@ _BYTES = 16
 """Of a complex number."""
 _CHUNK_ENTRIES = {"cpu": 2**15, "accelerator": 2**22}
 """A CPU steps fastest from its cache, and an accelerator wants far more at once."""
-_FEWEST_VECTORS = 16
+_FEWEST_VECTORS = 4
 """A chunk of fewer gathers too little from each row."""
 
 

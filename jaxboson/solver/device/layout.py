@@ -38,7 +38,13 @@ _SHARED_BUCKETS = {
     "J": (8,),
 }
 """The same in a program that small jobs share."""
-_SHARED = {1: {144: 8, 400: 8, 1152: 16}, 4: {36: 4, 144: 8, 288: 8}, 16: {36: 8, 288: 8}, 64: {36: 4}, 256: {16: 4}}
+_SHARED = {
+    1: {144: 12, 400: 12, 1152: 16},
+    4: {36: 4, 144: 8, 288: 8},
+    16: {36: 8, 144: 8, 288: 8},
+    64: {36: 4},
+    256: {16: 4},
+}
 """The shared programs: for so many vectors at all points, the rows of each and its least slots for couplings."""
 _FREE_ENTRIES = 144
 """A state of so few entries takes next to no arithmetic, so its padding costs nothing."""

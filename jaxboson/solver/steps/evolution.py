@@ -180,7 +180,9 @@ class Evolution:
         alone = Grid(counts, np.zeros(len(counts), bool), doubling=self.grid.doubling)
         identity = np.eye(self.shape[1])[None]
         shape = (self.shape[0], *identity.shape[1:])
-        evolution = Evolution(self.equation, alone, self.layout.backend, shape, backward=self.backward)
+        backend = self.layout.backend
+        layout = Layout.of(backend, shape, math.inf)
+        evolution = Evolution(self.equation, alone, backend, shape, backward=self.backward, layout=layout)
         return [evolved.final for evolved in evolution(identity)]
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float, Int, PyTree
 
@@ -26,6 +27,8 @@ from jaxboson.solver.steps.schedule import Nodes
 T = TypeVar("T")
 Carry: TypeAlias = tuple[State, PyTree]
 """The state, and the integrand's totals."""
+Index: TypeAlias = tuple[jax.Array, ...]
+"""Into the leading axes. It is empty where there is only one copy of the state, with no axis for copies."""
 
 
 class Tables(NamedTuple):
@@ -72,8 +75,9 @@ def advance(
 ) -> tuple[State, PyTree, PyTree]:
     """The state and the integrand's totals after a stretch, and the readings within it."""
     loops = _Loops(options, *jax.tree.map(jnp.asarray, (tables, stretch)))
-    like = loops.read.eval_shape(y)
-    readings = jax.tree.map(lambda leaf: jnp.zeros((options.rows, *leaf.shape), leaf.dtype), like)
+    copies = y.shape[: options.doubling]
+    like = loops.read.eval_shape(jax.ShapeDtypeStruct(y.shape[len(copies) :], y.dtype))
+    readings = jax.tree.map(lambda leaf: jnp.zeros((options.rows, *copies, *leaf.shape), leaf.dtype), like)
     if loops.reversible:
         # With one block to a group, and the root of the steps in each, a gradient's memory grows as that root.
         group = jax.checkpoint(loops.group, prevent_cse=False)
@@ -92,7 +96,7 @@ class _Loops:
         self.stretch = stretch
         self.groups, self.earlier_blocks, self.copies = stretch.counts
         self.reversible = tables.transposed is not None
-        self.read = jax.jit(self._on_each_copy(lambda y: tuple(reader(y) for reader in tables.readers)))
+        self.read = jax.jit(lambda y: tuple(reader(y) for reader in tables.readers))
 
     def group(self, k: jax.Array, found: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, readings = found
@@ -100,7 +104,11 @@ class _Loops:
         last = gather(self.stretch.bounds, k + 1)
         carry = self._repeat(first, last, self.segment, carry)
         row = gather(self.stretch.segments, first)[4].astype(first.dtype)
-        return carry, _with_entry(readings, row, self.read(carry[0]))
+
+        def read(copy: Index, readings: PyTree) -> PyTree:
+            return _with_entry(readings, (row, *copy), self.read(_entry(carry[0], copy)))
+
+        return carry, self._for_each_copy(read, readings)
 
     def segment(self, k: jax.Array, carry: Carry) -> Carry:
         columns = gather(self.stretch.segments, k)
@@ -112,12 +120,13 @@ class _Loops:
             return carry
         node = Node(columns[3] * self.tables.pulses.lengths[piece], piece)
 
-        def stop(y: State, totals: PyTree, kind: Array) -> Carry:
+        def stop(copy: Index, both: Carry) -> Carry:
+            y, totals = _entry(both, copy)
             if propagators is not None:
-                y = propagators.cross(piece, kind, y)
-            return self._integrate(y, totals, node)
+                y = propagators.cross(piece, _entry(propagators.kind, copy), y)
+            return _with_entry(both, copy, self._integrate(y, totals, node))
 
-        return self._on_each_copy(stop)(*carry, None if propagators is None else propagators.kind)
+        return self._for_each_copy(stop, carry)
 
     def block(self, k: jax.Array, carry: Carry) -> Carry:
         piece, *columns = gather(self.stretch.nodes, k)
@@ -136,8 +145,8 @@ class _Loops:
         thirds = jax.tree.map(lambda *rows: jnp.concatenate(rows).reshape(3, n // 2, *rows[0].shape[1:]), fine, coarse)
 
         def third(j: jax.Array, both: Carry) -> Carry:
-            copy = lax.shift_right_logical(j, jnp.ones_like(j))
-            return _with_entry(both, copy, self._scan(_entry(both, copy), _entry(thirds, j)))
+            copy = (lax.shift_right_logical(j, jnp.ones_like(j)),)
+            return _with_entry(both, copy, self._scan(_entry(both, copy), _entry(thirds, (j,))))
 
         return lax.fori_loop(0, 1 + self.copies, third, carry)
 
@@ -164,17 +173,30 @@ class _Loops:
         """Reverse mode needs loops of a fixed length, and a traced schedule makes each of these a single turn."""
         return body(first, carry) if self.reversible else lax.fori_loop(first, last, body, carry)
 
-    def _on_each_copy(self, function: Callable[..., T]) -> Callable[..., T]:
-        return jax.vmap(function) if self.options.doubling else function
+    def _for_each_copy(self, body: Callable[[Index, T], T], carry: T) -> T:
+        """Of those that are in use."""
+        if not self.options.doubling:
+            return body((), carry)
+        return lax.fori_loop(0, self.copies, lambda copy, carry: body((copy,), carry), carry)
 
 
-def _entry(tree: PyTree, index: jax.Array) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False), tree
-    )
+def _entry(tree: PyTree, index: Index) -> PyTree:
+    def of_leaf(leaf: jax.Array) -> jax.Array:
+        shape = leaf.shape[len(index) :]
+        sizes = (1,) * len(index) + shape
+        return lax.dynamic_slice(leaf, _corner(leaf, index), sizes, allow_negative_indices=False).reshape(shape)
+
+    return jax.tree.map(of_leaf, tree) if index else tree
 
 
-def _with_entry(tree: PyTree, index: jax.Array, entry: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0, allow_negative_indices=False), tree, entry
-    )
+def _with_entry(tree: PyTree, index: Index, entry: PyTree) -> PyTree:
+    def in_leaf(leaf: jax.Array, new: jax.Array) -> jax.Array:
+        block = lax.expand_dims(new, range(len(index)))
+        return lax.dynamic_update_slice(leaf, block, _corner(leaf, index), allow_negative_indices=False)
+
+    return jax.tree.map(in_leaf, tree, entry) if index else entry
+
+
+def _corner(leaf: jax.Array, index: Index) -> list[Array]:
+    """Where the entry starts on every axis."""
+    return [*(number.astype(np.int32) for number in index), *np.zeros(leaf.ndim - len(index), np.int32)]

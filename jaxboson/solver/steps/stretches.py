@@ -65,8 +65,7 @@ class Stretches(NamedTuple):
         read_at_once = sum(reader.size for reader in self.tables.readers) * state.shape[-1]
         rows = min(max(_READINGS // (read_at_once + 1), 1), _SEGMENTS)
         options = self._options(rows, unrolled=wide and jax.default_backend() == "cpu")
-        hasty = self.layout.shared or self.tables.propagators is not None
-        advance = programs.program(program.advance, options, threaded=wide, hasty=hasty)
+        advance = programs.program(program.advance, options, threaded=wide, hasty=True)
 
         n = self._block_length(state.size)
         blocks = int(min(max(_CALL_OPERATIONS / (n * self.operations), 1), _BLOCKS))
@@ -97,9 +96,12 @@ class Stretches(NamedTuple):
 
     def _block_length(self, entries: int) -> int:
         """Long blocks start less often. But a segment's last block is padded, and a large state's steps are slow."""
-        longest = 4 if self.layout.shared or self.schedule.lengths.mean() < 64 else 32
+        segment = self.schedule.lengths.mean()
+        longest = 4 if self.layout.shared or segment < 64 else 32
+        # Each half of a block takes one copy of the state out of the pair, and puts it back.
+        shortest = (2 if segment < 16 else 4) if self.has_copies else 1
         fitting = 2 ** math.floor(math.log2(_WIDE / entries))
-        return int(min(max(fitting, 2 if self.has_copies else 1), longest))
+        return int(min(max(fitting, shortest), longest))
 
     def _options(self, rows: int, unrolled: bool) -> Options:
         axis = -1 if self.layout.dealt == "P" else -2
