@@ -31,8 +31,12 @@ def cut_off(pilot: Pilot, limits: Limits, search: Search) -> CutOff:
     bright = search.bright(1.0)
     near = merged([search.beyond(known), bright, seeds_of(request, search.limits, search.leak) or known])
     search = search._replace(limits=limits.around(near.states))
-    near = merged([near, weights.unseen(pilot, search, known)])
+    near = merged([near, weights.after_kick(search, known)])
     outside = near.only(~limits.model.holds(near.states))
+    # The pilot's judge would not follow its jumps on more states either, so only the bound needs what comes after.
+    if sensitivity.error(outside) <= SHARE * request.tolerance:
+        near = merged([near, weights.after_jumps(pilot, search, known)])
+        outside = near.only(~limits.model.holds(near.states))
     if sensitivity.error(outside) <= SHARE * request.tolerance:
         return CutOff(sensitivity.error(outside))
 

@@ -14,6 +14,8 @@ from jaxboson.tasks.question import Factors
 
 MOST_STATES = 2**17
 """That a search lists."""
+_MOST_HOPS = 2**22
+"""That are listed at once, so the tables stay small however many states there are."""
 _DIM = 3
 """The search itself finds a branch up to this level."""
 MARGIN = 10
@@ -43,14 +45,20 @@ class Search(NamedTuple):
 
         return self._replace(weight=lowered(self.weight, found.weight), leak=lowered(self.leak, found.leak))
 
-    def hops(self, source: Weighted, rows: np.ndarray | None = None) -> Weighted:
-        """By these transitions, or by all but a kick. The tables stay small, however many states there are."""
+    def hops(self, source: Weighted, rows: np.ndarray | None = None, known: Weighted | None = None) -> Weighted:
+        """By these transitions, or by all but a kick, to any state but the known ones."""
         transitions = self.transitions
         least = min(self.weight, self.leak) / MARGIN**3
         rows = ~transitions.is_kick if rows is None else rows
-        (filled,) = np.nonzero(source.weight)
-        parts = np.array_split(filled, 1 + len(filled) * len(rows) // 2**22)
-        return merged([transitions.hops(source.only(part), self.limits, least, self.boost, rows) for part in parts])
+        codes = source.code[:0] if known is None else np.sort(known.code)
+
+        def of_part(part: Weighted) -> Weighted:
+            return transitions.hops(part, self.limits, least, self.boost, rows, codes)
+
+        if len(source.code) * len(rows) <= _MOST_HOPS:
+            return of_part(source)
+        parts = np.array_split(np.arange(len(source.code)), 1 + len(source.code) * len(rows) // _MOST_HOPS)
+        return merged([of_part(source.only(part)) for part in parts])
 
     def bright(self, weight: float) -> Weighted:
         """The ladder up to each bright branch that a steady state may be on, and through its Poisson tail."""
@@ -67,8 +75,7 @@ class Search(NamedTuple):
 
     def beyond(self, known: Weighted) -> Weighted:
         """The layer of neighbours around these states."""
-        found = self.hops(known)
-        return found.only(~np.isin(found.code, known.code))
+        return self.hops(known, known=known)
 
     def spread(
         self, start: Weighted, most: int, known: Weighted | None = None, fill: bool = True, enough: float = math.inf
@@ -89,9 +96,8 @@ class Search(NamedTuple):
             if not len(active) or size >= enough:
                 return Weighted.joined([known, pool.only(taken)])
             passed[active] = pool.weight[active]
-            found = self.hops(pool.only(active))
             before = pool.code
-            pool = merged([pool, found.only(~np.isin(found.code, known.code))])
+            pool = merged([pool, self.hops(pool.only(active), known=known)])
             passed = np.bincount(np.searchsorted(pool.code, before), passed, len(pool.code))
 
 
@@ -100,7 +106,8 @@ def merged(parts: Sequence[Weighted]) -> Weighted:
     every = Weighted.joined(parts)
     order = np.lexsort((-every.weight, every.code))
     codes = every.code[order]
-    is_new = np.append(True, codes[1:] != codes[:-1])[: len(codes)]
+    is_new = np.ones(len(codes), bool)
+    is_new[1:] = codes[1:] != codes[:-1]
     (first,) = np.nonzero(is_new)
     return every.only(order[first])._replace(leak=np.maximum.reduceat(every.leak[order], first))
 

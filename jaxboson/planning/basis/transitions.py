@@ -44,7 +44,8 @@ class Weighted(NamedTuple):
         return cls(states.astype(np.int16), code(states), weight, weight, np.ones(len(weight)), 0 * weight)
 
     def only(self, which: np.ndarray) -> "Weighted":
-        return Weighted(*(column[which] for column in self))
+        index = np.flatnonzero(which) if which.dtype == bool else which
+        return Weighted(*[column.take(index, 0) for column in self])
 
     @staticmethod
     def joined(parts: Iterable["Weighted"]) -> "Weighted":
@@ -95,6 +96,7 @@ class Transitions:
         """Its size or its rate, the share of the time that it is on, and the frequencies at which it turns."""
         self.is_jump = is_jump[moves]
         self.is_kick = is_kick[moves]
+        self.jumps = on_modes(tuple(itertools.compress(monomials, moves & is_jump)), self.modes)
 
         (levels,) = np.nonzero(~moves[: terms.constant.shape[1]])
         energies = 2 * math.pi * terms.constant.real[:, levels]
@@ -127,14 +129,17 @@ class Transitions:
 
     def decay(self, states: np.ndarray) -> Float[np.ndarray, " D"]:
         """The rate at which jumps empty each state."""
-        return (self.strength * self.is_jump) @ self.table.elements(states) ** 2
+        return self.strength[self.is_jump] @ self.jumps.elements(states) ** 2
 
-    def hops(self, source: Weighted, limits: Basis, least: float, boost: float, rows: np.ndarray) -> Weighted:
+    def hops(
+        self, source: Weighted, limits: Basis, least: float, boost: float, rows: np.ndarray, known: np.ndarray
+    ) -> Weighted:
         """The states within the limits that one of these transitions leads to. Each comes once, by its best way.
 
-        Those with a leak below `least` are left out. `boost` multiplies the share of the weight that is passed on.
+        Those with a leak below `least` are left out, and so are the sorted codes that are `known`. `boost` multiplies
+        the share of the weight that is passed on.
         """
-        row, start, rate, leak = self._leaks(source, least, rows)
+        row, start, rate, leak = self._leaks(source, least, rows, known)
         is_jump = self.is_jump[row]
         is_kick = self.is_kick[row]
         codes, first, end = np.unique(source.code[start] + self.table.code[row], return_index=True, return_inverse=True)
@@ -142,16 +147,18 @@ class Transitions:
 
         # A pulse's bandwidth covers some of the detuning, and a jump or a kick forgets it.
         line = self.energy(states)[end] - self.energy(source.states)[start] - self.carrier[row]
-        uncovered = line - line.clip(-self.width[row], self.width[row])
+        uncovered = np.copysign(np.maximum(abs(line) - self.width[row], 0), line)
         detuning = (source.detuning[start] + uncovered) * ~(is_jump | is_kick)
 
         # The n-th rung of a ladder is reached by n hops in order, which takes 1/n of the time for each.
-        rung = (states[end[:, None], self.table.mode[row]] * (self.table.step[row] > 0)).max(1).clip(1)
-        inverse_time = 1 / (self.span[row] * self.duration).clip(1e-30)
+        rung = 1
+        for mode, step in zip(self.table.mode.T, self.table.step.T, strict=True):
+            rung = np.maximum(rung, states[end, mode[row]] * (step > 0)[row])
+        inverse_time = 1 / np.maximum(self.span * self.duration, 1e-30)[row]
         decay = self.decay(states)[end]
         lorentzian = detuning**2 + decay**2 / 4 + (rung * inverse_time) ** 2
         width = np.where(is_jump, decay + inverse_time, lorentzian)
-        share = np.where(is_kick, rate, boost * rate / width.clip(1e-300)).clip(max=1)
+        share = np.minimum(np.where(is_kick, rate, boost * rate / np.maximum(width, 1e-300)), 1)
 
         weight = source.weight[start] * share
         best = np.lexsort((weight, end))[np.cumsum(np.bincount(end)) - 1]
@@ -159,21 +166,27 @@ class Transitions:
         found = Weighted(states, codes, weight[best], np.bincount(end, leak), chance, detuning[best])
         return found.only(limits.holds(states))
 
-    def _leaks(self, source: Weighted, least: float, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For each hop that leaks enough: its transition, the state that it starts from, its rate and its leak.
+    def _leaks(self, source: Weighted, least: float, rows: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each hop that leaks enough into a new state: its transition, its start, its rate and its leak.
 
         The rate of a coherent hop is its element's square, so its leak takes the time twice.
         """
         squares = self.table.elements(source.states) ** 2
         decay = (self.strength * self.is_jump) @ squares
-        lifetime = 1 / (decay / 4 + 1 / self.duration).clip(1e-30)
-        row, start = np.nonzero(squares * rows[:, None])
-        is_jump = self.is_jump[row]
-        rate = squares[row, start] * np.where(is_jump, self.strength[row], self.strength[row] ** 2)
-        time = self.span[row] * (lifetime[start] if self.duration == math.inf else self.duration)
-        exposure = np.where(self.is_kick[row], 1, np.where(is_jump, time, time * lifetime[start]))
-        leak = source.weight[start] * rate * exposure
-        return tuple(column[leak > least] for column in (row, start, rate, leak))
+        lifetime = 1 / np.maximum(decay / 4 + 1 / self.duration, 1e-30)
+        is_jump = self.is_jump[:, None]
+        rate = squares * (rows * np.where(self.is_jump, self.strength, self.strength**2))[:, None]
+        time = self.span[:, None] * (lifetime if self.duration == math.inf else self.duration)
+        exposure = np.where(self.is_kick[:, None], 1, np.where(is_jump, time, time * lifetime))
+        leak = source.weight * rate * exposure
+
+        row, start = np.nonzero(leak > least)
+        if len(known):
+            reached = source.code[start] + self.table.code[row]
+            is_new = known.take(np.searchsorted(known, reached), mode="clip") != reached
+            row = row[is_new]
+            start = start[is_new]
+        return row, start, rate[row, start], leak[row, start]
 
     def edge(self, basis: Basis, limits: Basis) -> tuple[Bool[np.ndarray, " D"], Int[np.ndarray, "outside modes"]]:
         """The states that a transition of any strength leads out of the basis from, and where it leads."""

@@ -66,14 +66,24 @@ def inside_and_outside(pilot: Pilot, search: Search, seeds: Weighted) -> tuple[W
 
 def unseen(pilot: Pilot, search: Search, known: Weighted) -> Weighted:
     """Where weight is predicted to go after what the pilot did not follow, which is its jumps and a kick."""
-    transitions = search.transitions
-    parts = [known.only(np.arange(0))]
-    for rows, total in ((transitions.is_jump, pilot.missing), (transitions.is_kick, 1.0)):
-        if total and rows.any():
-            reached = search.spread(search.hops(known, rows), 2 * len(known.code) + 8, fill=False)
-            share = total / max(reached.weight.sum(), total)
-            parts.append(reached._replace(weight=share * reached.weight, leak=share * reached.leak))
-    return merged(parts)
+    return merged([after_jumps(pilot, search, known), after_kick(search, known)])
+
+
+def after_jumps(pilot: Pilot, search: Search, known: Weighted) -> Weighted:
+    return _after(search.transitions.is_jump, pilot.missing, search, known)
+
+
+def after_kick(search: Search, known: Weighted) -> Weighted:
+    return _after(search.transitions.is_kick, 1.0, search, known)
+
+
+def _after(rows: np.ndarray, total: float, search: Search, known: Weighted) -> Weighted:
+    """The states that these transitions lead to, and those beyond, with this weight at most."""
+    if not (total and rows.any()):
+        return known.only(np.arange(0))
+    reached = search.spread(search.hops(known, rows), 2 * len(known.code) + 8, fill=False)
+    share = total / max(reached.weight.sum(), total)
+    return reached._replace(weight=share * reached.weight, leak=share * reached.leak)
 
 
 def _with_shifts(states: Weighted) -> Weighted:

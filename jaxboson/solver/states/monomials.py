@@ -31,12 +31,16 @@ class Monomials:
         """The distinct factors a†ᵏaˡ or |k⟩⟨l|, whatever their mode."""
         self.code = (self.step.astype(np.uint64) * _salt(len(modes))[self.mode]).sum(1)
         """What each adds to a state's code."""
+        distinct, pairs = np.unique(self.kind * len(modes) + self.mode, return_inverse=True)
+        self._pair_kind, self._pair_mode = np.divmod(distinct, len(modes))
+        self._pairs = pairs.reshape(self.kind.shape).T
 
     def elements(self, states: Int[np.ndarray, "D modes"]) -> Float[np.ndarray, "monomials D"]:
         """Each one's matrix element, by the state that it acts on, with no limit on the levels."""
         ladder = _ladder(self.kinds, 1 << int(states.max(initial=0)).bit_length())
-        factors = (ladder[kind[:, None], states.T[mode]] for kind, mode in zip(self.kind.T, self.mode.T, strict=True))
-        found = functools.reduce(np.multiply, factors)
+        # Few kinds of factor act on each mode, so each pair's elements are looked up once.
+        by_pair = ladder.take(states.T[self._pair_mode] + ladder.shape[1] * self._pair_kind[:, None])
+        found = functools.reduce(np.multiply, [by_pair[pair] for pair in self._pairs])
         for row, band in self.bands.items():
             found[row] = band_elements(band, self.modes, states)
         return found
