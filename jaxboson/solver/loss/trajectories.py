@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array, dot, join, namespace, pick, repeat, spread, squared, take
-from jaxboson.solver.device.layout import COMPILING, Backend
+from jaxboson.solver.device.layout import COMPILING, Backend, Layout
 from jaxboson.solver.equations.sizes import Sizes
 from jaxboson.solver.loss.lowered import Lowered, evolve_probe, norm, projections
 from jaxboson.solver.loss.quantum_jumps import EachTrajectory, Jumping, JumpOperators
@@ -21,6 +21,7 @@ from jaxboson.solver.loss.treatment import COPIES, Evidence, Losses, Outlook, So
 from jaxboson.solver.readings.interfaces import Integrand, Reader
 from jaxboson.solver.readings.occupancy import Occupancy
 from jaxboson.solver.readings.probe import Probe
+from jaxboson.solver.readings.readers import read_once
 from jaxboson.solver.steps.costs import entry_operations
 from jaxboson.solver.steps.evolution import Evolved
 from jaxboson.solver.steps.grid import Grid
@@ -64,12 +65,16 @@ class Trajectories(Treatment):
         kets = probe.kets(columns)
         reader = probe.ket_reader(columns[:: probe.members] // probe.members)
 
-        def evolve(y: Array, reader: Reader, integrand: Integrand) -> Evolved:
+        def evolve(y: Array, readers: tuple[Reader, ...], integrand: Integrand) -> Evolved:
             arguments = lowered.damped, probe, grid, backend, y, probe.kick
-            return evolve_probe(*arguments, readers=(reader,), integrand=integrand, nodes="quadrature")[0]
+            return evolve_probe(*arguments, readers=readers, integrand=integrand, nodes="quadrature")[0]
 
-        exact = evolve(kets, reader, Occupancy(False))
-        no_jump = probe.collect(exact.readings[0])
+        # The kets are read as `NoJump` reads them, so that its program serves.
+        exact = evolve(kets, (reader,) if probe.separable else (), Occupancy(False))
+        if probe.separable:
+            no_jump = probe.collect(exact.readings[0])
+        else:
+            no_jump = probe.collect(read_once(reader, exact.final, Layout.exact(backend, exact.final.shape)))
         no_jump_values = probe.finish(no_jump).values
 
         # These may be too large. A trajectory then never meets its threshold, and adds nothing.
@@ -85,7 +90,7 @@ class Trajectories(Treatment):
             key = namespace(index).stack([self.seed, index])
             jumping = Jumping(operators, take(channels, own), take(thresholds, own), key, probe.count)
             start = namespace(kets).tile(spread(kets, len(weight)), (1, 1, self.chunk))
-            evolved = evolve(start, EachTrajectory(reader, self.chunk, probe.count), jumping)
+            evolved = evolve(start, (EachTrajectory(reader, self.chunk, probe.count),), jumping)
 
             has_jumped = evolved.totals.piece.T[..., None] < marks[None]
             by_trajectory = evolved.readings[0].transpose(2, 0, 1, 3)
