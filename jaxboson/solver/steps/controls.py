@@ -71,8 +71,7 @@ def _active(equation: Equation) -> Int[np.ndarray, "pieces few"] | None:
 
 def sample_functions(equation: Equation, pulses: Pulses, nodes: Nodes, layout: Layout) -> Array | None:
     """[blocks, n, times, tones, P]: the functions at these nodes, which only the host can call."""
-    # A lone point's shared program takes this table even if it holds only ones, and so serves functions too.
-    if equation.timeline.tabulated and not (layout.shared and layout.points == 1):
+    if equation.timeline.tabulated:
         return None
     fractions = nodes.time.reshape(-1, 1) - nodes.step.reshape(-1, 1) * pulses.back[None].astype(float)
     values = equation.timeline.functions(nodes.piece.ravel(), fractions)

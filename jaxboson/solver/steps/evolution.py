@@ -181,7 +181,7 @@ class Evolution:
         identity = np.eye(self.shape[1])[None]
         shape = (self.shape[0], *identity.shape[1:])
         backend = self.layout.backend
-        layout = Layout.of(backend, shape, math.inf)
+        layout = Layout.of(backend, shape, math.inf)  # a shared program would be padded along both axes
         evolution = Evolution(self.equation, alone, backend, shape, backward=self.backward, layout=layout)
         return [evolved.final for evolved in evolution(identity)]
 

@@ -1,5 +1,6 @@
 """Takes a state through a schedule: in one traced call, or in compiled calls of about a tenth of a second each."""
 
+import functools
 import math
 import time
 from typing import NamedTuple
@@ -97,9 +98,8 @@ class Stretches(NamedTuple):
     def _block_length(self, entries: int) -> int:
         """Long blocks start less often. But a segment's last block is padded, and a large state's steps are slow."""
         segment = self.schedule.lengths.mean()
-        longest = 4 if self.layout.shared or segment < 64 else 32
-        # Each half of a block takes one copy of the state out of the pair, and puts it back.
-        shortest = (2 if segment < 16 else 4) if self.has_copies else 1
+        longest = 4 if self.layout.shared else 2 if segment < 8 else 4 if segment < 64 else 32
+        shortest = 4 if self.has_copies else 1  # each half of a block takes one copy out of the pair, and puts it back
         fitting = 2 ** math.floor(math.log2(_WIDE / entries))
         return int(min(max(fitting, shortest), longest))
 
@@ -110,9 +110,12 @@ class Stretches(NamedTuple):
     def _stretch(self, segments: Segments, n: int, bounds: np.ndarray, blocks: int, room: int) -> Stretch:
         """These segments, in tables with room for so many blocks and so many segments."""
         nodes = self.schedule.nodes(segments, n)
-        functions = sample_functions(self.equation, self.tables.pulses, nodes, self.layout)
+        pulses = self.tables.pulses
+        functions = sample_functions(self.equation, pulses, nodes, self.layout)
         if functions is not None:
             functions = pad(functions, (blocks, *functions.shape[1:]))
+        elif self.layout.shared and self.layout.points == 1:  # one program then serves functions too
+            functions = _ones((blocks, n, len(pulses.back), *pulses.x.shape[1:]), pulses.weights.dtype)
         relative = segments._replace(first=segments.first - segments.first[0], row=segments.row - segments.row[0])
         counts = len(bounds) - 1, segments.first[0], 2 if self.schedule.doubling else 1
         return Stretch(
@@ -122,6 +125,12 @@ class Stretches(NamedTuple):
             bounds=pad(bounds.astype(np.int32), (room + 1,)),
             counts=np.array(counts, np.int32),
         )
+
+
+@functools.cache
+def _ones(shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    """They stay on the device, since they are most of what a small job would send there."""
+    return jax.device_put(np.ones(shape, dtype))
 
 
 def _end_of_call(segments: Segments, first: int, blocks: int, rows: int) -> int:
