@@ -45,7 +45,7 @@ from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import Tuner
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.question import Problem, Task
-from jaxboson.trees import Number, assign, changed, is_staging, is_traced, on_host, pytree, static
+from jaxboson.trees import Number, assign, changed, has_jax_arrays, is_staging, is_traced, on_host, pytree, static
 
 
 @pytree
@@ -256,12 +256,13 @@ class Experiment:
         return Settings(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Settings)})
 
     def _concrete(self) -> Problem:
-        if is_traced(self) or is_staging() or any(map(reads_tracers, functions_of(self.model))):
+        holds_arrays = has_jax_arrays(self)
+        if (holds_arrays and is_traced(self)) or is_staging() or any(map(reads_tracers, functions_of(self.model))):
             raise InputError(
                 "run() and plan() need concrete numbers, and JAX is tracing these. Under jit, vmap or grad, make a "
                 "plan outside with plan = experiment.plan(), and call experiment.solve(plan) inside"
             )
-        problem = on_host(self._problem)
+        problem = on_host(self._problem) if holds_arrays else self._problem
         if np.ndim(problem.duration):
             raise InputError("duration must be one time; to vary it, use a Sweep")
         check_numbers(problem.model, problem.duration or problem.question.end())

@@ -41,7 +41,7 @@ class Program(Generic[T]):
 
     def __call__(self, *arguments: Any) -> T:
         # An executable holds for one placement of its arguments, which `jit` follows across devices.
-        if not store.is_on() or jax.device_count() > 1 or jax.config.values["jax_disable_jit"]:
+        if not store.is_on() or jax.device_count() > 1 or jax.config.jax_disable_jit:
             return self._jitted(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf) for leaf in leaves)

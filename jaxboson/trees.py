@@ -85,6 +85,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def has_jax_arrays(tree: Any) -> bool:
+    """Traced or not. Plain numbers are ruled out by their type, which is far quicker."""
+    others = (leaf for leaf in jax.tree.leaves(tree) if type(leaf) not in (float, int))
+    return any(isinstance(leaf, jax.Array) for leaf in others)
+
+
 def is_staging() -> bool:
     """Whether the caller is inside `jit`, where even constants are traced."""
     return get_opaque_trace_state() != _UNTRACED and is_traced(jax.device_put(np.int32(0)))
@@ -124,7 +130,7 @@ class Remembering:
 
 def on_host(tree: T) -> T:
     """The tree with NumPy doubles in place of JAX's arrays, as an optimiser leaves them in a model."""
-    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
+    if not has_jax_arrays(tree):
         return tree
 
     def fetched(leaf: Any) -> Any:

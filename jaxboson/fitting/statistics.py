@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy  # which loads scipy.special only when it is used
 
 from jaxboson import files
 from jaxboson.fitting.data import as_table

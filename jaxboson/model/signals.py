@@ -72,6 +72,8 @@ class Signal(NamedTuple):
 def series(weights: Iterable[Array], x: Array, cis: Callable[[Array], Array] = cis) -> Array:
     """The sum over as many of the `TERMS` as there are weights, with cos 2πx, sin 2πx and bell = exp(−x²/2) − 1."""
     first, *others = weights
+    if not others:
+        return first
     turn = functools.cache(lambda: cis(x))
     # The bell is kept apart from its 1, which saves the digits of a Gaussian whose sigma is long.
     bell = functools.cache(lambda: namespace(x).expm1(-x * x / 2))

@@ -82,23 +82,17 @@ def dress(terms: Terms, basis: Basis, bare: np.ndarray, states_of: Callable[...,
     parts = []
     batches = _sectors(basis, terms.structure.constant, tuple(bare.tolist()))
     table = constant_table(terms.structure.constant, basis)
-    for alike in batches:
-        states = np.array([sector.states for sector in alike])
-        own = alike[0].bare
-        count, size = states.shape
-        places = np.concatenate([k * size**2 + sector.places for k, sector in enumerate(alike)])
-        entries = combine(scipy.sparse.vstack([sector.entries for sector in alike], format="csr"), terms.constant)
-        hamiltonian = put(np.zeros((points, count * size**2), entries.dtype), (slice(None), places), entries)
-        vectors, *rest = (states_of or _eigenstates)(hamiltonian.reshape(-1, size, size), own)
-        where = slice(None), states[:, :, None], np.arange(count * len(own)).reshape(count, 1, -1)
-        whole = np.zeros((points, basis.size, count * len(own)), complex)
-        parts.append(
-            (
-                put(whole, where, vectors.reshape(points, count, size, -1) + 0j),
-                *(part.reshape(points, -1) for part in rest),
-            )
-        )
-    order = np.argsort(np.concatenate([sector.wanted for alike in batches for sector in alike]))
+    for batch in batches:
+        count, size = batch.states.shape
+        entries = combine(batch.entries, terms.constant)
+        hamiltonian = put(np.zeros((points, count * size**2), entries.dtype), (slice(None), batch.places), entries)
+        vectors, *rest = (states_of or _eigenstates)(hamiltonian.reshape(-1, size, size), batch.bare)
+        columns = np.arange(len(batch.wanted)).reshape(count, 1, -1)
+        whole = np.zeros((points, basis.size, columns.size), complex)
+        where = slice(None), batch.states[:, :, None], columns
+        whole = put(whole, where, vectors.reshape(points, count, size, -1) + 0j)
+        parts.append((whole, *(part.reshape(points, -1) for part in rest)))
+    order = np.argsort(np.concatenate([batch.wanted for batch in batches]))
     states, weights, shifts = (take(join(part, -1), order, -1) for part in zip(*parts, strict=True))
     return Dressed(
         states, weights, shifts, take(terms.constant, table.diagonal_term).real, table.diagonal_unit[:, bare]
@@ -106,7 +100,7 @@ def dress(terms: Terms, basis: Basis, bare: np.ndarray, states_of: Callable[...,
 
 
 @remembered
-def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, ...]) -> list[list[_Sector]]:
+def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, ...]) -> list[_Sector]:
     """The sectors that hold these bare states. Those of one shape are diagonalised as one batch."""
     import psutil  # only dressed states need it, so start-up does not wait for it
 
@@ -139,7 +133,19 @@ def _sectors(basis: Basis, monomials: tuple[Monomial, ...], wanted: tuple[int, .
     alike = defaultdict(list)
     for found in map(sector, groups):
         alike[len(found.states), found.bare.tobytes()].append(found)
-    return list(alike.values())
+    return list(map(_batch, alike.values()))
+
+
+def _batch(alike: list[_Sector]) -> _Sector:
+    """Sectors of one shape as one, whose `states` have a row for each."""
+    size = len(alike[0].states)
+    return _Sector(
+        states=np.array([sector.states for sector in alike]),
+        places=np.concatenate([k * size**2 + sector.places for k, sector in enumerate(alike)]),
+        entries=scipy.sparse.vstack([sector.entries for sector in alike], format="csr"),
+        bare=alike[0].bare,
+        wanted=np.concatenate([sector.wanted for sector in alike]),
+    )
 
 
 def sectors(terms: Terms, basis: Basis) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.special
+import scipy  # which loads scipy.special only when it is used
 from jaxtyping import Complex, Float, Int
 
 from jaxboson.algebra.polynomial import a

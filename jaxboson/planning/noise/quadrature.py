@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.special
+import scipy  # which loads scipy.special only when it is used
 
 MOST_NODES = 401
 REPLICATES = 8
