@@ -75,7 +75,8 @@ def likely_grid(trial: Trial, treatment: Treatment, coarsest: Grid) -> Grid:
     else:
         affordable = CHEAP_RUN / GRIDS / trial.step_operations(treatment)
         counts = _counts(trial.time_scales, 2**4 * request.tolerance / _LIKELY, stepped[None], affordable)
-        if (counts + counts % 2).sum() <= affordable:  # the device pads a short piece to an even count anyway
-            counts += counts % 2
+        even = counts + counts % 2
+        if request.points == 1 and even.sum() <= affordable:  # a small job's program pads each piece to that anyway
+            counts = even
     grid = coarsest.with_counts(np.maximum(coarsest.counts, counts))
     return grid.even() if request.question.integrates else grid

@@ -66,7 +66,8 @@ class Stretches(NamedTuple):
         read_at_once = sum(reader.size for reader in self.tables.readers) * state.shape[-1]
         rows = min(max(_READINGS // (read_at_once + 1), 1), _SEGMENTS)
         options = self._options(rows, unrolled=wide and jax.default_backend() == "cpu")
-        advance = programs.program(program.advance, options, threaded=wide, hasty=True)
+        # Only a slice's dissipator has loops that are small enough to gain from becoming one function.
+        advance = programs.program(program.advance, options, threaded=wide, hasty=wide or not self.sliced)
 
         n = self._block_length(state.size)
         blocks = int(min(max(_CALL_OPERATIONS / (n * self.operations), 1), _BLOCKS))
