@@ -22,6 +22,7 @@ from jaxboson.planning.plans.plan import Frozen
 from jaxboson.planning.report import Report
 from jaxboson.planning.request import Request, Start, TooWide, Unsolvable
 from jaxboson.planning.settings import Settings
+from jaxboson.results.sweeps import Swept
 from jaxboson.solver.loss.catalogue import NAMES
 from jaxboson.solver.readings.probe import Outputs
 from jaxboson.studies import paths
@@ -81,12 +82,10 @@ class Sweep:
     @property
     def shape(self) -> tuple[int, ...]:
         """The leading axes that results gain."""
-        lengths = tuple(map(len, self.axes.values()))
-        return lengths if self.grid else lengths[:1]
+        return Swept(self.axes, self.grid, None).shape
 
-    def _at(self, index: Any) -> dict[str, Any]:
-        places = np.unravel_index(index, self.shape) if self.grid else [index] * len(self.axes)
-        return {path: values[place] for (path, values), place in zip(self.axes.items(), places, strict=True)}
+    def _at(self, index: int | np.ndarray) -> dict[str, np.ndarray]:
+        return Swept(self.axes, self.grid, None).point(index)
 
 
 def _axis(path: str, values: Any) -> np.ndarray:
