@@ -163,7 +163,10 @@ def _called(function: Partial, times: np.ndarray) -> np.ndarray:
     """All times at once where the function allows it, and otherwise one after another."""
     if isinstance(function.func, Coefficient):
         return function(times)
-    if isinstance(function(times[0]), jax.Array):
+    first = function(times[0])
+    if len(times) == 1:  # as another library's solver asks, for which a whole block would be wasted
+        return np.array([first])
+    if isinstance(first, jax.Array):
         with contextlib.suppress(InputError):
             blocks = np.resize(times, (-(-len(times) // _BLOCK), _BLOCK))
             return np.concatenate([np.asarray(_traced(function, block)) for block in blocks])[: len(times)]
