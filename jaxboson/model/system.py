@@ -155,11 +155,9 @@ def value_of(system: System, variable: Any) -> Any:
     """A name's number, a function with its named numbers bound, or a number as it is."""
     if isinstance(variable, str):
         return system[variable]
-    named = (
-        {name: system[name] for name in arguments(variable) if name in (system.numbers or ())}
-        if callable(variable)
-        else {}
-    )
+    if not (callable(variable) and system.numbers):
+        return variable
+    named = {name: system[name] for name in arguments(variable) if name in system.numbers}
     return with_arguments(variable, named) if named else variable
 
 
