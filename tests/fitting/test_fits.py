@@ -57,7 +57,7 @@ def test_a_fit_equals_that_of_the_closed_form(sigma, tmp_path):
 
 def test_a_wrong_sigma_and_a_rough_solver_are_warned_of():
     with pytest.warns(UserWarning) as caught:
-        fitted(shots() | {"sigma": 1e-9}, scale=True)
+        fitted(shots() | {"sigma": 1e-12}, scale=True)
     assert "far above 1" in str([w.message for w in caught]) and "not well below" in str([w.message for w in caught])
 
 
