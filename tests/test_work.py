@@ -50,7 +50,7 @@ def test_little_memory_changes_no_count():
 
 
 @pytest.mark.slow
-def test_tuning_counts_each_solve_of_its_search():
+def test_tuning_counts_each_solve_of_its_search(nothing_compiled):
     tuned = jb.Experiment(DRIVEN.replace({"x.amplitude": 0.04}), jb.Gate("q", "X"), optimize=jb.Optimize("x.amplitude"))
     result = tuned.run()
     assert result.stats["runs"] > len(result.history) > 1

@@ -158,7 +158,11 @@ TABLE = np.linspace(0, 8, 30)
 @pytest.mark.parametrize(
     ("hamiltonian", "c_ops"),
     [
-        (IDLE + qutip.rand_herm([6, 2], seed=1), 0.3 * qutip.rand_unitary([6, 2], seed=2) * CAVITY),
+        pytest.param(
+            IDLE + qutip.rand_herm([6, 2], seed=1),
+            0.3 * qutip.rand_unitary([6, 2], seed=2) * CAVITY,
+            marks=pytest.mark.slow,  # a dense jump costs the square of its entries
+        ),
         ([IDLE, [CAVITY + CAVITY.dag(), "A*cos(2*t)"]], [0.3 * CAVITY, 0.1 * ATOM]),
         (
             [
