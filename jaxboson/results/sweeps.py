@@ -46,7 +46,7 @@ class Swept(NamedTuple):
             for path, values in self.axes.items()
         }
 
-    def point(self, number: int | np.ndarray) -> dict[str, np.ndarray]:
+    def point(self, number: int | np.integer | np.ndarray) -> dict[str, np.ndarray]:
         """Each path's value at this point, counted along the flattened axes."""
         if not self.axes:
             return {}

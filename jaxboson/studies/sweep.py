@@ -84,7 +84,7 @@ class Sweep:
         """The leading axes that results gain."""
         return Swept(self.axes, self.grid, None).shape
 
-    def _at(self, index: int | np.ndarray) -> dict[str, np.ndarray]:
+    def _at(self, index: int | np.integer | np.ndarray) -> dict[str, np.ndarray]:
         return Swept(self.axes, self.grid, None).point(index)
 
 
