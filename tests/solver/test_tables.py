@@ -44,7 +44,7 @@ def test_a_schedule_takes_each_step_once_and_integrates_a_cubic_exactly(seed, ba
     counts, crossed = 2 * random.integers(0, 6, 7), random.random(7) < 0.3
     schedule = Schedule(Grid.stepped(counts), crossed, random.integers(0, 8, 3), backward, quadrature=True)
     segments = schedule.segments(n, most)
-    piece, time, step, weight, _ = (table.ravel() for table in schedule.nodes(segments, n))
+    piece, time, step, weight = (table.ravel() for table in schedule.nodes(segments, n))
     stepped, order = (counts > 0) & ~crossed, -1 if backward else 1
     assert segments.blocks.max() <= most
     assert segments.piece[segments.piece >= 0].tolist() == np.flatnonzero(crossed)[::order].tolist()
@@ -52,3 +52,24 @@ def test_a_schedule_takes_each_step_once_and_integrates_a_cubic_exactly(seed, ba
     np.testing.assert_array_equal(np.bincount(piece, step != 0, 7), counts * stepped)
     np.testing.assert_allclose(np.bincount(piece, step, 7), order * stepped, atol=1e-12)
     np.testing.assert_allclose(np.bincount(piece, weight * time**3, 7), stepped / 4, atol=1e-12)
+
+
+@settings(max_examples=100)
+@given(seeds, st.booleans(), st.booleans(), st.integers(1, 5))
+def test_step_doubling_gives_each_copy_the_schedule_of_its_own_grid(seed, backward, quadrature, n):
+    random = np.random.default_rng(seed)
+    coarse = Grid.stepped(random.integers(0, 6, 7))
+    rest = random.random(7) < 0.3, random.integers(0, 8, 3), backward, quadrature
+    both = Schedule(coarse.with_half_steps(), *rest)
+    segments = both.segments(n, 3)
+    for copy, grid in enumerate([coarse.refined(2), coarse]):
+        alone = Schedule(grid, *rest)
+        wanted = alone.segments(n, 3)
+        (own,) = np.nonzero(segments.copy == copy)
+        found = segments.between(own[0], own[-1] + 1)
+        np.testing.assert_array_equal(found.piece, wanted.piece)
+        np.testing.assert_array_equal(found.row, wanted.row + copy * len(alone.saved))
+        ours = np.array(both.nodes(found, n))
+        theirs = np.array(alone.nodes(wanted, n))
+        np.testing.assert_array_equal(ours[2:], theirs[2:])
+        np.testing.assert_array_equal(ours[:, theirs[3] > 0], theirs[:, theirs[3] > 0])

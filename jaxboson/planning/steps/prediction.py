@@ -76,7 +76,7 @@ def likely_grid(trial: Trial, treatment: Treatment, coarsest: Grid) -> Grid:
         affordable = CHEAP_RUN / GRIDS / trial.step_operations(treatment)
         counts = _counts(trial.time_scales, 2**4 * request.tolerance / _LIKELY, stepped[None], affordable)
         even = counts + counts % 2
-        if request.points == 1 and even.sum() <= affordable:  # a small job's program pads each piece to that anyway
+        if request.points == 1 and even.sum() <= affordable:  # a small job's program pads each piece further anyway
             counts = even
     grid = coarsest.with_counts(np.maximum(coarsest.counts, counts))
     return grid.even() if request.question.integrates else grid

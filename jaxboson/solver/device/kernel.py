@@ -88,7 +88,7 @@ def product(left: Complex[Array, "... i k _"], right: Complex[Array, "... k j _"
     """A dense matrix product at each point."""
     xp = namespace(left, right)
     points = max(left.shape[-1], right.shape[-1])
-    if xp is jnp and (points > _SIDE_BY_SIDE >= left.shape[-2] or right.shape[-2] == 1):
+    if xp is jnp and points > _SIDE_BY_SIDE >= left.shape[-2]:
         return (left[..., None, :] * right[..., None, :, :, :]).sum(-3)
     by_point = dot(xp.moveaxis(left, -1, 0), xp.moveaxis(right, -1, 0))
     return xp.moveaxis(by_point, 0, -1)

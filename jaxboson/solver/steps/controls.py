@@ -79,13 +79,8 @@ def sample_functions(equation: Equation, pulses: Pulses, nodes: Nodes, layout: L
     return layout.fit(by_block, "P 0 0 0 tones", complex_=True)
 
 
-def controls(
-    pulses: Pulses, nodes: Nodes, functions: Array | None, number: Int[jax.Array, " n"]
-) -> tuple[Controls, Float[jax.Array, "n fluxes P"]]:
-    """For one block of n steps with these numbers, along a leading axis.
-
-    Also each flux's turns in each step by one panel of Simpson's rule, which is what a double step would find.
-    """
+def controls(pulses: Pulses, nodes: Nodes, functions: Array | None, number: Int[jax.Array, " n"]) -> Controls:
+    """For one block of n steps with these numbers, along a leading axis."""
     h = nodes.step[:, None] * gather(pulses.lengths, nodes.piece)
     quadratures = compiler.apart(_quadratures, pulses, nodes, functions)[:, :, None]
     has_flux = len(pulses.fluxes) > 0
@@ -97,24 +92,13 @@ def controls(
 
     flux = (quadratures * pulses.fluxes[None, None]).sum((3, 4))
     halves = flux[:, :2]
-    whole = flux[:, 0]
     if has_flux:
         halves = h[:, None, None] / 12 * (flux[:, 0:3:2] + 4 * flux[:, 1::2] + flux[:, 2::2])
-        whole = h[:, None] / 6 * (flux[:, 0] + 4 * flux[:, 2] + flux[:, 4])
 
     dither = None
     if h.dtype != np.float64:
         dither = (number % _DITHER_PERIOD).astype(h.dtype) * _GOLDEN % 1
-    return Controls(h, drives, halves, active, dither), whole
-
-
-def double_steps(single: Controls, turns: Float[jax.Array, "n fluxes P"]) -> Controls:
-    """Each two steps as one, from what `controls` gives. The pulses are not read again."""
-    first = jax.tree.map(lambda rows: rows[0::2], single)
-    second = jax.tree.map(lambda rows: rows[1::2], single)
-    drives = jnp.stack([first.drives[:, 0], first.drives[:, 2], second.drives[:, 2]], 1)
-    flux = jnp.stack([turns[0::2], turns[1::2]], 1)
-    return first._replace(h=first.h + second.h, drives=drives, flux=flux)
+    return Controls(h, drives, halves, active, dither)
 
 
 def _quadratures(pulses: Pulses, nodes: Nodes, functions: Array | None) -> Float[jax.Array, "n times 2 tones _"]:

@@ -104,8 +104,9 @@ class Evolution:
         stacked = jax.tree.map(lambda *copies: np.array(copies), (states[0], totals[0]), (states[-1], totals[-1]))
         y, sums, readings = advance(*stacked)
         y, sums = jax.tree.map(np.asarray, (y, sums))
+        saved = len(stretches.schedule.saved)
         return [
-            self._fetched(y[copy], _copy_of(sums, copy), tuple(rows[:, copy] for rows in readings))
+            self._fetched(y[copy], _copy_of(sums, copy), tuple(rows[copy * saved :][:saved] for rows in readings))
             for copy in range(self.grid.copies)
         ]
 
@@ -172,7 +173,7 @@ class Evolution:
 
         joined = matrices[0] if len(matrices) == 1 else np.concatenate(matrices)
         kind = layout.fit(kind[:, first], "0 pieces")
-        return Propagators(on_device, joined, kind[0] if layout.backend.traced else kind, layout.fit(turns, "P pieces"))
+        return Propagators(on_device, joined, kind, layout.fit(turns, "P pieces"))
 
     def _stepped_identity(self, piece: int) -> list[Array]:
         """The [P, rows, rows] propagator across one piece, for each copy."""

@@ -36,7 +36,7 @@ def across_waits(
 ) -> Complex[Array, "waits blocks size size P"]:
     """The propagators of these pieces. The generator, the pulses and the blocks are on the device."""
     ones = np.ones((len(waits), 1))
-    whole_steps = Nodes(waits[:, None], 0 * ones if backward else ones, -ones if backward else ones, ones, ones)
+    whole_steps = Nodes(waits[:, None], 0 * ones if backward else ones, -ones if backward else ones, ones)
     frame_turns = take(carriers(equation) * equation.timeline.lengths, whole_steps.piece) * whole_steps.step[None]
     functions = sample_functions(equation, pulses, whole_steps, layout)
     nodes = Nodes(*(layout.fit(column, "0 0") for column in whole_steps))
@@ -64,7 +64,7 @@ def _exponentials(
 
     def one(wait: tuple[Nodes, Array | None, Array]) -> jax.Array:
         node, function, turn = wait
-        control = jax.tree.map(lambda rows: rows[0], controls(pulses, node, function, node.piece)[0])
+        control = jax.tree.map(lambda rows: rows[0], controls(pulses, node, function, node.piece))
         angle = blocks.charge[..., None] * turn[None]
         identity = jnp.eye(angle.shape[1], dtype=control.drives.dtype)[None, ..., None]
         frame = scale(2 * math.pi * angle[:, :, None], 1j * identity)

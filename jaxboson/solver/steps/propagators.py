@@ -59,17 +59,17 @@ def _blocks(charges: bytes, driven: bool) -> Blocks:
 class Propagators(NamedTuple):
     blocks: Blocks
     matrices: Complex[Array, "kinds blocks size size P"]
-    kind: Int[Array, "*copies pieces"]
+    kind: Int[Array, "copies pieces"]
     turns: Float[Array, "pieces P"]
     """By which the phase of each piece's drives differs from that in its kind's matrix."""
 
-    def cross(self, piece: Int[jax.Array, ""], kind: Int[jax.Array, " pieces"], y: State) -> State:
-        """For one copy of the state, with its row of `kind`. A piece of −1 leaves the state as it is."""
+    def cross(self, piece: Int[jax.Array, ""], copy: Int[jax.Array, ""], y: State) -> State:
+        """For one copy of the state. A piece of −1 leaves the state as it is."""
         rows = self.blocks.rows
         known = jnp.maximum(piece, 0)
         phase = rk4.cis(self.blocks.charge[..., None] * self.turns[known][None, None])[:, :, None]
         before = jnp.where(rows[..., None, None] >= 0, phase.conj() * gather(y, jnp.maximum(rows, 0)), 0)
-        after = phase * product(self.matrices[kind[known]], before)
+        after = phase * product(self.matrices[self.kind[copy, known]], before)
         return jnp.where(piece >= 0, gather(after.reshape(-1, *y.shape[1:]), self.blocks.place), y)
 
 

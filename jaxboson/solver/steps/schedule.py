@@ -22,8 +22,6 @@ class Nodes(NamedTuple):
     """The step that leads here. It is negative on the way back, and 0 for padding."""
     weight: Float[Array, "blocks n"]
     """For an integral along the way."""
-    coarse_weight: Float[Array, "blocks n"]
-    """The same on double steps, which end at every second node."""
 
 
 class Segments(NamedTuple):
@@ -38,6 +36,8 @@ class Segments(NamedTuple):
     """How much of that piece this stands for."""
     row: Int[Array, " segments"]
     """Where its reading is kept. Those of the segments before a saved time are written over."""
+    copy: Int[Array, " segments"]
+    """Which copy of the state it advances."""
     start: Int[Array, " segments"]
     """Its first node."""
     end: Int[Array, " segments"]
@@ -63,6 +63,8 @@ class Schedule:
     With `quadrature` a piece has a node at each end, and the weights up to any edge are Simpson's rule, or the
     trapezoid rule if a count is odd. Otherwise a node weighs as much as its step. The steps of each piece may be
     grouped into so many equal `slices`, each of an even number.
+
+    With step doubling, all pieces are gone through a second time, for the second copy and on half as many steps.
     """
 
     def __init__(
@@ -76,20 +78,28 @@ class Schedule:
     ) -> None:
         self.backward = backward
         self.quadrature = quadrature
-        self.doubling = grid.doubling
-        self.pieces = np.arange(len(crossed))[:: -1 if backward else 1]
-        self.counts = (grid.counts * ~crossed)[self.pieces]
-        self.leading = quadrature * grid.copies
-        """The nodes at a piece's start. Step doubling takes two, so that steps stay in their pairs."""
-        nodes = self.counts + self.leading * (self.counts > 0)
-        self.edges = np.concatenate([[0], np.cumsum(nodes)])
-        """How many nodes come before each edge, in the order of travel."""
-
-        is_saved = np.zeros(len(self.edges), bool)
+        order = np.arange(len(crossed))[:: -1 if backward else 1]
+        is_saved = np.zeros(len(order) + 1, bool)
         is_saved[saved] = is_saved[-1] = True
         self.saved = np.flatnonzero(is_saved)
-        ends_crossing = np.concatenate([[False], crossed[self.pieces]])
-        edge = np.flatnonzero(is_saved | ends_crossing)
+        """The edges at which each copy is read, in the order of travel."""
+        self.edges_per_copy = len(is_saved)
+
+        # An empty piece leads from one copy's last edge to the next one's first.
+        counts = np.append((grid.counts * ~crossed)[order], 0)
+        by_copy = counts >> np.arange(grid.copies)[:, None]
+        self.counts = by_copy.ravel()[:-1]
+        self.pieces = np.concatenate([order, [0]] * grid.copies)[:-1]
+        self.is_even = ~(by_copy % 2).any(1)
+        """Whether all of each copy's counts are."""
+        nodes = self.counts + quadrature * (self.counts > 0)
+        self.edges = np.concatenate([[0], np.cumsum(nodes)])
+        """How many nodes come before each edge."""
+
+        is_read = np.concatenate([is_saved] * grid.copies)
+        self.read = np.flatnonzero(is_read)
+        ends_crossing = np.concatenate([[False], crossed[order]] * grid.copies)
+        edge = np.flatnonzero(is_read | ends_crossing)
         piece = np.where(ends_crossing[edge], self.pieces[edge - 1], -1)
         self.stops = _Stops(edge, self.edges[edge], piece, 1.0 * ends_crossing[edge])
         if slices is not None:
@@ -120,7 +130,8 @@ class Schedule:
             blocks=blocks,
             piece=np.where(arrives, stops.piece[stop], -1),
             share=stops.share[stop] * arrives,
-            row=np.searchsorted(self.saved, stops.edge)[stop],
+            row=np.searchsorted(self.read, stops.edge)[stop],
+            copy=stops.edge[stop] // self.edges_per_copy,
             start=start,
             end=end,
         )
@@ -134,28 +145,23 @@ class Schedule:
 
         k = np.minimum(np.searchsorted(self.edges, number, side="right"), len(self.counts)) - 1
         count = np.maximum(self.counts[k], 1)
-        j = number - self.edges[k] + 1 - self.leading  # counted from 0 at the piece's start
-        real &= j >= 0
-        j *= real
-        weight = real * self._weights(j, count, self.counts)
-        coarse_weight = weight
-        if self.doubling:
-            coarse_weight = real * self._weights(j // 2, np.maximum(count // 2, 1), self.counts // 2)
+        j = (number - self.edges[k] + 1 - self.quadrature) * real  # counted from 0 at the piece's start
+        weight = real * self._weights(j, count, k // self.edges_per_copy)
 
         time = j / count
         step = (j > 0) / count
         if self.backward:
-            return Nodes(self.pieces[k], 1 - time, -step, weight, coarse_weight)
-        return Nodes(self.pieces[k], time, step, weight, coarse_weight)
+            return Nodes(self.pieces[k], 1 - time, -step, weight)
+        return Nodes(self.pieces[k], time, step, weight)
 
-    def _weights(self, j: np.ndarray, count: np.ndarray, all_counts: np.ndarray) -> np.ndarray:
+    def _weights(self, j: np.ndarray, count: np.ndarray, copy: np.ndarray) -> np.ndarray:
         """Of the j-th node of a piece with this count of steps."""
         if not self.quadrature:
             return 1 / count
         at_an_end = (j == 0) | (j == count)
-        if (all_counts % 2).any():
-            return np.where(at_an_end, 1 / 2, 1) / count
-        return np.where(at_an_end, 1, 2 + 2 * (j % 2)) / 3 / count
+        simpson = np.where(at_an_end, 1, 2 + 2 * (j % 2)) / 3
+        trapezoid = np.where(at_an_end, 1 / 2, 1)
+        return np.where(self.is_even[copy], simpson, trapezoid) / count
 
 
 def _in_order(*parts: _Stops) -> _Stops:

@@ -85,24 +85,20 @@ class Stretches(NamedTuple):
                 y, totals, read = advance(tables, self._stretch(some, n, bounds, _BLOCKS, _SEGMENTS), y, totals)
                 y.block_until_ready()
                 readings[some.row[0]] = [np.asarray(part) for part in read]
-                progress.report(self._with_double_steps(some.end[-1] - some.start[0]))
+                progress.report(int(some.end[-1] - some.start[0]))
                 # Several processes must make the same calls, so only a lone one may follow its own clock.
                 if time.perf_counter() - began < _CALL_SECONDS / 2 and jax.process_count() == 1:
                     blocks = min(2 * blocks, _BLOCKS)
                 first += len(some.first)
-        work.add(steps=self._with_double_steps(self.schedule.counts.sum()))
-        return y, totals, _joined(readings, len(self.schedule.saved))
-
-    def _with_double_steps(self, steps: int) -> int:
-        return int(steps + steps // 2 * self.schedule.doubling)
+        work.add(steps=int(self.schedule.counts.sum()))
+        return y, totals, _joined(readings, len(self.schedule.read))
 
     def _block_length(self, entries: int) -> int:
         """Long blocks start less often. But a segment's last block is padded, and a large state's steps are slow."""
         segment = self.schedule.lengths.mean()
         longest = 4 if self.layout.shared else 2 if segment < 8 else 4 if segment < 64 else 32
-        shortest = 4 if self.has_copies else 1  # each half of a block takes one copy out of the pair, and puts it back
         fitting = 2 ** math.floor(math.log2(_WIDE / entries))
-        return int(min(max(fitting, shortest), longest))
+        return int(min(max(fitting, 1), longest))
 
     def _options(self, rows: int, unrolled: bool) -> Options:
         axis = -1 if self.layout.dealt == "P" else -2
@@ -118,11 +114,11 @@ class Stretches(NamedTuple):
         elif self.layout.shared and self.layout.points == 1:  # one program then serves functions too
             functions = _ones((blocks, n, len(pulses.back), *pulses.x.shape[1:]), pulses.weights.dtype)
         relative = segments._replace(first=segments.first - segments.first[0], row=segments.row - segments.row[0])
-        counts = len(bounds) - 1, segments.first[0], 2 if self.schedule.doubling else 1
+        counts = len(bounds) - 1, segments.first[0]
         return Stretch(
             nodes=pad(np.array(nodes, self.layout.real).swapaxes(0, 1), (blocks, len(nodes), n)),
             functions=functions,
-            segments=pad(np.array(relative[:5], self.layout.real).T, (room, 5)),
+            segments=pad(np.array(relative[:6], self.layout.real).T, (room, 6)),
             bounds=pad(bounds.astype(np.int32), (room + 1,)),
             counts=np.array(counts, np.int32),
         )
