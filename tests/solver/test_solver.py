@@ -199,8 +199,8 @@ def test_new_numbers_times_observables_shapes_and_pulses_compile_nothing(nothing
 
 
 def test_a_shapes_program_depends_on_its_steps_and_not_on_earlier_runs():
-    assert all(layout.Layout.of(layout.Backend(), (1, 243, 1), 50).shared for _ in range(1000))
-    assert not layout.Layout.of(layout.Backend(), (1, 243, 1), 50_000).shared
+    assert all(layout.Layout.of(layout.Backend(), (1, 290, 1), 50).shared for _ in range(1000))
+    assert not layout.Layout.of(layout.Backend(), (1, 290, 1), 50_000).shared
 
 
 def test_drives_that_are_off_are_left_out_of_a_step():
