@@ -39,7 +39,7 @@ def fit_figure(new_figure: NewFigure, data: Columns, fitted: Columns, model: Mod
         own = {title.removeprefix(prefix): data[title] for title in data if _prefix(title) == prefix}
         sigma = own.get(f"sigma {name.removeprefix(prefix)}")
         given = {title: column[read] for title, column in own.items() if _is_setting(title, prefix, fitted)}
-        settings = _varying(given, model, read.sum())
+        settings = _varying(given, model, int(read.sum()))
         found = _Observable(
             name, settings, data[name][read], fitted[name][read], None if sigma is None else sigma[read]
         )

@@ -97,7 +97,10 @@ def density(noise: Noise, f: Float[Array, "P J"]) -> Float[Array, "P J"]:
     found = 0 * f if noise.pink is None else stack([noise.pink]) ** 2 / f
     if noise.spectrum is None:
         return found
-    own = noise.spectrum(f) if namespace(f) is not np else np.vectorize(noise.spectrum, otypes=[float])(f)
+    spectrum: Callable[[Array], Array] = noise.spectrum
+    if namespace(f) is np:  # a user's function may take only one frequency
+        spectrum = np.vectorize(spectrum, otypes=[float])
+    own = spectrum(f)
     if not is_traced(own) and not np.all((own >= 0) & (own < np.inf)):
         raise InputError(f"{noise.label}: spectrum must be finite and not negative over the whole band")
     return found + own

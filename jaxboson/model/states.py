@@ -156,7 +156,8 @@ def tail_levels(state: Product, model: Model, tolerance: float) -> dict[str, int
         if factor.temperature is None:
             ratio = factor.occupation / (1 + factor.occupation)
         else:
-            ratio = math.exp(-np.min(_mode(model, mode).frequency) / (GHZ_PER_KELVIN * factor.temperature + 1e-300))
+            lowest = float(np.min(_mode(model, mode).frequency))
+            ratio = math.exp(-lowest / (GHZ_PER_KELVIN * factor.temperature + 1e-300))
         return math.ceil(math.log(tolerance / 10) / math.log(min(max(ratio, 1e-300), 1 - 1e-9)))
 
     return {mode: enough(mode, factor) for mode, factor in state.free.items()}

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxboson.model.paths import labelled, unit_of
 from jaxboson.model.system import Model
+from jaxboson.numerics import Array
 from jaxboson.results import panels, tables
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ class Swept(NamedTuple):
         """Each path's value at this point, counted along the flattened axes."""
         if not self.axes:
             return {}
-        places = np.unravel_index(number, self.shape) * (1 if self.grid else len(self.axes))
+        places: tuple[Array, ...] = np.unravel_index(number, self.shape) * (1 if self.grid else len(self.axes))
         return {path: values[place] for (path, values), place in zip(self.axes.items(), places, strict=True)}
 
     def table(self, columns: Mapping[str, np.ndarray]) -> str:

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jaxboson.numerics import Array
 from jaxboson.planning.basis.weights import SHARE
 from jaxboson.planning.plans.recipe import SLACK, Guard, Recipe
 from jaxboson.planning.report import Report
@@ -69,7 +70,7 @@ def _guard(report: Report, headroom: float) -> Guard | None:
     if selection.edge is None or not selection.edge.any():
         return None
 
-    occupancy = report.answer.solution.occupancy
+    occupancy: Array = report.answer.solution.occupancy
     own_run = None
     if occupancy is None or report.treatment.facing(trial.lowered.probe).backward or trial.sketch is not trial:
         kets = NoJump(normalised=not pilot.losses.weak, forward=True)

@@ -84,7 +84,7 @@ def sparse_form(
 
     place_in_sum = np.arange(len(output)) - (np.cumsum(lengths) - lengths)[output]
     row = (row_ends - rows)[output] + place_in_sum // width
-    entry = pack(row, row_ends[-1]).T
+    entry = pack(row, int(row_ends[-1])).T
     if not entry.size:
         entry = np.full((len(entry), 1), -1)
     form = SparseForm(*(dealt(column[order], entry) for column in (left, right, weight + 0j)))
