@@ -43,7 +43,6 @@ _SHARED = {
     4: {36: 4, 144: 8, 288: 8},
     16: {36: 8, 144: 8, 288: 8},
     64: {36: 4},
-    256: {16: 4},
 }
 """The shared programs: for so many vectors at all points, the rows of each and its least slots for couplings."""
 _FREE_ENTRIES = 144
