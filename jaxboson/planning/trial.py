@@ -158,7 +158,7 @@ class Trial:
         if not request.affords(needed):
             self.require(treatment)
             raise TooWide(f"{request.points} points need {_gigabytes(needed)} of memory at once; raise memory")
-        steps = chunked.evolutions(treatment.facing(self.lowered.probe)) * grid.steps * (1.5 if grid.doubling else 1)
+        steps = chunked.evolutions(treatment.facing(self.lowered.probe)) * grid.steps_of_all_copies
         with progress.job(f"{treatment.name}, {self.basis.size:,} states", steps, "steps", treatment.remedy) as job:
             job.again = 1 if grid.doubling or self._answers else GRIDS  # finer grids will follow a first one
             solutions = solve(self.lowered, chunked, grid, request.backend)

@@ -33,6 +33,10 @@ class Grid:
         """Of the state, and so how many results a run gives. That on this grid's own steps comes first."""
         return 2 if self.doubling else 1
 
+    @property
+    def steps_of_all_copies(self) -> int:
+        return sum(self.steps >> copy for copy in range(self.copies))
+
     def with_counts(self, counts: Array) -> "Grid":
         """With at least so many steps in each piece but the waits."""
         return Grid(np.ceil(counts).astype(int) * ~self.waits, self.waits, self.driven)

@@ -40,6 +40,17 @@ class Tables(NamedTuple):
     readers: tuple[Reader, ...]
 
 
+class Segment(NamedTuple):
+    """What the device needs of `Segments`, which explains these."""
+
+    first: Array
+    blocks: Array
+    piece: Array
+    share: Array
+    row: Array
+    copy: Array
+
+
 class Stretch(NamedTuple):
     """The part of a schedule that one call covers. Its columns are packed, since each array costs a transfer."""
 
@@ -47,7 +58,7 @@ class Stretch(NamedTuple):
     """The columns of `Nodes`."""
     functions: Array | None
     segments: Float[Array, "segments 6"]
-    """The first six columns of `Segments`."""
+    """The columns of `Segment`."""
     bounds: Int[Array, " groups+1"]
     """The state is read after the segments from each of these to the next."""
     counts: Int[Array, " 2"]
@@ -60,7 +71,7 @@ class Options(NamedTuple):
     unrolled: bool
     sliced: bool
     """Whether the integrand is called only in the middle of each slice, and not after each step."""
-    doubling: bool
+    has_copies: bool
     """Whether the state and the totals have a first axis of two copies, for step doubling."""
     devices: int
     axis: int
@@ -72,7 +83,7 @@ def advance(
 ) -> tuple[State, PyTree, PyTree]:
     """The state and the integrand's totals after a stretch, and the readings within it."""
     loops = _Loops(options, *jax.tree.map(jnp.asarray, (tables, stretch)))
-    one_copy = jax.ShapeDtypeStruct(y.shape[1:] if options.doubling else y.shape, y.dtype)
+    one_copy = jax.ShapeDtypeStruct(y.shape[1:] if options.has_copies else y.shape, y.dtype)
     like = loops.read.eval_shape(one_copy)
     readings = jax.tree.map(lambda leaf: jnp.zeros((options.rows, *leaf.shape), leaf.dtype), like)
     if loops.reversible:
@@ -99,24 +110,23 @@ class _Loops:
         copies, readings = found
         first = gather(self.stretch.bounds, k)
         last = gather(self.stretch.bounds, k + 1)
-        row, copy = gather(self.stretch.segments, first)[4:].astype(first.dtype)
-        carry = _entry(copies, copy) if self.options.doubling else copies
+        opening = self._segment(first)
+        carry = _entry(copies, opening.copy) if self.options.has_copies else copies
         carry = self._repeat(first, last, self.segment, carry)
-        copies = _with_entry(copies, copy, carry) if self.options.doubling else carry
-        return copies, _with_entry(readings, row, self.read(carry[0]))
+        copies = _with_entry(copies, opening.copy, carry) if self.options.has_copies else carry
+        return copies, _with_entry(readings, opening.row, self.read(carry[0]))
 
     def segment(self, k: jax.Array, carry: Carry) -> Carry:
-        columns = gather(self.stretch.segments, k)
-        first, blocks, piece, _, _, copy = columns.astype(self.stretch.bounds.dtype)
-        y, totals = self._repeat(first, first + blocks, self.block, carry)
+        segment = self._segment(k)
+        y, totals = self._repeat(segment.first, segment.first + segment.blocks, self.block, carry)
 
         propagators = self.tables.propagators
         if propagators is not None:
-            y = propagators.cross(piece, copy, y)
+            y = propagators.cross(segment.piece, segment.copy, y)
         elif not self.options.sliced:
             return y, totals
-        share = columns[3]
-        return self._integrate(y, totals, Node(share * self.tables.pulses.lengths[piece], piece))
+        weight = segment.share * self.tables.pulses.lengths[segment.piece]
+        return self._integrate(y, totals, Node(weight, segment.piece))
 
     def block(self, k: jax.Array, carry: Carry) -> Carry:
         piece, *columns = gather(self.stretch.nodes, k)
@@ -139,6 +149,12 @@ class _Loops:
         if self.options.sliced:
             return (y, totals), None
         return self._integrate(y, totals, node), None
+
+    def _segment(self, k: jax.Array) -> Segment:
+        """All but its share are whole numbers."""
+        columns = gather(self.stretch.segments, k)
+        whole = Segment(*columns.astype(self.stretch.bounds.dtype))
+        return whole._replace(share=Segment(*columns).share)
 
     def _integrate(self, y: State, totals: PyTree, node: Node) -> Carry:
         integrand = self.tables.integrand

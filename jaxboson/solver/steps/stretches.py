@@ -15,7 +15,7 @@ from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation
 from jaxboson.solver.steps import program
 from jaxboson.solver.steps.controls import sample_functions
-from jaxboson.solver.steps.program import Options, Stretch, Tables
+from jaxboson.solver.steps.program import Options, Segment, Stretch, Tables
 from jaxboson.solver.steps.schedule import Schedule, Segments
 
 _CALL_SECONDS = 0.1
@@ -28,6 +28,9 @@ _BLOCKS = 512
 _SEGMENTS = 256
 _READINGS = 2**16
 """The most blocks, segments and numbers read in one call."""
+_BLOCK_LENGTHS = {8: 2, 64: 4, math.inf: 32}
+"""For segments of fewer than so many steps. There are few lengths, since each needs a program of its own."""
+_SHARED_BLOCK_LENGTH = 4
 
 
 class Stretches(NamedTuple):
@@ -95,8 +98,10 @@ class Stretches(NamedTuple):
 
     def _block_length(self, entries: int) -> int:
         """Long blocks start less often. But a segment's last block is padded, and a large state's steps are slow."""
-        segment = self.schedule.lengths.mean()
-        longest = 4 if self.layout.shared else 2 if segment < 8 else 4 if segment < 64 else 32
+        usual = self.schedule.lengths.mean()
+        longest = next(block for below, block in _BLOCK_LENGTHS.items() if usual < below)
+        if self.layout.shared:
+            longest = _SHARED_BLOCK_LENGTH
         fitting = 2 ** math.floor(math.log2(_WIDE / entries))
         return int(min(max(fitting, 1), longest))
 
@@ -114,11 +119,12 @@ class Stretches(NamedTuple):
         elif self.layout.shared and self.layout.points == 1:  # one program then serves functions too
             functions = _ones((blocks, n, len(pulses.back), *pulses.x.shape[1:]), pulses.weights.dtype)
         relative = segments._replace(first=segments.first - segments.first[0], row=segments.row - segments.row[0])
+        columns = [getattr(relative, name) for name in Segment._fields]
         counts = len(bounds) - 1, segments.first[0]
         return Stretch(
             nodes=pad(np.array(nodes, self.layout.real).swapaxes(0, 1), (blocks, len(nodes), n)),
             functions=functions,
-            segments=pad(np.array(relative[:6], self.layout.real).T, (room, 6)),
+            segments=pad(np.array(columns, self.layout.real).T, (room, len(columns))),
             bounds=pad(bounds.astype(np.int32), (room + 1,)),
             counts=np.array(counts, np.int32),
         )
