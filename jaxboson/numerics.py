@@ -60,9 +60,9 @@ def dot(left: Array, right: Array) -> Array:
     """left @ right. Accelerators would otherwise round to TF32, and refuse real factors of a complex product."""
     if namespace(left, right) is np:
         if right.ndim == 2 < left.ndim:  # NumPy would make one small product for each leading entry
-            return (left.reshape(math.prod(left.shape[:-1]), len(right)) @ right).reshape(
-                *left.shape[:-1], right.shape[1]
-            )
+            leading = left.shape[:-1]
+            rows = left.reshape(math.prod(leading), len(right))
+            return (rows @ right).reshape(*leading, right.shape[1])
         return left @ right
     dtype = jnp.result_type(left, right)
     return jnp.matmul(jnp.asarray(left, dtype), jnp.asarray(right, dtype), precision=lax.Precision.HIGHEST)
@@ -114,7 +114,7 @@ def stack(numbers: Sequence[Any], rank: int = 0) -> Array:
 
 
 def _broadcast_rows(numbers: Sequence[Any]) -> np.ndarray:
-    """The same as stacking their broadcasts, in a third of the time."""
+    """The same as stacking their broadcasts, without making a view for each."""
     arrays = list(map(np.asarray, numbers))
     shape = np.broadcast_shapes(*{array.shape for array in arrays})
     rows = np.empty((len(arrays), *shape), np.result_type(*{array.dtype for array in arrays}))

@@ -33,12 +33,14 @@ def cut_off(pilot: Pilot, limits: Limits, search: Search) -> CutOff:
     search = search._replace(limits=limits.around(near.states))
     near = merged([near, weights.after_kick(search, known)])
     outside = near.only(~limits.model.holds(near.states))
+    bound = sensitivity.error(outside)
     # The pilot's judge would not follow its jumps on more states either, so only the bound needs what comes after.
-    if sensitivity.error(outside) <= SHARE * request.tolerance:
+    if bound <= SHARE * request.tolerance:
         near = merged([near, weights.after_jumps(pilot, search, known)])
         outside = near.only(~limits.model.holds(near.states))
-    if sensitivity.error(outside) <= SHARE * request.tolerance:
-        return CutOff(sensitivity.error(outside))
+        bound = sensitivity.error(outside)
+    if bound <= SHARE * request.tolerance:
+        return CutOff(bound)
 
     grown = search.spread(outside, 2 * len(known.code) + len(bright.code) + 8, known)
     trial = pilot.trial.on(search.limits.of(grown.states, closed=request.question.settles))

@@ -163,7 +163,7 @@ def by_cause(
     integrand = Dissipation(*channels.compressed(), rates, loss, reader, probe.rank, probe.count)
 
     def read(z: Array) -> Array:
-        return read_once(reader, z, Layout.exact(backend, z.shape))[:, 0, : probe.readings]
+        return read_once(reader, z, backend)[:, 0, : probe.readings]
 
     def at_the_end(evolved: Evolved) -> Perturbation:
         psi = evolved.final[..., probe.rank :]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from jaxboson.numerics import Array, dagger, dot, each, namespace, take
-from jaxboson.solver.device.layout import Backend, Layout
+from jaxboson.solver.device.layout import Backend
 from jaxboson.solver.equations import liouvillian
 from jaxboson.solver.equations.equation import Equation
 from jaxboson.solver.equations.sizes import Sizes
@@ -77,10 +77,7 @@ class Full(Treatment):
         def solution(chunks: Evolved) -> Solution:
             side_by_side = namespace(chunks.final).moveaxis(chunks.final, 0, -2)
             final = side_by_side.reshape(*chunks.final.shape[1:-1], -1)[..., : probe.matrices]
-            if probe.separable:
-                reading = chunks.readings[0][0]
-            else:
-                reading = read_once(reader, final, Layout.exact(backend, final.shape))
+            reading = chunks.readings[0][0] if probe.separable else read_once(reader, final, backend)
             by_row, energy = apart(chunks.totals)
             occupancy = take(by_row.sum(0), diagonal if start.ndim == 3 else np.arange(size)) * held
             outputs = probe.finish_with(probe.collect(of_matrices=reading), signal and energy[0])

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxboson.numerics import Array, each, namespace
-from jaxboson.solver.device.layout import Backend, Layout
+from jaxboson.solver.device.layout import Backend
 from jaxboson.solver.equations.sizes import Sizes
 from jaxboson.solver.loss.lowered import Lowered, chunked, evolve_probe, norm, projections
 from jaxboson.solver.loss.treatment import COPIES, Evidence, Losses, Solution, Treatment
@@ -104,7 +104,7 @@ def _solution(lowered: Lowered, backend: Backend, chunks: _Chunk) -> Solution:
     else:
         side_by_side = chunks.kept.transpose(1, 2, 0, 3).reshape(chunks.kept.shape[1], lowered.basis.size, -1)
         final = side_by_side[..., : probe.count]
-        reading = read_once(probe.ket_reader(np.zeros(1, int)), final, Layout.exact(backend, final.shape))
+        reading = read_once(probe.ket_reader(np.zeros(1, int)), final, backend)
     weight = chunks.weight.sum(0)
     outputs = probe.finish(probe.collect(reading))
     return Solution(outputs, chunks.projections.sum(0) / weight**0.5, chunks.occupancy.sum(0) / weight)

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxboson.errors import InputError
 from jaxboson.numerics import Array, dot, join, namespace, pick, repeat, spread, squared, take
-from jaxboson.solver.device.layout import COMPILING, Backend, Layout
+from jaxboson.solver.device.layout import COMPILING, Backend
 from jaxboson.solver.equations.sizes import Sizes
 from jaxboson.solver.loss.lowered import Lowered, evolve_probe, norm, projections
 from jaxboson.solver.loss.quantum_jumps import EachTrajectory, Jumping, JumpOperators
@@ -74,7 +74,7 @@ class Trajectories(Treatment):
         if probe.separable:
             no_jump = probe.collect(exact.readings[0])
         else:
-            no_jump = probe.collect(read_once(reader, exact.final, Layout.exact(backend, exact.final.shape)))
+            no_jump = probe.collect(read_once(reader, exact.final, backend))
         no_jump_values = probe.finish(no_jump).values
 
         # These may be too large. A trajectory then never meets its threshold, and adds nothing.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from jaxboson.numerics import Array, namespace, take
-from jaxboson.solver.device.layout import Layout
+from jaxboson.solver.device.layout import Backend, Layout
 from jaxboson.solver.readings.forms import BlockForm, SparseForm, overlaps
 from jaxboson.solver.readings.interfaces import Reader
 from jaxboson.trees import pytree, static
@@ -88,8 +88,9 @@ class BetweenBras(NamedTuple):
         return self.reader(whole.reshape(rank, rank, *half.shape[2:]).swapaxes(0, 1))
 
 
-def read_once(reader: Reader, state: Complex[Array, "P *rows B"], layout: Layout) -> Array:
-    """[P, 1, ...]: the reading of a state that has left the program, in the same `layout.exact`."""
+def read_once(reader: Reader, state: Complex[Array, "P *rows B"], backend: Backend) -> Array:
+    """[P, 1, ...]: the reading of a state that has left the program."""
+    layout = Layout.exact(backend, state.shape)
     return layout.fetch(reader.on_device(layout)(layout.state(state)))[:, None]
 
 
