@@ -81,8 +81,11 @@ def sample_functions(equation: Equation, pulses: Pulses, nodes: Nodes, layout: L
 
 def controls(pulses: Pulses, nodes: Nodes, functions: Array | None, number: Int[jax.Array, " n"]) -> Controls:
     """For one block of n steps with these numbers, along a leading axis."""
-    h = nodes.step[:, None] * gather(pulses.lengths, nodes.piece)
-    quadratures = compiler.apart(_quadratures, pulses, nodes, functions)[:, :, None]
+    length = gather(pulses.lengths, nodes.piece)
+    h = nodes.step[:, None] * length
+    fraction = nodes.time[:, None] - nodes.step[:, None] * pulses.back[None]
+    tau = fraction[..., None, None] * length[:, None, None]
+    quadratures = compiler.apart(_quadratures, pulses, nodes.piece, tau, functions)[:, :, None]
     has_flux = len(pulses.fluxes) > 0
 
     active = None if pulses.active is None else gather(pulses.active, nodes.piece)
@@ -101,11 +104,12 @@ def controls(pulses: Pulses, nodes: Nodes, functions: Array | None, number: Int[
     return Controls(h, drives, halves, active, dither)
 
 
-def _quadratures(pulses: Pulses, nodes: Nodes, functions: Array | None) -> Float[jax.Array, "n times 2 tones _"]:
-    """The real and the imaginary part of each tone, at the times at which each step reads them."""
-    length, weights, x, rate, carrier = (gather(table, nodes.piece)[:, None] for table in pulses[:5])
-    fraction = nodes.time[:, None] - nodes.step[:, None] * pulses.back[None]
-    tau = fraction[..., None, None] * length[:, :, None]
+def _quadratures(
+    pulses: Pulses, piece: Int[jax.Array, " n"], tau: Float[jax.Array, "n times 1 _"], functions: Array | None
+) -> Float[jax.Array, "n times 2 tones _"]:
+    """The real and the imaginary part of each tone, at these times into each step's piece."""
+    tables = pulses.weights, pulses.x, pulses.rate, pulses.carrier
+    weights, x, rate, carrier = (gather(table, piece)[:, None] for table in tables)
     values = tone(jnp.unstack(weights, axis=3), x, rate, carrier, tau, rk4.cis)
     if functions is not None:
         values = values * functions
