@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import jaxboson as jb
 from jaxboson import a, adag, n, progress
 from jaxboson.planning.steps import prediction
-from jaxboson.solver.steps import exponentials
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.steps.waits import dense
 from tests import reference
 from tests.marks import few_levels
 from tests.studies.test_sweeps import torrey
@@ -42,7 +42,7 @@ def test_the_exponential_equals_scipys(seed, decades):
     hermitian, loss = qutip.rand_herm(5, seed=seed).full(), np.triu(random.random((5, 5)))
     matrix = -1j * 10**decades * hermitian - loss @ loss.T
     with jax.enable_x64():
-        found = jax.jit(exponentials.exponential)(matrix[..., None])[..., 0]
+        found = jax.jit(dense.exponential)(matrix[..., None])[..., 0]
     np.testing.assert_allclose(found, scipy.linalg.expm(matrix), atol=1e-10)
 
 

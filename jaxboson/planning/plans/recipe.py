@@ -25,7 +25,7 @@ from jaxboson.solver.readings.probe import Outputs
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.steady.stationary import UNDECIDED
 from jaxboson.solver.steps.grid import Grid
-from jaxboson.solver.steps.propagators import is_constant
+from jaxboson.solver.steps.waits.constant import is_constant
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import is_traced
 from jaxboson.work import Work
@@ -169,9 +169,9 @@ class Recipe(Frozen):
         length, fastest, _, density = map(frozen, time_scales(lowered.terms, lowered.timeline, self.basis))
         h = length / self.grid.counts.clip(1)
         by_piece = (h * density <= self.stride) & (h * fastest <= SLACK * math.pi)
-        if self.grid.waits.any():
+        if self.grid.exponential:
             equation = lowered.lossless
-            constant = is_constant(equation, robustly=True) & (self.grid.driven | ~equation.driven)
+            constant = is_constant(equation, robustly=True) & self.grid.exponential.allows(equation)
             by_piece = namespace(by_piece, constant).where(self.grid.waits, constant, by_piece)
         suits = by_piece.all(1)
         for overlap, most in zip(lowered.timeline.overlaps, self.overlaps, strict=False):

@@ -42,7 +42,7 @@ def coarsest_grid(trial: Trial) -> Grid:
     scales = trial.time_scales
     if request.question.timeless:
         pieces = scales.length.shape[1]
-        return Grid(np.zeros(pieces, int), np.ones(pieces, bool), driven=True)
+        return Grid(np.zeros(pieces, int), np.ones(pieces, bool))
 
     lasts = trial.lowered.timeline.lasts
     grid = with_waits(trial, coarsest_counts(scales, request.tolerance, lasts))

@@ -7,17 +7,15 @@ from jaxtyping import Bool, Float, Int
 
 from jaxboson.planning.trial import GRIDS, Trial
 from jaxboson.solver.device.layout import COMPILING
-from jaxboson.solver.equations.equation import Equation
 from jaxboson.solver.loss.full import Full, master_equation
 from jaxboson.solver.loss.no_jump import NoJump
-from jaxboson.solver.steps import propagators
-from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, step_operations
+from jaxboson.solver.steps.costs import step_operations
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.steps.waits.constant import is_constant
+from jaxboson.solver.steps.waits.dense import Dense
+from jaxboson.solver.steps.waits.exponential import Waits
 
 _MOST_ROWS = 20_000
-_MOST_ENTRIES = 2**24
-"""Of the dense matrices of one wait."""
-_BYTES_PER_ENTRY = 100
 _LEAST_SAVING = COMPILING / 8
 """Waits need programs of their own."""
 _ROUGHER_TREATMENT = 10
@@ -42,7 +40,6 @@ def with_waits(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
 
     probe = treatment.facing(trial.lowered.probe)
     equation = trial.lowered.lossless
-    first = propagators.kinds(equation, 0 * counts, constant & (not request.purpose.reused))[0]
     columns = probe.count
     if lossy:
         equation = master_equation(trial.lowered.asking(probe), flat=True).equation
@@ -50,15 +47,13 @@ def with_waits(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
     # Without drives, a matrix has few entries that can be filled.
     each_step = min(each_step, GRIDS * step_operations(equation, request.points * len(equation.charge) * columns))
 
-    def savings(driven: bool) -> Float[np.ndarray, " pieces"]:
-        crossing = _crossing_operations(trial, equation, columns, driven, np.bincount(first)[first])
-        return np.where(constant, each_step * counts - 2 * crossing, 0).clip(0)
-
-    # Without drives the generator splits into blocks. One wait under a drive makes all of them whole.
-    driven = equation.driven
-    saved = savings(False) * ~driven
-    if (constant & driven).any():
-        saved = max(saved, savings(True), key=np.sum)
+    waits = Waits(constant, equation, request.points, columns, _radians(trial), request.purpose.reused, request.affords)
+    savings = {
+        method: np.where(constant, each_step * counts - 2 * method.operations(waits), 0).clip(0)
+        for method in (Dense(driven=False), Dense(driven=True))
+    }
+    method = max(savings, key=lambda method: savings[method].sum())
+    saved = savings[method]
 
     rougher = math.inf
     if lossy and request.settings.residual == "auto":
@@ -66,8 +61,7 @@ def with_waits(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
     left = each_step * counts.sum() - saved.sum()
     if saved.sum() <= _LEAST_SAVING or left >= rougher:
         return stepped
-    waits = saved > 0
-    return Grid(counts * ~waits, waits, bool(driven[waits].any()))
+    return Grid(counts * (saved == 0), saved > 0, method)
 
 
 def _may_wait(trial: Trial, lossy: bool) -> bool:
@@ -82,22 +76,8 @@ def _may_wait(trial: Trial, lossy: bool) -> bool:
 def _constant_pieces(trial: Trial) -> Bool[np.ndarray, " pieces"]:
     """An exponential rounds its phase as a whole, so one that turns too far for the precision is left out."""
     request = trial.request
-    constant = propagators.is_constant(trial.lowered.lossless, robustly=request.purpose.reused).all(0)
+    constant = is_constant(trial.lowered.lossless, robustly=request.purpose.reused).all(0)
     return constant & (request.backend.epsilon * _radians(trial) < max(request.tolerance / 10, 1e-7))
-
-
-def _crossing_operations(
-    trial: Trial, equation: Equation, columns: int, driven: bool, alike: Int[np.ndarray, " pieces"]
-) -> Float[np.ndarray, " pieces"]:
-    """For each piece, which shares its matrix with so many."""
-    blocks, size = propagators.Blocks.of(equation.charge, driven).rows.shape
-    entries = trial.request.points * blocks * size**2
-    if entries > _MOST_ENTRIES or not trial.request.affords(_BYTES_PER_ENTRY * entries):
-        return np.full(len(alike), np.inf)
-    product = STEP_OPERATIONS + entries * size / 3  # a dense one does three operations in the time of one
-    products = 5 + np.log2(4 * _radians(trial) + 1)
-    making = EVOLUTION_OPERATIONS + product * products
-    return making / alike + STEP_OPERATIONS + entries * columns
 
 
 def _radians(trial: Trial) -> Float[np.ndarray, " pieces"]:

@@ -38,6 +38,10 @@ class Pulses(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation, layout: Layout) -> "Pulses":
+        return equation.once((layout, "pulses"), lambda: cls._of(equation, layout))
+
+    @classmethod
+    def _of(cls, equation: Equation, layout: Layout) -> "Pulses":
         tones = equation.timeline.tones
         return cls(
             layout.fit(equation.timeline.lengths, "P pieces"),

@@ -14,9 +14,10 @@ from jaxboson.solver.equations.equation import Equation, on_device
 from jaxboson.solver.readings.interfaces import Integrand, Reader
 from jaxboson.solver.readings.occupancy import Occupancy
 from jaxboson.solver.readings.readers import BLANK
-from jaxboson.solver.steps import adjoint, exponentials, propagators
+from jaxboson.solver.steps import adjoint, propagators
 from jaxboson.solver.steps.controls import Pulses
 from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, step_operations
+from jaxboson.solver.steps.crossing import Crossing
 from jaxboson.solver.steps.grid import Grid
 from jaxboson.solver.steps.program import Tables
 from jaxboson.solver.steps.propagators import Blocks, Propagators
@@ -79,8 +80,7 @@ class Evolution:
         steps = math.inf if crossing or sliced else schedule.edges[-1] + len(schedule.lengths)
         self.layout = layout or Layout.of(backend, self.shape, steps)
         tables = self._tables(readers, integrand, bands=not crossing)
-        if crossing:
-            tables = tables._replace(propagators=self._propagators(tables, repeated))
+        tables = tables._replace(crossings=self._crossings(repeated))
         self.stretches = Stretches(equation, schedule, tables, self.layout, sliced, self.operations)
 
     def __call__(self, y: Array) -> list[Evolved]:
@@ -121,14 +121,13 @@ class Evolution:
         equation = self.equation
         layout = self.layout
         generator = equation.once((layout, bands), lambda: on_device(equation.generator, layout, bands))
-        pulses = equation.once((layout, "pulses"), lambda: Pulses.of(equation, layout))
         transposed = on_device(adjoint.transposed(equation.generator), layout) if layout.backend.traced else None
         if layout.shared:  # what is not asked for is done all the same, so that there is only one program
             integrand = integrand or Occupancy(False)
             readers = readers or (BLANK,)
         integrand = integrand and integrand.on_device(layout)
         readers = tuple(reader.on_device(layout) for reader in readers)
-        return Tables(generator, transposed, pulses, None, integrand, readers)
+        return Tables(generator, transposed, Pulses.of(equation, layout), (), integrand, readers)
 
     def _repeated_pieces(self) -> Bool[np.ndarray, " pieces"]:
         """Those that come so often that it is cheaper to step the identity through one of them."""
@@ -141,39 +140,38 @@ class Evolution:
         stepping = self.operations * (counts + _BLOCK_STEPS) * long
         if stepping.sum() < 10 * EVOLUTION_OPERATIONS:
             return none
-        first = propagators.kinds(self.equation, counts, long)[0]
+        first = propagators.kinds(self.equation, long, counts)[0]
         crossing = STEP_OPERATIONS + math.prod(self.shape) * self.shape[1]
         saved = np.bincount(first)[first] * (stepping - crossing)
         return saved > stepping * identity_cost + EVOLUTION_OPERATIONS
 
-    def _propagators(self, tables: Tables, repeated: np.ndarray) -> Propagators:
+    def _crossings(self, repeated: Bool[np.ndarray, " pieces"]) -> tuple[Crossing, ...]:
+        grid = self.grid
+        crossings = []
+        if grid.exponential and grid.waits.any():
+            crossings.append(grid.exponential.crossing(self.equation, grid.waits, self.layout, self.backward))
+        if repeated.any():
+            crossings.append(self._stepped_propagators(repeated))
+        return tuple(crossings)
+
+    def _stepped_propagators(self, repeated: Bool[np.ndarray, " pieces"]) -> Propagators:
+        """One for each kind of piece and each copy of the state."""
         equation = self.equation
         layout = self.layout
-        grid = self.grid
-        may_share = (grid.waits | repeated) & (not layout.backend.traced)
-        first, turns = propagators.kinds(equation, grid.counts, may_share)
-        driven = grid.driven or bool(repeated.any() and equation.driven[repeated].any())
-        blocks = Blocks.of(equation.charge, driven)
-        on_device = blocks.on_device(layout)
-
-        # Each copy of the state has a row of `kind`. All share a wait's matrix, but a stepped one is each copy's own.
+        first, turns = propagators.kinds(equation, repeated, self.grid.counts)
+        blocks = Blocks.of(equation.charge, driven=bool(equation.driven[repeated].any()))
         matrices = []
         kind = np.zeros((2, len(first)), int)
-        waits = np.unique(first[grid.waits])
-        if len(waits):
-            arguments = equation, layout, tables.generator, tables.pulses, waits, on_device, self.backward
-            key = layout, waits.tobytes(), blocks.rows.shape, self.backward
-            matrices.append(equation.once(key, lambda: exponentials.across_waits(*arguments)))
-            kind[:, waits] = np.arange(len(waits))
         for piece in np.unique(first[repeated]):
             for copy, whole in enumerate(self._stepped_identity(piece)):
-                kind[copy, piece] = sum(map(len, matrices))
-                within_blocks = whole[:, None, blocks.rows[..., None], blocks.rows[:, None]]
-                matrices.append(layout.fit(within_blocks, "P 0 0 0 0"))
-
-        joined = matrices[0] if len(matrices) == 1 else np.concatenate(matrices)
-        kind = layout.fit(kind[:, first], "0 pieces")
-        return Propagators(on_device, joined, kind, layout.fit(turns, "P pieces"))
+                matrices.append(whole[:, blocks.rows[..., None], blocks.rows[:, None]])
+                kind[copy, piece] = len(matrices)
+        return Propagators(
+            blocks.on_device(layout),
+            layout.fit(np.stack(matrices, 1), "P 0 0 0 0"),
+            layout.fit(kind[:, first], "0 pieces"),
+            layout.fit(turns, "P pieces"),
+        )
 
     def _stepped_identity(self, piece: int) -> list[Array]:
         """The [P, rows, rows] propagator across one piece, for each copy."""
@@ -192,7 +190,7 @@ def _without_empty_pieces(grid: Grid, lengths: Array) -> Grid:
     if namespace(lengths) is not np:
         return grid
     lasts = lengths.any(0)
-    return Grid(grid.counts * lasts, grid.waits & lasts, grid.driven, grid.doubling)
+    return Grid(grid.counts * lasts, grid.waits & lasts, grid.exponential, grid.doubling)
 
 
 def _copy_of(totals: PyTree, copy: int) -> PyTree:

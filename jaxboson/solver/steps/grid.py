@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxboson.numerics import Array
+from jaxboson.solver.steps.waits.exponential import Exponential
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -14,9 +15,9 @@ class Grid:
 
     counts: Int[np.ndarray, " pieces"]
     waits: Bool[np.ndarray, " pieces"]
-    """The pieces that are crossed by a matrix exponential, and have no steps."""
-    driven: bool = False
-    """Whether a pulse changes the number of excitations in any wait."""
+    """The pieces that are crossed by an exponential, and have no steps."""
+    exponential: Exponential | None = None
+    """The method that crosses them."""
     doubling: bool = False
     """Whether a second copy of the state goes along, and takes each two steps as one. This is step doubling."""
 
@@ -39,7 +40,7 @@ class Grid:
 
     def with_counts(self, counts: Array) -> "Grid":
         """With at least so many steps in each piece but the waits."""
-        return Grid(np.ceil(counts).astype(int) * ~self.waits, self.waits, self.driven)
+        return Grid(np.ceil(counts).astype(int) * ~self.waits, self.waits, self.exponential)
 
     def even(self) -> "Grid":
         """As Simpson's rule needs it."""
@@ -52,7 +53,7 @@ class Grid:
 
     def with_half_steps(self) -> "Grid":
         """The grid of twice as many steps, with this one's for the second copy."""
-        return Grid(2 * self.counts, self.waits, self.driven, doubling=True)
+        return Grid(2 * self.counts, self.waits, self.exponential, doubling=True)
 
     def __hash__(self) -> int:
         return hash((self.counts.tobytes(), self.waits.tobytes()))
@@ -60,7 +61,7 @@ class Grid:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Grid)
-            and (self.driven, self.doubling) == (other.driven, other.doubling)
+            and (self.exponential, self.doubling) == (other.exponential, other.doubling)
             and self.counts.tobytes() == other.counts.tobytes()
             and self.waits.tobytes() == other.waits.tobytes()
         )

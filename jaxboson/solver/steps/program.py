@@ -19,7 +19,7 @@ from jaxboson.solver.equations.equation import Generator
 from jaxboson.solver.readings.interfaces import Integrand, Node, Reader
 from jaxboson.solver.steps import adjoint, rk4
 from jaxboson.solver.steps.controls import Pulses, controls
-from jaxboson.solver.steps.propagators import Propagators
+from jaxboson.solver.steps.crossing import Crossing, Span
 from jaxboson.solver.steps.rk4 import Controls
 from jaxboson.solver.steps.schedule import Nodes
 
@@ -35,7 +35,7 @@ class Tables(NamedTuple):
     transposed: Generator | None
     """Given where the program may be differentiated. Its loops then have fixed lengths."""
     pulses: Pulses
-    propagators: Propagators | None
+    crossings: tuple[Crossing, ...]
     integrand: Integrand | None
     readers: tuple[Reader, ...]
 
@@ -120,10 +120,10 @@ class _Loops:
         segment = self._segment(k)
         y, totals = self._repeat(segment.first, segment.first + segment.blocks, self.block, carry)
 
-        propagators = self.tables.propagators
-        if propagators is not None:
-            y = propagators.cross(segment.piece, segment.copy, y)
-        elif not self.options.sliced:
+        span = Span(segment.piece, segment.share, segment.copy)
+        for crossing in self.tables.crossings:
+            y = crossing.cross(self.tables.generator, span, y)
+        if not (self.tables.crossings or self.options.sliced):
             return y, totals
         weight = segment.share * self.tables.pulses.lengths[segment.piece]
         return self._integrate(y, totals, Node(weight, segment.piece))

@@ -1,23 +1,22 @@
 """Pieces that are crossed by a matrix, their propagator, and not stepped.
 
-A wait is a piece in which the generator is constant, in the solver's frame or in a carrier's, so that its propagator
-is an exponential. Pieces that differ only in the phase of their drives share one, as the pulses of a train do.
+Pieces that differ only in the phase of their drives share one, as the pulses of a train do.
 """
 
 import functools
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxboson.numerics import Array, cis, namespace
+from jaxboson.numerics import Array, cis
 from jaxboson.solver.device.kernel import gather, pack, product
 from jaxboson.solver.device.layout import Layout, State
-from jaxboson.solver.equations.equation import Equation
+from jaxboson.solver.equations.equation import Equation, Generator
 from jaxboson.solver.steps import rk4
+from jaxboson.solver.steps.crossing import Span
 
 _IRREGULAR_TIMES = np.array([0.0823, 0.3107, 0.5303, 0.9419])
 """Built-in shapes that agree at these fractions of a piece are equal."""
@@ -60,56 +59,34 @@ class Propagators(NamedTuple):
     blocks: Blocks
     matrices: Complex[Array, "kinds blocks size size P"]
     kind: Int[Array, "copies pieces"]
+    """Counted from 1. A piece that has none of these matrices has 0."""
     turns: Float[Array, "pieces P"]
     """By which the phase of each piece's drives differs from that in its kind's matrix."""
 
-    def cross(self, piece: Int[jax.Array, ""], copy: Int[jax.Array, ""], y: State) -> State:
-        """For one copy of the state. A piece of −1 leaves the state as it is."""
+    def cross(self, generator: Generator, span: Span, y: State) -> State:
         rows = self.blocks.rows
-        known = jnp.maximum(piece, 0)
-        phase = rk4.cis(self.blocks.charge[..., None] * self.turns[known][None, None])[:, :, None]
+        piece = jnp.maximum(span.piece, 0)
+        kind = self.kind[span.copy, piece]
+        phase = rk4.cis(self.blocks.charge[..., None] * self.turns[piece][None, None])[:, :, None]
         before = jnp.where(rows[..., None, None] >= 0, phase.conj() * gather(y, jnp.maximum(rows, 0)), 0)
-        after = phase * product(self.matrices[self.kind[copy, known]], before)
-        return jnp.where(piece >= 0, gather(after.reshape(-1, *y.shape[1:]), self.blocks.place), y)
-
-
-def carriers(equation: Equation) -> Float[Array, "P pieces"]:
-    """The carrier of a drive that is on, or 0: the frequency of the frame in which a wait stands still."""
-    tones = equation.timeline.tones
-    xp = namespace(tones.on, tones.carrier)
-    found = np.zeros((1, equation.timeline.lengths.shape[1]))
-    for k in np.flatnonzero(equation.gains == 1):
-        found = xp.where(tones.on[..., k], tones.carrier[..., k], found)
-    return found
-
-
-def is_constant(equation: Equation, robustly: bool) -> Bool[Array, "P pieces"]:
-    """Which pieces could be waits. A derivative needs them to stay so `robustly`, when the numbers change a little."""
-    tones = equation.timeline.tones
-    gains = equation.gains[None, None]
-    frame = carriers(equation)[..., None]
-    has_one_gain = ~np.isnan(gains)
-    turns_with_frame = (tones.carrier == np.where(has_one_gain, gains, 0) * frame) & (has_one_gain | (frame == 0))
-    still = (tones.bandwidth == 0) & turns_with_frame
-    if robustly:
-        signals = equation.timeline.signals
-        no_carrier = np.array([[[signal.carrier is None for signal in signals]]], bool)
-        tabulated = np.array([[[not (signal.envelope.function or signal.follows) for signal in signals]]], bool)
-        one_drive = (tones.on & (gains != 0)).sum(2, keepdims=True) <= 1
-        still = still & (no_carrier | (gains == 1)) & tabulated & one_drive
-    return (still | ~tones.on).all(2)
+        after = phase * product(self.matrices[jnp.maximum(kind - 1, 0)], before)
+        is_own = (span.piece >= 0) & (kind > 0)
+        return jnp.where(is_own, gather(after.reshape(-1, *y.shape[1:]), self.blocks.place), y)
 
 
 def kinds(
-    equation: Equation, counts: np.ndarray, among: Bool[np.ndarray, " pieces"]
+    equation: Equation, among: Bool[np.ndarray, " pieces"], counts: np.ndarray | None = None
 ) -> tuple[Int[np.ndarray, " pieces"], Float[np.ndarray, "P pieces"]]:
-    """For each of these pieces the first that is like it, and by how many turns its drives' phase differs."""
-    first = np.arange(len(counts))
+    """For each of these pieces the first that is like it, and by how many turns its drives' phase differs.
+
+    Pieces that are stepped must also have equal `counts` of steps.
+    """
+    first = np.arange(len(among))
     if among.sum() < 3:
-        return first, np.zeros((1, len(counts)))
+        return first, np.zeros((1, len(among)))
     shape, turns = equation.timeline.once(("shapes", equation.gains.tobytes()), lambda: _shapes(equation))
     (pieces,) = np.nonzero(among)
-    likeness = shape[pieces] + len(shape) * counts[pieces]
+    likeness = shape[pieces] + (0 if counts is None else len(shape) * counts[pieces])
     _, example, kind = np.unique(likeness, return_index=True, return_inverse=True)
     first[pieces] = pieces[example][kind]
     return first, turns - turns[:, first]

@@ -1,5 +1,6 @@
-"""The propagator across a wait, which is the exponential of its constant generator."""
+"""The exponential as a dense matrix, by scaling and squaring. Its cost hardly grows with the length of a wait."""
 
+import dataclasses
 import functools
 import math
 
@@ -7,34 +8,76 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxboson import programs
 from jaxboson.numerics import Array, take
 from jaxboson.solver.device.kernel import gather, product, scale
 from jaxboson.solver.device.layout import Layout
-from jaxboson.solver.equations.equation import Equation, Generator
+from jaxboson.solver.equations.equation import Equation, Generator, on_device
 from jaxboson.solver.steps import rk4
 from jaxboson.solver.steps.controls import Pulses, controls, sample_functions
-from jaxboson.solver.steps.propagators import Blocks, carriers
+from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS
+from jaxboson.solver.steps.propagators import Blocks, Propagators, kinds
 from jaxboson.solver.steps.rk4 import Controls
 from jaxboson.solver.steps.schedule import Nodes
+from jaxboson.solver.steps.waits.constant import carriers
+from jaxboson.solver.steps.waits.exponential import Exponential, Waits
 
 _NORM = 0.3
 """A matrix is halved down to this norm, where twelve terms of Taylor's series leave 3e-17."""
 _MOST_SQUARINGS = 40
+_MOST_ENTRIES = 2**24
+"""Of the matrices of one wait."""
+_BYTES_PER_ENTRY = 100
 
 
-def across_waits(
-    equation: Equation,
-    layout: Layout,
-    generator: Generator,
-    pulses: Pulses,
-    waits: Int[np.ndarray, " waits"],
-    blocks: Blocks,
-    backward: bool,
+@dataclasses.dataclass(frozen=True)
+class Dense(Exponential):
+    flat = True
+
+    driven: bool
+    """Whether it crosses waits under a drive too. Otherwise its matrices split into blocks, one for each charge."""
+
+    def allows(self, equation: Equation) -> Bool[Array, " pieces"]:
+        return self.driven | ~equation.driven
+
+    def operations(self, waits: Waits) -> Float[np.ndarray, " pieces"]:
+        equation = waits.equation
+        blocks, size = Blocks.of(equation.charge, self.driven).rows.shape
+        entries = waits.points * blocks * size**2
+        if entries > _MOST_ENTRIES or not waits.affords(_BYTES_PER_ENTRY * entries):
+            return np.full(len(waits.constant), np.inf)
+
+        each_product = STEP_OPERATIONS + entries * size / 3  # a dense one does three operations in the time of one
+        products = 5 + np.log2(4 * waits.radians + 1)
+        making = EVOLUTION_OPERATIONS + each_product * products
+        first = kinds(equation, waits.constant & (not waits.reused))[0]
+        sharing = np.bincount(first)[first]
+        applying = STEP_OPERATIONS + entries * waits.columns
+        return np.where(self.allows(equation), making / sharing + applying, np.inf)
+
+    def crossing(
+        self, equation: Equation, waits: Bool[np.ndarray, " pieces"], layout: Layout, backward: bool
+    ) -> Propagators:
+        def propagators() -> Propagators:
+            first, turns = kinds(equation, waits & (not layout.backend.traced))
+            distinct = np.unique(first[waits])
+            blocks = Blocks.of(equation.charge, self.driven).on_device(layout)
+            matrices = _matrices(equation, layout, distinct, blocks, backward)
+            kind = (1 + np.searchsorted(distinct, first)) * waits
+            for_both_copies = layout.fit(np.stack([kind, kind]), "0 pieces")
+            return Propagators(blocks, matrices, for_both_copies, layout.fit(turns, "P pieces"))
+
+        return equation.once((self, layout, waits.tobytes(), backward), propagators)
+
+
+def _matrices(
+    equation: Equation, layout: Layout, waits: Int[np.ndarray, " waits"], blocks: Blocks, backward: bool
 ) -> Complex[Array, "waits blocks size size P"]:
-    """The propagators of these pieces. The generator, the pulses and the blocks are on the device."""
+    """The propagators of these pieces."""
+    generator = on_device(equation.generator, layout)
+    pulses = Pulses.of(equation, layout)
     ones = np.ones((len(waits), 1))
     whole_steps = Nodes(waits[:, None], 0 * ones if backward else ones, -ones if backward else ones, ones)
     frame_turns = take(carriers(equation) * equation.timeline.lengths, whole_steps.piece) * whole_steps.step[None]
