@@ -88,6 +88,13 @@ def job(description: str, total: float | None, unit: str, remedy: str, done: int
             started.bar.close()
 
 
+def lengthen(steps: int) -> None:
+    """The solver tells the innermost job of steps that it could not foresee."""
+    current = _current.get()
+    if current and current.unit == "steps":
+        current.total = (current.total or 0) + steps
+
+
 def report(steps: int) -> None:
     """The solver tells the innermost job of the steps that it has taken."""
     if current := _current.get():

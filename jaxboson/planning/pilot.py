@@ -109,10 +109,14 @@ class Pilot:
     def round_off(self, grid: Grid, epsilon: float) -> float:
         """From rounding the energies, which grows with the phase turned, and from each step's arithmetic.
 
-        That mostly adds up as a random walk, but it drifts by one unit in about 50 steps.
+        That mostly adds up as a random walk, but it drifts by one unit in about 50 steps. What the waits'
+        method leaves is counted here too, since more steps would not lower it either.
         """
         arithmetic = 2 * math.sqrt(grid.steps + 1) + grid.steps / 50
-        return epsilon * float((self.answer.scales.typical * (self._radians + arithmetic)).max())
+        scales = self.answer.scales
+        rounding = epsilon * float((scales.typical * (self._radians + arithmetic)).max())
+        exponential = self.trial.sketch.fitted(grid).exponential
+        return rounding + (exponential.error(epsilon) * float(np.max(scales.bound)) if exponential else 0)
 
     @functools.cached_property
     def _radians(self) -> np.ndarray:

@@ -21,6 +21,7 @@ from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.steady import stationary
 from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.steps.waits.numerical_range import Bounds
 from jaxboson.tasks.question import Problem
 
 GRIDS = 3
@@ -81,6 +82,17 @@ class Trial:
     def kets(self) -> NoJump:
         """The treatment that evolves the task's own states, forward and with no jump."""
         return NoJump(forward=self.lowered.probe.for_vectors().backward)
+
+    def bounds(self, waits: np.ndarray) -> Bounds:
+        lowered = self.lowered
+        return lowered.once(("bounds", waits.tobytes()), lambda: Bounds.of(lowered.lossless, lowered.channels, waits))
+
+    def fitted(self, grid: Grid, headroom: float = 1.0) -> Grid:
+        """With its waits' method ready for this basis, and for a generator that is larger by so much."""
+        if not (grid.exponential and grid.exponential.needs_bounds):
+            return grid
+        bounds = self.bounds(grid.waits)
+        return grid.with_exponential(grid.exponential.fitted(bounds._replace(length=headroom * bounds.length)))
 
     # Costs
 
@@ -161,7 +173,7 @@ class Trial:
         steps = chunked.evolutions(treatment.facing(self.lowered.probe)) * grid.steps_of_all_copies
         with progress.job(f"{treatment.name}, {self.basis.size:,} states", steps, "steps", treatment.remedy) as job:
             job.again = 1 if grid.doubling or self._answers else GRIDS  # finer grids will follow a first one
-            solutions = solve(self.lowered, chunked, grid, request.backend)
+            solutions = solve(self.lowered, chunked, self.fitted(grid), request.backend)
         return [self._checked(treatment, solution) for solution in solutions]
 
     def _checked(self, treatment: Treatment, solution: Solution) -> Answer:

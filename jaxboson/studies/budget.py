@@ -70,8 +70,8 @@ def _without_noise(report: Report, fidelity: float, leakage: float) -> dict[str,
 def _with_only(report: Report, masks: np.ndarray) -> np.ndarray:
     """The gate's values with each row's channels, and no others."""
     treatment = report.treatment
-    grid = report.grid
     trial = report.trial
+    grid = trial.fitted(report.grid)
     lowered = trial.lowered
     backend = trial.request.backend
     cheap = treatment.exact and len(masks) * trial.operations(treatment, grid.steps) < COMPILING / 4

@@ -24,7 +24,7 @@ def make_recipe(report: Report, headroom: float) -> Recipe:
     trial = report.trial
     scales = trial.sketch.time_scales
     treatment = report.treatment.with_headroom(headroom)
-    grid = treatment.suited(_roomy_grid(report, headroom))
+    grid = trial.fitted(treatment.suited(_roomy_grid(report, headroom)), SLACK * headroom)
     require_steps(grid.steps)
     stride = float((scales.length * scales.density / report.grid.counts.clip(2) * ~grid.waits).max())
 
@@ -76,7 +76,8 @@ def _guard(report: Report, headroom: float) -> Guard | None:
         kets = NoJump(normalised=not pilot.losses.weak, forward=True)
         occupancy = trial.sketch.run(kets, pilot.grid).solution.occupancy
         stable = trial.sketch.time_scales.steps().max(0)
-        own_run = trial.sketch.chunked(kets)[0], pilot.grid.with_counts((2 * headroom * stable).clip(1))
+        grid = pilot.grid.with_counts((2 * headroom * stable).clip(1))
+        own_run = trial.sketch.chunked(kets)[0], trial.fitted(grid, SLACK * headroom)
 
     tolerance = trial.request.tolerance
     spare = np.clip(tolerance / max(selection.own, 1e-300), 1 / SHARE, _MOST_SPARE)

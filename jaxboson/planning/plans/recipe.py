@@ -152,6 +152,9 @@ class Recipe(Frozen):
 
         decided = solution.uncertainty * np.ones(1) <= UNDECIDED
         covered = covered & (decided & (frozen(solution.discarded) <= self.discarded)).all()
+        if self.grid.exponential:  # a series gives NaN for a generator that has outgrown it
+            values = solution.outputs.values
+            covered = covered & ~namespace(values).isnan(values).any()
         if self.guard:
             occupancy = self._guards_occupancy(self.guard, problem, backend) if self.guard.run else solution.occupancy
             at_the_edge = dot(frozen(occupancy), 1.0 * np.frombuffer(self.guard.edge, bool)[:, None])

@@ -9,13 +9,18 @@ from jaxboson.planning.trial import GRIDS, Trial
 from jaxboson.solver.device.layout import COMPILING
 from jaxboson.solver.loss.full import Full, master_equation
 from jaxboson.solver.loss.no_jump import NoJump
+from jaxboson.solver.loss.treatment import Treatment
 from jaxboson.solver.steps.costs import step_operations
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.steps.waits import catalogue
 from jaxboson.solver.steps.waits.constant import is_constant
-from jaxboson.solver.steps.waits.dense import Dense
-from jaxboson.solver.steps.waits.exponential import Waits
+from jaxboson.solver.steps.waits.exponential import Exponential, Waits
 
 _MOST_ROWS = 20_000
+"""Of a state that the methods for small ones are asked about."""
+_SHARE = 0.1
+"""Of the tolerance, for a method that is not exact. Its cost hardly depends on that."""
+_BEST_ACCURACY = 1e-14
 _LEAST_SAVING = COMPILING / 8
 """Waits need programs of their own."""
 _ROUGHER_TREATMENT = 10
@@ -38,19 +43,10 @@ def with_waits(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
     if each_step * counts[constant].sum() < _LEAST_SAVING:
         return stepped
 
-    probe = treatment.facing(trial.lowered.probe)
-    equation = trial.lowered.lossless
-    columns = probe.count
-    if lossy:
-        equation = master_equation(trial.lowered.asking(probe), flat=True).equation
-        columns = probe.matrices
-    # Without drives, a matrix has few entries that can be filled.
-    each_step = min(each_step, GRIDS * step_operations(equation, request.points * len(equation.charge) * columns))
-
-    waits = Waits(constant, equation, request.points, columns, _radians(trial), request.purpose.reused, request.affords)
+    waits = _described(trial, treatment, constant)
+    each_step = GRIDS * waits.step_operations
     savings = {
-        method: np.where(constant, each_step * counts - 2 * method.operations(waits), 0).clip(0)
-        for method in (Dense(driven=False), Dense(driven=True))
+        method: _savings(method, waits, counts, each_step) for method in catalogue.methods(_accuracy(trial, waits))
     }
     method = max(savings, key=lambda method: savings[method].sum())
     saved = savings[method]
@@ -68,9 +64,51 @@ def _may_wait(trial: Trial, lossy: bool) -> bool:
     request = trial.request
     if not request.waits or request.question.integrates:
         return False
-    if not lossy:
-        return trial.basis.size <= _MOST_ROWS
-    return trial.basis.size**2 <= _MOST_ROWS and request.settings.residual in ("auto", "full")
+    return not lossy or request.settings.residual in ("auto", "full")
+
+
+def _described(trial: Trial, treatment: Treatment, constant: Bool[np.ndarray, " pieces"]) -> Waits:
+    request = trial.request
+    lowered = trial.lowered
+    mixed = treatment.exact
+    probe = treatment.facing(lowered.probe)
+    columns = probe.matrices if mixed else probe.count
+    each_step = trial.step_operations(treatment)
+
+    flat = None
+    if trial.basis.size ** (2 if mixed else 1) <= _MOST_ROWS:
+        flat = master_equation(lowered.asking(probe), flat=True).equation if mixed else lowered.lossless
+        # Without drives, a matrix has few entries that can be filled.
+        each_step = min(each_step, step_operations(flat, request.points * len(flat.charge) * columns))
+    return Waits(
+        constant=constant,
+        mixed=mixed,
+        flat=flat,
+        varying=bool(trial.terms.structure.varying),
+        bounds=trial.bounds(constant),
+        step_operations=each_step,
+        points=request.points,
+        columns=columns,
+        radians=_radians(trial),
+        reused=request.purpose.reused,
+        affords=request.affords,
+    )
+
+
+def _accuracy(trial: Trial, waits: Waits) -> float:
+    """Of the state, in norm. A polynomial's derivative is about two digits less accurate than its value."""
+    largest_value = float(np.max(trial.lowered.probe.scales(np.zeros((1, 1, 1))).bound))
+    accuracy = _SHARE * trial.request.tolerance / max(largest_value, 1)
+    return max(accuracy / 100 if waits.reused else accuracy, _BEST_ACCURACY)
+
+
+def _savings(method: Exponential, waits: Waits, counts: np.ndarray, each_step: float) -> Float[np.ndarray, " pieces"]:
+    """Where some pieces are stepped, the second copy of the state crosses the waits again."""
+    stepping = each_step * counts * waits.constant
+    once = stepping - method.operations(waits)
+    if (once[counts > 0] > 0).all():
+        return once.clip(0)
+    return (2 * once - stepping).clip(0)
 
 
 def _constant_pieces(trial: Trial) -> Bool[np.ndarray, " pieces"]:

@@ -50,6 +50,8 @@ class Equation(Remembering):
     """Each row's excitations, or a ket's less a bra's, if only drives change them. Otherwise 0."""
     gains: Float[np.ndarray, " tones"]
     """What each tone adds to the charge: 1 for a drive, 0 for a flux, and NaN if there is no one answer."""
+    mixed: bool = False
+    """Whether it is the master equation, on matrices or on the vector of their entries."""
 
     @property
     def driven(self) -> Bool[Array, " pieces"]:

@@ -12,7 +12,8 @@ from jaxboson.solver.equations.equation import Equation, Generator, damped
 def on_matrices(lossless: Equation, channels: Channels, backward: bool) -> Equation:
     """ρ, or on the way back an operator under the adjoint equation."""
     equation = damped(lossless, channels, backward)
-    return equation.replace(generator=equation.generator._replace(jumps=sandwich(channels, backward)))
+    generator = equation.generator._replace(jumps=sandwich(channels, backward))
+    return equation.replace(generator=generator, mixed=True)
 
 
 def on_entries(
@@ -36,7 +37,7 @@ def on_entries(
         factor = np.array([[2j], [0]]) * (lossless.timeline.drives == drive)
         drives.append(np.broadcast_to(factor, (1, len(matrix.source), *factor.shape)))
     charge = (lossless.charge[:, None] - lossless.charge).ravel()
-    return lossless.replace(generator=generator, drives=join(drives), charge=charge)
+    return lossless.replace(generator=generator, drives=join(drives), charge=charge, mixed=True)
 
 
 def sandwich(channels: Channels, backward: bool) -> Sandwich:

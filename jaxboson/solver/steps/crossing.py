@@ -3,10 +3,20 @@
 from typing import NamedTuple, Protocol
 
 import jax
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxboson.solver.device.layout import State
 from jaxboson.solver.equations.equation import Generator
+
+
+class Effort(NamedTuple):
+    """Of crossing each piece."""
+
+    parts: Int[np.ndarray, " pieces"]
+    """How many equal ones it is crossed in. A piece that is stepped has none."""
+    steps: Float[np.ndarray, " pieces"]
+    """How many RK4 steps take as many products with the generator as one part does."""
 
 
 class Span(NamedTuple):
@@ -15,6 +25,8 @@ class Span(NamedTuple):
     piece: Int[jax.Array, ""]
     share: Float[jax.Array, ""]
     """Its length, over that of the piece."""
+    end: Float[jax.Array, ""]
+    """The share of the piece that lies behind after it."""
     copy: Int[jax.Array, ""]
     """Which copy of the state crosses it."""
 

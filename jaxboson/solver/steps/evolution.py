@@ -17,7 +17,7 @@ from jaxboson.solver.readings.readers import BLANK
 from jaxboson.solver.steps import adjoint, propagators
 from jaxboson.solver.steps.controls import Pulses
 from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, step_operations
-from jaxboson.solver.steps.crossing import Crossing
+from jaxboson.solver.steps.crossing import Crossing, Effort
 from jaxboson.solver.steps.grid import Grid
 from jaxboson.solver.steps.program import Tables
 from jaxboson.solver.steps.propagators import Blocks, Propagators
@@ -71,7 +71,8 @@ class Evolution:
 
         may_skip_nodes = nodes == "ends" and not (backend.traced or sliced)
         repeated = self._repeated_pieces() if may_skip_nodes else np.zeros(pieces, bool)
-        crossed = grid.waits | repeated
+        effort = grid.exponential.effort(equation) if grid.exponential else Effort(*np.zeros((2, pieces), int))
+        crossed = effort.parts * grid.waits + repeated
         crossing = bool(crossed.any())
         saved = self.marks.ravel() if namespace(self.marks) is np else np.arange(pieces)
         schedule = Schedule(grid, crossed, saved, backward, nodes == "quadrature", slices)
@@ -79,9 +80,9 @@ class Evolution:
         # Propagators and a dissipator have sizes of their own, so there would be no program to share.
         steps = math.inf if crossing or sliced else schedule.edges[-1] + len(schedule.lengths)
         self.layout = layout or Layout.of(backend, self.shape, steps)
-        tables = self._tables(readers, integrand, bands=not crossing)
+        tables = self._tables(readers, integrand, bands=not repeated.any())
         tables = tables._replace(crossings=self._crossings(repeated))
-        self.stretches = Stretches(equation, schedule, tables, self.layout, sliced, self.operations)
+        self.stretches = Stretches(equation, schedule, tables, self.layout, sliced, self.operations, effort.steps)
 
     def __call__(self, y: Array) -> list[Evolved]:
         """What becomes of this state, in each of the grid's copies."""

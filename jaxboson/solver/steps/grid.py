@@ -42,6 +42,9 @@ class Grid:
         """With at least so many steps in each piece but the waits."""
         return Grid(np.ceil(counts).astype(int) * ~self.waits, self.waits, self.exponential)
 
+    def with_exponential(self, exponential: Exponential) -> "Grid":
+        return dataclasses.replace(self, exponential=exponential)
+
     def even(self) -> "Grid":
         """As Simpson's rule needs it."""
         return self.with_counts(self.counts + self.counts % 2)

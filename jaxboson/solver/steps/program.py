@@ -47,6 +47,7 @@ class Segment(NamedTuple):
     blocks: Array
     piece: Array
     share: Array
+    passed: Array
     row: Array
     copy: Array
 
@@ -57,7 +58,7 @@ class Stretch(NamedTuple):
     nodes: Float[Array, "blocks 4 n"]
     """The columns of `Nodes`."""
     functions: Array | None
-    segments: Float[Array, "segments 6"]
+    segments: Float[Array, "segments 7"]
     """The columns of `Segment`."""
     bounds: Int[Array, " groups+1"]
     """The state is read after the segments from each of these to the next."""
@@ -68,6 +69,8 @@ class Stretch(NamedTuple):
 class Options(NamedTuple):
     rows: int
     """How many readings a call can return."""
+    stepped: bool
+    """Whether any piece has steps. If none has, the stepper need not be compiled."""
     unrolled: bool
     sliced: bool
     """Whether the integrand is called only in the middle of each slice, and not after each step."""
@@ -118,9 +121,11 @@ class _Loops:
 
     def segment(self, k: jax.Array, carry: Carry) -> Carry:
         segment = self._segment(k)
-        y, totals = self._repeat(segment.first, segment.first + segment.blocks, self.block, carry)
+        if self.options.stepped:
+            carry = self._repeat(segment.first, segment.first + segment.blocks, self.block, carry)
+        y, totals = carry
 
-        span = Span(segment.piece, segment.share, segment.copy)
+        span = Span(segment.piece, segment.share, segment.passed, segment.copy)
         for crossing in self.tables.crossings:
             y = crossing.cross(self.tables.generator, span, y)
         if not (self.tables.crossings or self.options.sliced):
@@ -151,10 +156,11 @@ class _Loops:
         return self._integrate(y, totals, node), None
 
     def _segment(self, k: jax.Array) -> Segment:
-        """All but its share are whole numbers."""
+        """All but its fractions of a piece are whole numbers."""
         columns = gather(self.stretch.segments, k)
+        exact = Segment(*columns)
         whole = Segment(*columns.astype(self.stretch.bounds.dtype))
-        return whole._replace(share=Segment(*columns).share)
+        return whole._replace(share=exact.share, passed=exact.passed)
 
     def _integrate(self, y: State, totals: PyTree, node: Node) -> Carry:
         integrand = self.tables.integrand

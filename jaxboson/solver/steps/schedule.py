@@ -34,6 +34,8 @@ class Segments(NamedTuple):
     """The one that it crosses or that the slice lies in, or −1."""
     share: Float[Array, " segments"]
     """How much of that piece this stands for."""
+    passed: Float[Array, " segments"]
+    """How much of it lies behind after a crossing."""
     row: Int[Array, " segments"]
     """Where its reading is kept. Those of the segments before a saved time are written over."""
     copy: Int[Array, " segments"]
@@ -55,10 +57,11 @@ class _Stops(NamedTuple):
     """How many come before."""
     piece: Int[np.ndarray, " stops"]
     share: Float[np.ndarray, " stops"]
+    passed: Float[np.ndarray, " stops"]
 
 
 class Schedule:
-    """The state is read at the edges `saved`, and at the last. The `crossed` pieces have a propagator.
+    """The state is read at the edges `saved`, and at the last. Some pieces are `crossed`, in so many parts.
 
     With `quadrature` a piece has a node at each end, and the weights up to any edge are Simpson's rule, or the
     trapezoid rule if a count is odd. Otherwise a node weighs as much as its step. The steps of each piece may be
@@ -70,7 +73,7 @@ class Schedule:
     def __init__(
         self,
         grid: Grid,
-        crossed: Bool[np.ndarray, " pieces"],
+        crossed: Int[np.ndarray, " pieces"],
         saved: Int[np.ndarray, " marks"],
         backward: bool,
         quadrature: bool,
@@ -86,7 +89,7 @@ class Schedule:
         self.edges_per_copy = len(is_saved)
 
         # An empty piece leads from one copy's last edge to the next one's first.
-        counts = np.append((grid.counts * ~crossed)[order], 0)
+        counts = np.append((grid.counts * (crossed == 0))[order], 0)
         by_copy = counts >> np.arange(grid.copies)[:, None]
         self.counts = by_copy.ravel()[:-1]
         self.pieces = np.concatenate([order, [0]] * grid.copies)[:-1]
@@ -98,21 +101,28 @@ class Schedule:
 
         is_read = np.concatenate([is_saved] * grid.copies)
         self.read = np.flatnonzero(is_read)
-        ends_crossing = np.concatenate([[False], crossed[order]] * grid.copies)
-        edge = np.flatnonzero(is_read | ends_crossing)
-        piece = np.where(ends_crossing[edge], self.pieces[edge - 1], -1)
-        self.stops = _Stops(edge, self.edges[edge], piece, 1.0 * ends_crossing[edge])
+        parts = np.concatenate([[0], crossed[order]] * grid.copies)
+        self.stops = self._ends_of_parts(parts, is_read)
         if slices is not None:
             self.stops = _in_order(self._middles(slices), self.stops)
         self.lengths = self.stops.nodes - np.concatenate([[0], self.stops.nodes[:-1]])
         """The nodes from each stop to the next."""
+
+    def _ends_of_parts(self, parts: Int[np.ndarray, " edges"], is_read: Bool[np.ndarray, " edges"]) -> _Stops:
+        """Of the crossed pieces, which end at these edges. An edge that is only read has one stop too."""
+        stops = np.maximum(parts, is_read)
+        edge = np.repeat(np.arange(len(stops)), stops)
+        number = 1 + np.arange(len(edge)) - (np.cumsum(stops) - stops)[edge]
+        crosses = parts[edge] > 0
+        share = crosses / stops[edge]
+        return _Stops(edge, self.edges[edge], np.where(crosses, self.pieces[edge - 1], -1), share, number * share)
 
     def _middles(self, slices: np.ndarray) -> _Stops:
         slices = slices * (self.counts > 0)
         piece = np.repeat(np.arange(len(slices)), slices)
         number = np.arange(len(piece)) - (np.cumsum(slices) - slices)[piece]
         within = (2 * number + 1) * self.counts[piece] // (2 * slices[piece])
-        return _Stops(piece + 1, self.edges[piece] + within, piece, 1 / slices[piece])
+        return _Stops(piece + 1, self.edges[piece] + within, piece, 1 / slices[piece], np.zeros(len(piece)))
 
     def segments(self, n: int, most: int) -> Segments:
         """In blocks of n nodes, with at most so many blocks in each."""
@@ -130,6 +140,7 @@ class Schedule:
             blocks=blocks,
             piece=np.where(arrives, stops.piece[stop], -1),
             share=stops.share[stop] * arrives,
+            passed=stops.passed[stop],
             row=np.searchsorted(self.read, stops.edge)[stop],
             copy=stops.edge[stop] // self.edges_per_copy,
             start=start,

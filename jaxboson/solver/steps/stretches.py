@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxboson import programs, progress, work
 from jaxboson.numerics import Array, pad
@@ -41,6 +41,8 @@ class Stretches(NamedTuple):
     sliced: bool
     operations: float
     """Of one step."""
+    crossing_steps: Float[np.ndarray, " pieces"]
+    """The steps that one part of each crossed piece is worth."""
 
     @property
     def has_copies(self) -> bool:
@@ -52,6 +54,7 @@ class Stretches(NamedTuple):
         lengths = self.schedule.lengths
         longest = lengths.max() if self.sliced else math.isqrt(lengths.sum())
         starting = 30 if self.sliced else 2  # the steps that the start of a block costs
+        starting += self.crossing_steps.max()
         tried = np.unique(np.linspace(1, longest + 1, 64).astype(int))
         blocks = np.maximum(-(-lengths // tried[:, None]), 1).sum(1)
         n = int(tried[np.argmin(blocks * (tried + starting))])
@@ -75,25 +78,29 @@ class Stretches(NamedTuple):
         n = self._block_length(state.size)
         blocks = int(min(max(_CALL_OPERATIONS / (n * self.operations), 1), _BLOCKS))
         segments = self.schedule.segments(n, blocks)
+        crossing = self.crossing_steps[segments.piece] * (segments.piece >= 0)
+        load = np.append(0, np.cumsum(segments.blocks + crossing / n))
+        progress.lengthen(int(crossing.sum()))
         readings = {}
         with jax.enable_x64(self.layout.backend.double):
             tables = self.tables
-            if segments.blocks.sum() > blocks and self.layout.backend.devices == 1:
+            if load[-1] > blocks and self.layout.backend.devices == 1:
                 tables = jax.device_put(tables)  # once, for all calls
             first = 0
             while first < len(segments.first):
                 began = time.perf_counter()
-                some = segments.between(first, _end_of_call(segments, first, blocks, rows))
+                last = _end_of_call(segments, load, first, blocks, rows)
+                some = segments.between(first, last)
                 bounds = np.flatnonzero(np.concatenate([[True], some.row[1:] != some.row[:-1], [True]]))
                 y, totals, read = advance(tables, self._stretch(some, n, bounds, _BLOCKS, _SEGMENTS), y, totals)
                 y.block_until_ready()
                 readings[some.row[0]] = [np.asarray(part) for part in read]
-                progress.report(int(some.end[-1] - some.start[0]))
+                progress.report(int(some.end[-1] - some.start[0] + crossing[first:last].sum()))
                 # Several processes must make the same calls, so only a lone one may follow its own clock.
                 if time.perf_counter() - began < _CALL_SECONDS / 2 and jax.process_count() == 1:
                     blocks = min(2 * blocks, _BLOCKS)
-                first += len(some.first)
-        work.add(steps=int(self.schedule.counts.sum()))
+                first = last
+        work.add(steps=int(self.schedule.counts.sum() + crossing.sum()))
         return y, totals, _joined(readings, len(self.schedule.read))
 
     def _block_length(self, entries: int) -> int:
@@ -107,7 +114,8 @@ class Stretches(NamedTuple):
 
     def _options(self, rows: int, unrolled: bool) -> Options:
         axis = -1 if self.layout.dealt == "P" else -2
-        return Options(rows, unrolled, self.sliced, self.has_copies, self.layout.backend.devices, axis)
+        stepped = bool(self.schedule.counts.any() or not self.tables.crossings)
+        return Options(rows, stepped, unrolled, self.sliced, self.has_copies, self.layout.backend.devices, axis)
 
     def _stretch(self, segments: Segments, n: int, bounds: np.ndarray, blocks: int, room: int) -> Stretch:
         """These segments, in tables with room for so many blocks and so many segments."""
@@ -136,9 +144,9 @@ def _ones(shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
     return jax.device_put(np.ones(shape, dtype))
 
 
-def _end_of_call(segments: Segments, first: int, blocks: int, rows: int) -> int:
-    """The segment after the last that a call from this one has room for."""
-    by_blocks = np.searchsorted(segments.first + segments.blocks, segments.first[first] + blocks, side="right")
+def _end_of_call(segments: Segments, load: np.ndarray, first: int, blocks: int, rows: int) -> int:
+    """The segment after the last that a call from this one has room for. The `load` before each is in blocks."""
+    by_blocks = max(np.searchsorted(load, load[first] + blocks, side="right") - 1, first + 1)
     by_readings = np.searchsorted(segments.row, segments.row[first] + rows)
     return int(min(by_blocks, by_readings, first + _SEGMENTS))
 

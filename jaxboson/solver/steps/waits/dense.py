@@ -43,11 +43,14 @@ class Dense(Exponential):
         return self.driven | ~equation.driven
 
     def operations(self, waits: Waits) -> Float[np.ndarray, " pieces"]:
-        equation = waits.equation
+        equation = waits.flat
+        never = np.full(len(waits.constant), np.inf)
+        if equation is None:
+            return never
         blocks, size = Blocks.of(equation.charge, self.driven).rows.shape
         entries = waits.points * blocks * size**2
         if entries > _MOST_ENTRIES or not waits.affords(_BYTES_PER_ENTRY * entries):
-            return np.full(len(waits.constant), np.inf)
+            return never
 
         each_product = STEP_OPERATIONS + entries * size / 3  # a dense one does three operations in the time of one
         products = 5 + np.log2(4 * waits.radians + 1)

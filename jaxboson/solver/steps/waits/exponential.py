@@ -3,23 +3,33 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxboson.numerics import Array
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation
-from jaxboson.solver.steps.crossing import Crossing
+from jaxboson.solver.steps.crossing import Crossing, Effort
+from jaxboson.solver.steps.waits.numerical_range import Bounds
+
+_SAMPLES = 16
+"""The time spent in each state is summed from the ends of the parts, so all waits together have at least so many."""
 
 
 class Waits(NamedTuple):
     """What is known of a problem's waits before any is crossed."""
 
     constant: Bool[np.ndarray, " pieces"]
-    equation: Equation
-    """The one that would be solved: under loss, the master equation on the vector of ρ's entries."""
+    mixed: bool
+    """Whether the state is a density matrix."""
+    flat: Equation | None
+    """The equation with the state as a vector, unless that is too long for any method that needs it."""
+    varying: bool
+    """Whether the rate of a jump depends on time."""
+    bounds: Bounds
+    step_operations: float
     points: int
     columns: int
     """Of the state."""
@@ -37,6 +47,8 @@ class Exponential(abc.ABC):
 
     flat: ClassVar[bool]
     """Whether it needs a density matrix as the vector of its entries."""
+    needs_bounds: ClassVar[bool] = False
+    """Whether it must be `fitted` before it is used."""
 
     @abc.abstractmethod
     def operations(self, waits: Waits) -> Float[np.ndarray, " pieces"]:
@@ -51,3 +63,19 @@ class Exponential(abc.ABC):
     def allows(self, equation: Equation) -> Bool[Array, " pieces"]:
         """Which pieces it can cross, if they are constant."""
         return np.True_
+
+    def fitted(self, bounds: Bounds) -> Self:
+        """Ready for a generator within these bounds."""
+        return self
+
+    def effort(self, equation: Equation) -> Effort:
+        pieces = equation.timeline.lengths.shape[1]
+        return Effort(np.ones(pieces, int), np.zeros(pieces))
+
+    def error(self, epsilon: float) -> float:
+        """Of a state of norm 1, in this precision, beside the rounding of its phases."""
+        return 0.0
+
+
+def fewest_parts(lengths: Float[np.ndarray, " pieces"]) -> Int[np.ndarray, " pieces"]:
+    return np.ceil(_SAMPLES * lengths / max(lengths.sum(), 1e-300) * (1 - 1e-9)).astype(int)
