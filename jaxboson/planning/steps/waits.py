@@ -14,7 +14,7 @@ from jaxboson.solver.steps.costs import step_operations
 from jaxboson.solver.steps.grid import Grid
 from jaxboson.solver.steps.waits import catalogue
 from jaxboson.solver.steps.waits.constant import is_constant
-from jaxboson.solver.steps.waits.exponential import Exponential, Waits
+from jaxboson.solver.steps.waits.exponential import Waits
 
 _MOST_ROWS = 20_000
 """Of a state that the methods for small ones are asked about."""
@@ -45,9 +45,8 @@ def with_waits(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
 
     waits = _described(trial, treatment, constant)
     each_step = GRIDS * waits.step_operations
-    savings = {
-        method: _savings(method, waits, counts, each_step) for method in catalogue.methods(_accuracy(trial, waits))
-    }
+    costs = catalogue.costs(waits, _accuracy(trial, waits))
+    savings = {method: _savings(each_step * counts, np.where(constant, cost, np.inf)) for method, cost in costs.items()}
     method = max(savings, key=lambda method: savings[method].sum())
     saved = savings[method]
 
@@ -102,13 +101,10 @@ def _accuracy(trial: Trial, waits: Waits) -> float:
     return max(accuracy / 100 if waits.reused else accuracy, _BEST_ACCURACY)
 
 
-def _savings(method: Exponential, waits: Waits, counts: np.ndarray, each_step: float) -> Float[np.ndarray, " pieces"]:
-    """Where some pieces are stepped, the second copy of the state crosses the waits again."""
-    stepping = each_step * counts * waits.constant
-    once = stepping - method.operations(waits)
-    if (once[counts > 0] > 0).all():
-        return once.clip(0)
-    return (2 * once - stepping).clip(0)
+def _savings(stepping: np.ndarray, crossing: np.ndarray) -> Float[np.ndarray, " pieces"]:
+    """Unless every piece is crossed, the second copy of the state crosses the waits again."""
+    copies = 1 if (crossing < stepping)[stepping > 0].all() else 2
+    return (stepping - copies * crossing).clip(0)
 
 
 def _constant_pieces(trial: Trial) -> Bool[np.ndarray, " pieces"]:

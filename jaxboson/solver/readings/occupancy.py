@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxboson.numerics import Array, squared
+from jaxboson.numerics import Array, namespace, squared
 from jaxboson.solver.device.kernel import gather, scale
 from jaxboson.solver.device.layout import Layout, State
 from jaxboson.solver.readings.interfaces import Node, Reader
@@ -28,10 +28,11 @@ class Occupancy(NamedTuple):
         return np.zeros((len(y), y.shape[-1]), y.real.dtype)
 
     def __call__(self, y: State, totals: jax.Array, node: Node) -> tuple[State, jax.Array]:
+        xp = namespace(y, totals)
         if self.norm is not None:
             y = scale(self.norm[None] * jax.lax.rsqrt(squared(y).sum((0, 1), keepdims=True) + 1e-30), y)
         rows = y if y.ndim == 3 else gather(y, (jnp.arange(len(y)),) * 2)
-        populations = jnp.where(self.of_matrices, abs(rows.real), squared(rows)).sum(1)
+        populations = xp.where(self.of_matrices, abs(rows.real), squared(rows)).sum(1)
         return y, totals + node.weight[None] * populations
 
 

@@ -1,5 +1,6 @@
 """The host's side of one evolution: it lays the tables out, sends the state through them, and fetches the results."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -14,7 +15,7 @@ from jaxboson.solver.equations.equation import Equation, on_device
 from jaxboson.solver.readings.interfaces import Integrand, Reader
 from jaxboson.solver.readings.occupancy import Occupancy
 from jaxboson.solver.readings.readers import BLANK
-from jaxboson.solver.steps import adjoint, propagators
+from jaxboson.solver.steps import adjoint, on_host, propagators
 from jaxboson.solver.steps.controls import Pulses
 from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, step_operations
 from jaxboson.solver.steps.crossing import Crossing, Effort
@@ -23,6 +24,7 @@ from jaxboson.solver.steps.program import Tables
 from jaxboson.solver.steps.propagators import Blocks, Propagators
 from jaxboson.solver.steps.schedule import Schedule
 from jaxboson.solver.steps.stretches import Stretches
+from jaxboson.solver.steps.waits.exponential import fewest_parts
 
 _BLOCK_STEPS = 4
 """To start a block costs about so many steps, whether it is stepped or crossed."""
@@ -61,7 +63,7 @@ class Evolution:
         layout: Layout | None = None,
     ) -> None:
         pieces = len(grid.counts)
-        sliced = slices is not None
+        self.sliced = slices is not None
         self.equation = equation
         self.backward = backward
         self.grid = grid = _without_empty_pieces(grid, equation.timeline.lengths)
@@ -69,20 +71,22 @@ class Evolution:
         self.marks = np.full((1, 1), pieces) if marks is None else marks
         self.operations = step_operations(equation, math.prod(self.shape))
 
-        may_skip_nodes = nodes == "ends" and not (backend.traced or sliced)
-        repeated = self._repeated_pieces() if may_skip_nodes else np.zeros(pieces, bool)
-        effort = grid.exponential.effort(equation) if grid.exponential else Effort(*np.zeros((2, pieces), int))
-        crossed = effort.parts * grid.waits + repeated
-        crossing = bool(crossed.any())
+        may_skip_nodes = nodes == "ends" and not (backend.traced or self.sliced)
+        self.repeated = self._repeated_pieces() if may_skip_nodes else np.zeros(pieces, bool)
+        self.only_waits = may_skip_nodes and grid.waits.any() and not grid.steps
+        self.effort = grid.exponential.effort(equation) if grid.exponential else Effort(*np.zeros((2, pieces), int))
+        crossed = self.effort.parts * grid.waits + self.repeated
         saved = self.marks.ravel() if namespace(self.marks) is np else np.arange(pieces)
-        schedule = Schedule(grid, crossed, saved, backward, nodes == "quadrature", slices)
+        self.schedule = schedule = Schedule(grid, crossed, saved, backward, nodes == "quadrature", slices)
 
-        # Propagators and a dissipator have sizes of their own, so there would be no program to share.
-        steps = math.inf if crossing or sliced else schedule.edges[-1] + len(schedule.lengths)
-        self.layout = layout or Layout.of(backend, self.shape, steps)
-        tables = self._tables(readers, integrand, bands=not repeated.any())
-        tables = tables._replace(crossings=self._crossings(repeated))
-        self.stretches = Stretches(equation, schedule, tables, self.layout, sliced, self.operations, effort.steps)
+        # Crossings and a dissipator have sizes of their own, so there would be no program to share.
+        steps = math.inf if crossed.any() or self.sliced else schedule.edges[-1] + len(schedule.lengths)
+        self.layout = layout = layout or Layout.of(backend, self.shape, steps)
+        if layout.shared:  # what is not asked for is done all the same, so that there is only one program
+            integrand = integrand or Occupancy(False)
+            readers = readers or (BLANK,)
+        self.integrand = integrand and integrand.on_device(layout)
+        self.readers = tuple(reader.on_device(layout) for reader in readers)
 
     def __call__(self, y: Array) -> list[Evolved]:
         """What becomes of this state, in each of the grid's copies."""
@@ -91,15 +95,37 @@ class Evolution:
     def resume(self, states: Sequence[Array], totals: Sequence[PyTree] | None = None) -> list[Evolved]:
         """From a state for each copy. The integrand may go on from the totals of an evolution with this layout."""
         layout = self.layout
-        stretches = self.stretches
-        integrand = stretches.tables.integrand
-        states = [layout.state(y) for y in states]
+        fitted = [layout.state(y) for y in states]
         if totals is None:
-            totals = [integrand and integrand.totals(states[0])] * len(states)
+            totals = [self.integrand and self.integrand.totals(fitted[0])] * len(states)
         else:
             totals = jax.tree.map(lambda total: layout.fit(total, "P" + " 0" * (total.ndim - 1)), list(totals))
+        on_the_host = self._on_host(states, totals) if self.only_waits else None
+        return on_the_host or self._on_device(fitted, totals)
 
-        advance = stretches.trace if layout.backend.traced else stretches.run
+    def _on_host(self, states: Sequence[Array], totals: Sequence[PyTree]) -> list[Evolved] | None:
+        """Where the method for the waits can do without the device."""
+        assert self.grid.exponential
+        layout = self.layout
+        lengths = self.equation.timeline.lengths
+        parts = fewest_parts(lengths.max(0) * self.grid.waits)
+        one_copy = Grid(self.grid.counts, self.grid.waits)
+        schedule = Schedule(one_copy, parts, self.schedule.saved, self.backward, quadrature=False)
+        crosses = schedule.stops.piece >= 0
+        spans = schedule.stops.piece[crosses], schedule.stops.share[crosses]
+
+        found = []
+        for y, sums in zip(states, totals, strict=True):
+            path = self.grid.exponential.path(self.equation, *spans, y, self.backward)
+            if path is None:
+                return None
+            tables = layout.fit(lengths, "P pieces"), layout, self.readers, self.integrand
+            found.append(self._fetched(*on_host.follow(path, schedule, *tables, layout.state(y), sums)))
+        return found
+
+    def _on_device(self, states: Sequence[Array], totals: Sequence[PyTree]) -> list[Evolved]:
+        stretches = self._stretches
+        advance = stretches.trace if self.layout.backend.traced else stretches.run
         if not stretches.has_copies:
             return [self._fetched(*advance(states[0], totals[0]))]
         stacked = jax.tree.map(lambda *copies: np.array(copies), (states[0], totals[0]), (states[-1], totals[-1]))
@@ -114,21 +140,20 @@ class Evolution:
     def _fetched(self, y: Array, totals: PyTree, readings: tuple[Array, ...]) -> Evolved:
         layout = self.layout
         final = layout.fetch(y)[(slice(None), *map(slice, self.shape[1:]))]
-        row = namespace(self.marks).searchsorted(self.stretches.schedule.saved, self.marks)
+        row = namespace(self.marks).searchsorted(self.schedule.saved, self.marks)
         at_marks = tuple(pick(layout.fetch(rows), row) for rows in readings)
         return Evolved(final, at_marks, jax.tree.map(layout.fetch, totals))
 
-    def _tables(self, readers: tuple[Reader, ...], integrand: Integrand | None, bands: bool) -> Tables:
+    @functools.cached_property
+    def _stretches(self) -> Stretches:
         equation = self.equation
         layout = self.layout
+        bands = not self.repeated.any()
         generator = equation.once((layout, bands), lambda: on_device(equation.generator, layout, bands))
         transposed = on_device(adjoint.transposed(equation.generator), layout) if layout.backend.traced else None
-        if layout.shared:  # what is not asked for is done all the same, so that there is only one program
-            integrand = integrand or Occupancy(False)
-            readers = readers or (BLANK,)
-        integrand = integrand and integrand.on_device(layout)
-        readers = tuple(reader.on_device(layout) for reader in readers)
-        return Tables(generator, transposed, Pulses.of(equation, layout), (), integrand, readers)
+        pulses = Pulses.of(equation, layout)
+        tables = Tables(generator, transposed, pulses, self._crossings(), self.integrand, self.readers)
+        return Stretches(equation, self.schedule, tables, layout, self.sliced, self.operations, self.effort.steps)
 
     def _repeated_pieces(self) -> Bool[np.ndarray, " pieces"]:
         """Those that come so often that it is cheaper to step the identity through one of them."""
@@ -146,13 +171,13 @@ class Evolution:
         saved = np.bincount(first)[first] * (stepping - crossing)
         return saved > stepping * identity_cost + EVOLUTION_OPERATIONS
 
-    def _crossings(self, repeated: Bool[np.ndarray, " pieces"]) -> tuple[Crossing, ...]:
+    def _crossings(self) -> tuple[Crossing, ...]:
         grid = self.grid
         crossings = []
         if grid.exponential and grid.waits.any():
             crossings.append(grid.exponential.crossing(self.equation, grid.waits, self.layout, self.backward))
-        if repeated.any():
-            crossings.append(self._stepped_propagators(repeated))
+        if self.repeated.any():
+            crossings.append(self._stepped_propagators(self.repeated))
         return tuple(crossings)
 
     def _stepped_propagators(self, repeated: Bool[np.ndarray, " pieces"]) -> Propagators:

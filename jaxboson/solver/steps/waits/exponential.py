@@ -2,17 +2,20 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from jaxboson.numerics import Array
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation
 from jaxboson.solver.steps.crossing import Crossing, Effort
 from jaxboson.solver.steps.waits.numerical_range import Bounds
+
+Path: TypeAlias = Iterator[Complex[np.ndarray, "P D B"]]
+"""The state after each part of the waits."""
 
 _SAMPLES = 16
 """The time spent in each state is summed from the ends of the parts, so all waits together have at least so many."""
@@ -59,6 +62,17 @@ class Exponential(abc.ABC):
         self, equation: Equation, waits: Bool[np.ndarray, " pieces"], layout: Layout, backward: bool
     ) -> Crossing:
         """The tables by which the device crosses these pieces."""
+
+    def path(
+        self,
+        equation: Equation,
+        pieces: Int[np.ndarray, " parts"],
+        shares: Float[np.ndarray, " parts"],
+        y: Complex[np.ndarray, "P D B"],
+        backward: bool,
+    ) -> Path | None:
+        """The states after these shares of these pieces in turn, if it can find them on the host."""
+        return None
 
     def allows(self, equation: Equation) -> Bool[Array, " pieces"]:
         """Which pieces it can cross, if they are constant."""

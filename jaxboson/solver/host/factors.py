@@ -1,0 +1,64 @@
+"""A constant generator as a SciPy matrix, and its sparse LU factors."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Complex, Inexact
+
+from jaxboson.solver.equations.equation import Generator
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
+
+_PIVOT_THRESHOLD = 0.01
+"""A diagonal entry is the pivot unless it is smaller than this share of its column's largest, which keeps the order."""
+
+
+def sparse_matrix(
+    generator: Generator, point: int, diagonal: Inexact[np.ndarray, "P D"], drives: Complex[np.ndarray, "P slots"]
+) -> scipy.sparse.csc_array:
+    """The right-hand side at one point, with this diagonal in GHz and these drives. The state must be a vector."""
+
+    def own(table: np.ndarray) -> np.ndarray:
+        return table[point % len(table)]
+
+    size = diagonal.shape[1]
+    source = np.vstack([np.arange(size), generator.fixed.source, generator.driven.source])
+    driven = own(drives)[:, None] * own(generator.driven.weight)
+    weight = np.vstack([2 * math.pi * own(diagonal), own(generator.fixed.weight), driven])
+    slot, row = np.nonzero((source >= 0) & (weight != 0))
+    return scipy.sparse.csc_array((-1j * weight[slot, row], (row, source[slot, row])), (size, size))
+
+
+def factorise(matrix: scipy.sparse.sparray) -> "SuperLU":
+    """A generator's pattern is nearly symmetric, so it is ordered as if it were."""
+    from scipy.sparse.linalg import splu  # slow to import
+
+    options = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT_THRESHOLD, options=options)
+
+
+class Fill(NamedTuple):
+    """What the factors are likely to cost."""
+
+    entries: float
+    operations: float
+
+    @classmethod
+    def of(cls, generator: Generator) -> "Fill":
+        """From the envelope in Cuthill and McKee's order, which bounds the factors in that order."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import
+
+        source = np.vstack([generator.fixed.source, generator.driven.source])
+        size = source.shape[1]
+        slot, row = np.nonzero(source >= 0)
+        column = source[slot, row]
+        pattern = scipy.sparse.csr_array((np.ones(len(row), bool), (row, column)), (size, size))
+        place = np.argsort(reverse_cuthill_mckee(pattern))
+
+        later = np.maximum(place[row], place[column])
+        widths = np.zeros(size)
+        np.maximum.at(widths, later, abs(place[row] - place[column]))
+        return cls(entries=2 * widths.sum() + size, operations=(widths**2).sum())
