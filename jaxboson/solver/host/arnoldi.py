@@ -24,7 +24,7 @@ class Approximation(NamedTuple):
 
 
 class ShiftAndInvert:
-    """One factorisation, which serves any number of spaces. They may be kept orthogonal to an `excluded` unit vector."""
+    """One factorisation for any number of spaces. They may be kept orthogonal to an `excluded` unit vector."""
 
     def __init__(
         self, matrix: scipy.sparse.csc_array, gamma: complex, excluded: Complex[np.ndarray, " D"] | None = None

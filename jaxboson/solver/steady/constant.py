@@ -22,11 +22,8 @@ class Constant(NamedTuple):
 
     @classmethod
     def of(cls, equation: Equation, rate: Array, layout: Layout) -> "Constant":
-        # Every pulse starts before this piece and ends after it.
-        piece = sum(signal.start.shape[1] for signal in equation.timeline.distinct)
         size = len(equation.charge)
-        tones = equation.timeline.tones.weights[:, piece, None, :, 0]
-        drives = (equation.drives[:, :, 0] * tones.real + equation.drives[:, :, 1] * tones.imag).sum(2)
+        drives = lasting_drives(equation)
         generator = on_device(equation.generator, layout)
         # The rows that pad a matrix decay to nothing.
         padding = (np.arange(layout.rows) >= size) & (generator.jumps is not None)
@@ -45,6 +42,13 @@ class Constant(NamedTuple):
         )
         source = jnp.concatenate([jnp.arange(len(diagonal), dtype=np.int32)[None], fixed.source, driven.source])
         return source, -1j * jnp.concatenate([weight.astype(drives.dtype) for weight in weights])
+
+
+def lasting_drives(equation: Equation) -> Complex[Array, "P slots"]:
+    # Every pulse starts before this piece and ends after it.
+    piece = sum(signal.start.shape[1] for signal in equation.timeline.distinct)
+    tones = equation.timeline.tones.weights[:, piece, None, :, 0]
+    return (equation.drives[:, :, 0] * tones.real + equation.drives[:, :, 1] * tones.imag).sum(2)
 
 
 def at_point(table: Array, point: Array) -> Array:

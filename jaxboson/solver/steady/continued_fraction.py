@@ -3,7 +3,7 @@
 Sort the entries of ρ by the ket's excitations less the bra's. A drive changes that number by little, so 𝓛 is block
 tridiagonal: L_j·ρ_(j−1) + A_j·ρ_j + U_j·ρ_(j+1) = y_j. From the last block down, ρ_j = S_j·ρ_(j−1) + t_j, with
 S_j = −M⁻¹·L_j, t_j = M⁻¹·(y_j − U_j·t_(j+1)) and M = A_j + U_j·S_(j+1). The blocks below 0 are the adjoints of those
-above 0 in the adjoint equation.
+above 0.
 """
 
 import functools
@@ -81,31 +81,24 @@ def solve(
     weight: Complex[jax.Array, "slots entries"],
     column: Complex[jax.Array, " entries"],
     row: Complex[jax.Array, " entries"],
-    sides: list[tuple[Complex[jax.Array, ""], Complex[jax.Array, "entries K"]]],
+    right: Complex[jax.Array, "entries K"],
 ) -> Complex[jax.Array, "entries K"]:
-    """Solves (𝓛 + shift + column·row)·ρ = y, where `column` and `row` are diagonal matrices.
-
-    `sides` holds the shift with y, and then their adjoints unless those are the same.
-    """
+    """Solves (𝓛 + column·row)·ρ = y for Hermitian y, where `column` and `row` are diagonal matrices."""
     generator = functools.partial(_block_row, blocks, source, weight)
-    downward = [_downward(generator, blocks.stages, *side) for side in sides]
-    own = generator(blocks.middle, downward[0].first)
-    adjoint = generator(blocks.middle, downward[-1].first)
+    downward = _downward(generator, blocks.stages, right)
+    own = generator(blocks.middle, downward.first)
 
     def mirrored(part: jax.Array) -> jax.Array:
         return gather(part, blocks.mirror).conj()
 
     # Block 0 is fed from above, and through the adjoint from below.
-    shift, right = sides[0]
     of_trace = scale(gather(column, blocks.middle)[:, None], gather(row, blocks.middle)[None])
-    from_below = gather(mirrored(adjoint.upper.s), (slice(None), blocks.mirror))
-    matrix = own.same + jnp.diag(jnp.full(len(own.same), shift)) + of_trace + own.upper.s + from_below
-    middle = jnp.linalg.solve(matrix, gather(right, blocks.middle) - own.upper.t - mirrored(adjoint.upper.t))
+    from_below = gather(mirrored(own.upper.s), (slice(None), blocks.mirror))
+    matrix = own.same + of_trace + own.upper.s + from_below
+    middle = jnp.linalg.solve(matrix, gather(right, blocks.middle) - own.upper.t - mirrored(own.upper.t))
 
-    entries = abs(blocks.block), blocks.place
-    starts = middle, mirrored(middle)
-    found = [gather(_upward(start, side.stages), entries) for start, side in zip(starts, downward, strict=False)]
-    return jnp.where(blocks.block[:, None] < 0, found[-1].conj(), found[0])
+    found = gather(_upward(middle, downward.stages), (abs(blocks.block), blocks.place))
+    return jnp.where(blocks.block[:, None] < 0, found.conj(), found)
 
 
 class _Fraction(NamedTuple):
@@ -150,12 +143,12 @@ def _block_row(blocks: Blocks, source: jax.Array, weight: jax.Array, entries: ja
 
 
 def _downward(
-    block_row: Callable[[jax.Array, _Fraction], _BlockRow], stages: tuple[Array, ...], shift: Array, right: Array
+    block_row: Callable[[jax.Array, _Fraction], _BlockRow], stages: tuple[Array, ...], right: Array
 ) -> _Downward:
     def fraction(above: _Fraction, entries: jax.Array) -> tuple[_Fraction, _Fraction]:
         lower, same, upper = block_row(entries, above)
         size = len(entries)
-        matrix = same + upper.s + jnp.diag(jnp.full(size, shift))
+        matrix = same + upper.s
         both = jnp.linalg.solve(matrix, jnp.concatenate([-lower, gather(right, entries) - upper.t], 1))
         found = _Fraction(both[:, :size], both[:, size:])
         return found, found

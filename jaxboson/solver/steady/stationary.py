@@ -12,22 +12,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import lax
 from jaxtyping import Bool, Complex, Float, PyTree
 
 from jaxboson import programs
 from jaxboson.algebra import monomial as mono
-from jaxboson.numerics import Array, dagger, frozen
+from jaxboson.numerics import Array, frozen, namespace
 from jaxboson.solver.device.kernel import scale
 from jaxboson.solver.device.layout import Backend, Layout, usual_size
 from jaxboson.solver.equations import liouvillian
 from jaxboson.solver.equations.channels import Channels
 from jaxboson.solver.equations.equation import Equation
 from jaxboson.solver.equations.sizes import Sizes
+from jaxboson.solver.host.factors import sparse_matrix
 from jaxboson.solver.readings.interfaces import Reader
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.steady import continued_fraction, iterative
-from jaxboson.solver.steady.constant import Constant
+from jaxboson.solver.steady.constant import Constant, lasting_drives
 from jaxboson.solver.steady.continued_fraction import Blocks
 
 DIRECT_SECTOR = 8
@@ -57,7 +59,7 @@ class Solver:
         size = basis.size
         self.direct = _is_direct(basis)
         master_equation = liouvillian.on_entries if self.direct else liouvillian.on_matrices
-        equation = master_equation(lossless, channels, backward=False)
+        self.equation = equation = master_equation(lossless, channels, backward=False)
         rate = frozen(channels.loss()[0].mean(1))
         points = max(equation.points, len(rate))
 
@@ -81,13 +83,18 @@ class Solver:
         found = self._call(_steady, tuple(reader.on_device(self.layout) for reader in readers))
         return tuple(map(self.layout.fetch, found))
 
+    def matrix(self, point: int) -> scipy.sparse.csc_array:
+        """𝓛, where it is solved directly."""
+        generator = self.equation.generator
+        return sparse_matrix(generator, point, generator.diagonal, lasting_drives(self.equation))
+
     def resolvent(
         self, source: Complex[np.ndarray, "D D"], shifts: Complex[np.ndarray, " S"], reader: Reader
     ) -> tuple[np.ndarray, ...]:
-        """The [S, R] readings of (𝓛 + shift)⁻¹·source, for a traceless source. Also each one's relative residual."""
-        sources = self._fitted(np.stack([source, dagger(source)]))
+        """By GMRES, the [S, R] readings of (𝓛 + shift)⁻¹·source for a traceless source, and each relative residual."""
         shifts = self.layout.fit(shifts, "0", complex_=True)
-        return tuple(map(np.asarray, self._call(_resolvent, sources, shifts, reader.on_device(self.layout))))
+        found = self._call(_resolvent, self._fitted(source[None]), shifts, reader.on_device(self.layout))
+        return tuple(map(np.asarray, found))
 
     def _fitted(self, matrices: np.ndarray) -> Array:
         fit = self.layout.fit
@@ -154,12 +161,14 @@ def _steady(tables: Tables, readers: tuple[Reader, ...]) -> tuple[Array, ...]:
     def at(point: Array) -> tuple[Array, Array]:
         rate = constant.rate[point]
         right = scale(rate, jnp.stack([w, other - w]))
-        (rho, change), (residual, rough_residual) = _solve(tables, point, [(jnp.zeros((), w.dtype), right)])
         if blocks is None:
+            no_shift = jnp.zeros((), w.dtype)
+            (rho, change), (residual, rough_residual) = iterative.solve(constant, w, point, no_shift, right)
             condition = 1 + abs(change).sum(1).max()
             return rho, jnp.where(rough_residual < 2 * iterative.ROUGH, residual * condition, np.inf)
-        condition = jnp.maximum(abs(change).max(), abs(change * identity).sum())
-        return rho, residual * condition
+        source, weight = constant.sparse(point)
+        rho, change = continued_fraction.solve(blocks, source, weight, scale(rate, w), identity, right.T).T
+        return rho, _uncertainty(change, identity, abs(weight[0]).max() / rate)
 
     points = np.arange(len(constant.rate))
     together = blocks is not None and jax.default_backend() != "cpu"  # a CPU solves one point at a time from its cache
@@ -168,22 +177,15 @@ def _steady(tables: Tables, readers: tuple[Reader, ...]) -> tuple[Array, ...]:
     return *(reader(state) for reader in readers), jnp.nan_to_num(frozen(uncertainty), nan=np.inf)
 
 
-def _resolvent(tables: Tables, sources: Complex[Array, "2 ..."], shifts: Array, reader: Reader) -> tuple[Array, Array]:
+def _uncertainty(change: Array, identity: Array, stiffness: Array) -> Array:
+    """Of a direct solve, from the solution for the difference of two w, and the largest frequency over the rate."""
+    condition = namespace(change).maximum(abs(change).max(), abs(change * identity).sum())
+    return float(np.finfo(stiffness.dtype).eps) * stiffness * condition
+
+
+def _resolvent(tables: Tables, source: Complex[Array, "1 D D"], shifts: Array, reader: Reader) -> tuple[Array, Array]:
     def at(shift: Array) -> tuple[Array, Array]:
-        (found,), (missed,) = _solve(tables, jnp.int32(0), [(shift, sources[:1]), (shift.conj(), sources[1:])])
+        (found,), (missed,) = iterative.solve(tables.constant, tables.starts[0], jnp.int32(0), shift, source)
         return reader(found[..., None, None])[:, 0], missed
 
     return lax.map(at, shifts)
-
-
-def _solve(tables: Tables, point: Array, sides: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """(𝓛 + shift + rate·w·Tr)⁻¹ of some matrices, with the residuals. See `continued_fraction.solve` for the sides."""
-    constant, (w, _, identity), blocks = tables
-    if blocks is None:
-        return iterative.solve(constant, w, point, *sides[0])
-    source, weight = constant.sparse(point)
-    rate = constant.rate[point]
-    columns = [(shift, right.T) for shift, right in sides]
-    found = continued_fraction.solve(blocks, source, weight, scale(rate, w), identity, columns)
-    round_off = float(np.finfo(rate.dtype).eps) * abs(weight[0]).max() / rate
-    return found.T, jnp.full(found.shape[1], round_off)
