@@ -12,7 +12,7 @@ from jaxboson.solver.equations.equation import Generator
 if TYPE_CHECKING:
     from scipy.sparse.linalg import SuperLU
 
-_PIVOT_THRESHOLD = 0.01
+_PIVOT_THRESHOLD = 1e-3
 """A diagonal entry is the pivot unless it is smaller than this share of its column's largest, which keeps the order."""
 
 
@@ -33,11 +33,11 @@ def sparse_matrix(
 
 
 def factorise(matrix: scipy.sparse.sparray) -> "SuperLU":
-    """A generator's pattern is nearly symmetric, so it is ordered as if it were."""
+    """SuperLU's other orders fill in less on one ladder, but are many times slower on two coupled ones."""
     from scipy.sparse.linalg import splu  # slow to import
 
     options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT_THRESHOLD, options=options)
+    return splu(matrix.tocsc(), "COLAMD", diag_pivot_thresh=_PIVOT_THRESHOLD, options=options)
 
 
 class Fill(NamedTuple):
@@ -48,7 +48,7 @@ class Fill(NamedTuple):
 
     @classmethod
     def of(cls, generator: Generator) -> "Fill":
-        """From the envelope in Cuthill and McKee's order, which bounds the factors in that order."""
+        """From the envelope in Cuthill and McKee's order, whose factors are about as large as those of `factorise`."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import
 
         source = np.vstack([generator.fixed.source, generator.driven.source])
