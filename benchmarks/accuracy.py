@@ -22,6 +22,9 @@ WIDER = {
     "circuit": 30,
     "line": 40,
     "noise": 40,
+    "stiff": 40,
+    "chain": 40,
+    "plateau": 40,
 }
 
 

@@ -4,6 +4,7 @@ Each family gives an experiment and its true values from QuTiP.
 """
 
 import dataclasses
+import itertools
 import math
 
 import jax
@@ -173,8 +174,64 @@ def spectators(rng):
     return jb.Experiment(model, task, tolerance=10 ** rng.uniform(-6, -3)), truth
 
 
+def _constant(rng, hamiltonian, jumps, start, operators, duration):
+    """Saved at the end alone, evenly, or over three decades."""
+    times = [np.array([0, 1.0]), np.linspace(0, 1, 40), np.append(0, np.geomspace(1e-3, 1, 7))][rng.integers(3)]
+    times = duration * times
+    truth = qutip.mesolve(hamiltonian, start, times, jumps, e_ops=operators, options=EXACT).expect
+    task = jb.Expect(operators, state=start, times=times)
+    return jb.Experiment(jb.from_qutip(hamiltonian, jumps), task, tolerance=10 ** rng.uniform(-7, -3)), truth
+
+
+def stiff(rng):
+    """A strongly damped Kerr oscillator. A qubit beside it may turn fast, and hardly decay."""
+    levels = int(rng.integers(20, 30))
+    a = qutip.destroy(levels) & qutip.qeye(2)
+    qubit = qutip.qeye(levels) & qutip.destroy(2)
+    number = a.dag() * a
+    hamiltonian = rng.normal() * number + rng.uniform(0, 0.05) * number**2 + rng.uniform(0, 1.5) * (a + a.dag())
+    hamiltonian += (10 ** rng.uniform(-1, 2) + rng.uniform(0, 0.2) * number) * qubit.dag() * qubit
+    loss = rng.uniform(0.3, 1.5) * (a if rng.random() < 0.5 else a * a - rng.uniform(0, 4))
+    jumps = [loss, rng.uniform(0, 0.2) * a.dag(), 10 ** rng.uniform(-3, 0) * qubit]
+    excited = 10 ** rng.uniform(-4, 0)
+    start = qutip.coherent(levels, rng.uniform(0, 1.5)) & (qutip.basis(2, 0) + excited * qutip.basis(2, 1)).unit()
+    return _constant(rng, hamiltonian, jumps, start, [number, a, qubit], rng.uniform(1, 8))
+
+
+def chain(rng):
+    """Five spins that decay and dephase, or nine that do not, in random fields."""
+    lossy = rng.random() < 0.5
+    dims = [2] * (5 if lossy else 9)
+    x, z, lowering = (
+        [qutip.expand_operator(operator, dims, site) for site in range(len(dims))]
+        for operator in (qutip.sigmax(), qutip.sigmaz(), qutip.sigmam())
+    )
+    hamiltonian = sum(rng.normal() * field for field in (*x, *z))
+    hamiltonian += sum(rng.normal() * left * right for left, right in itertools.pairwise(x))
+    jumps = [10 ** rng.uniform(-2, -0.5) * jump for jump in (*lowering, z[0])] if lossy else []
+    return _constant(rng, hamiltonian, jumps, qutip.basis(dims), [z[-1], lowering[0]], rng.uniform(10, 60))
+
+
+def plateau(rng):
+    """A Kerr resonator with no levels given, which a detuned tone fills and nearly empties again, several times."""
+    detuning = rng.uniform(0.01, 0.1)
+    duration = rng.integers(2, 30) / detuning
+    mode = jb.Mode(
+        "c", 6.0, -(10 ** rng.uniform(-6, -3.5)), t1=duration * 10 ** rng.uniform(-1, 3), dissipator="linear"
+    )
+    tone = jb.Pulse("c", "square", duration, rng.uniform(0.5, 2.5) * detuning, carrier=6 + detuning)
+    model = jb.Network([mode], [], [tone])
+
+    b = qutip.destroy(DEEP)
+    kerr = mode.anharmonicity / 2 * b.dag() ** 2 * b**2
+    hamiltonian = TAU * (kerr - detuning * b.dag() * b + tone.amplitude / 2 * (b + b.dag()))
+    rho = qutip.mesolve(hamiltonian, qutip.fock(DEEP), [0, duration], [b / mode.t1**0.5], options=EXACT).final_state
+    truth = [[qutip.expect(b.dag() * b, rho)], [qutip.expect(b, rho) * np.exp(-1j * TAU * tone.carrier * duration)]]
+    return jb.Experiment(model, jb.Expect(["n(c)", "a(c)"]), tolerance=10 ** rng.uniform(-6, -3)), truth
+
+
 FAMILIES = {f.__name__: f for f in (system, resonator, function, sequence, readout, bistable, spectators)}
-FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise)}
+FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise, stiff, chain, plateau)}
 
 
 def draw(family, seed):

@@ -189,6 +189,16 @@ def test_a_carrier_of_one_cycle_for_each_sample_is_not_aliased():
     assert ours.sesolve(H, DOWN, [0, 8192], e_ops=SZ, tolerance=1e-3).expect[0][1] == pytest.approx(1, abs=1e-3)
 
 
+def test_a_spectrum_of_more_narrow_lines_than_one_krylov_space_holds():
+    a, b = qutip.destroy(6) & qutip.qeye(2), qutip.qeye(6) & qutip.destroy(2)
+    x = a + a.dag()
+    H = a.dag() * a + b.dag() * b + 0.3 * x * (b + b.dag()) + 0.2 * x
+    c_ops = [0.05 * a, 0.04 * a.dag(), 0.03 * b]
+    omega = np.random.default_rng(0).permutation(np.append(np.linspace(-4, 4, 60), [0, 0]))
+    wanted = qutip.spectrum(H, omega + 1e-12, c_ops, x, x, solver="es")
+    close([ours.spectrum(H, omega, c_ops, x, x)], [wanted], abs(wanted).max())
+
+
 @pytest.mark.slow
 def test_a_spectrum_by_gmres_and_of_a_long_ladder(monkeypatch):
     a, omega = qutip.destroy(20), np.linspace(-3, 3, 7)

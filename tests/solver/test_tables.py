@@ -41,13 +41,17 @@ def test_a_form_reads_kets_and_their_matrices_as_its_entries_say(seed, members, 
 @given(seeds, st.booleans(), st.integers(1, 5), st.integers(1, 4))
 def test_a_schedule_takes_each_step_once_and_integrates_a_cubic_exactly(seed, backward, n, most):
     random = np.random.default_rng(seed)
-    counts, crossed = 2 * random.integers(0, 6, 7), random.random(7) < 0.3
+    counts = 2 * random.integers(0, 6, 7)
+    crossed = (random.random(7) < 0.3) * random.integers(1, 4, 7)
     schedule = Schedule(Grid.stepped(counts), crossed, random.integers(0, 8, 3), backward, quadrature=True)
     segments = schedule.segments(n, most)
     piece, time, step, weight = (table.ravel() for table in schedule.nodes(segments, n))
-    stepped, order = (counts > 0) & ~crossed, -1 if backward else 1
+    stepped, order = (counts > 0) & (crossed == 0), -1 if backward else 1
     assert segments.blocks.max() <= most
-    assert segments.piece[segments.piece >= 0].tolist() == np.flatnonzero(crossed)[::order].tolist()
+    crossing = segments.piece >= 0
+    assert segments.piece[crossing].tolist() == np.repeat(np.arange(7), crossed)[::order].tolist()
+    passed = [(part + 1) / parts for parts in crossed[::order] for part in range(parts)]
+    np.testing.assert_allclose(segments.passed[crossing], passed)
     assert (order * np.diff((piece + time)[step != 0]) > 0).all()
     np.testing.assert_array_equal(np.bincount(piece, step != 0, 7), counts * stepped)
     np.testing.assert_allclose(np.bincount(piece, step, 7), order * stepped, atol=1e-12)
@@ -59,7 +63,7 @@ def test_a_schedule_takes_each_step_once_and_integrates_a_cubic_exactly(seed, ba
 def test_step_doubling_gives_each_copy_the_schedule_of_its_own_grid(seed, backward, quadrature, n):
     random = np.random.default_rng(seed)
     coarse = Grid.stepped(random.integers(0, 6, 7))
-    rest = random.random(7) < 0.3, random.integers(0, 8, 3), backward, quadrature
+    rest = (random.random(7) < 0.3) * random.integers(1, 4, 7), random.integers(0, 8, 3), backward, quadrature
     both = Schedule(coarse.with_half_steps(), *rest)
     segments = both.segments(n, 3)
     for copy, grid in enumerate([coarse.refined(2), coarse]):
