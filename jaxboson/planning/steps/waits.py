@@ -84,7 +84,7 @@ def _described(trial: Trial, treatment: Treatment, constant: Bool[np.ndarray, " 
         mixed=mixed,
         flat=flat,
         varying=bool(trial.terms.structure.varying),
-        bounds=trial.bounds(constant),
+        bounds=lambda: trial.bounds(constant),
         step_operations=each_step,
         points=request.points,
         columns=columns,

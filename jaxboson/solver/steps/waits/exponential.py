@@ -31,7 +31,7 @@ class Waits(NamedTuple):
     """The equation with the state as a vector, unless that is too long for any method that needs it."""
     varying: bool
     """Whether the rate of a jump depends on time."""
-    bounds: Bounds
+    bounds: Callable[[], Bounds]
     step_operations: float
     points: int
     columns: int

@@ -7,7 +7,7 @@ under z → centre + capacity·(z + ratio/z), and with S = (X − centre)/capaci
     F₀ = 1,  F₁ = S,  F₂ = S² − 2·ratio,  F_(k+1) = S·F_k − ratio·F_(k−1).
 
 The coefficients of exp(X) are the Fourier coefficients of the exponential on that ellipse. No F_k has a norm above 2
-(Beckermann, C. R. Math. 340, 855), so the error is at most twice the sum of the coefficients that are left out.
+(Beckermann, 2005), so the error is at most twice the sum of the coefficients that are left out.
 """
 
 import dataclasses
@@ -79,7 +79,7 @@ class Faber(Exponential):
     def operations(self, waits: Waits) -> Float[np.ndarray, " pieces"]:
         if waits.varying:
             return np.full(len(waits.constant), np.inf)
-        parts, steps = _expansion(self.fitted(waits.bounds), waits.mixed).effort
+        parts, steps = _expansion(self.fitted(waits.bounds()), waits.mixed).effort
         return parts * (steps + 1) * waits.step_operations
 
     def effort(self, equation: Equation) -> Effort:

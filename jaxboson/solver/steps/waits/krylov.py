@@ -52,7 +52,7 @@ class Krylov(Exponential):
         if equation is None or not self._applies(waits, equation):
             return never
 
-        lengths = waits.bounds.length
+        lengths = waits.bounds().length
         (pieces,) = np.nonzero(waits.constant)
         size = len(equation.charge)
         runs = waits.points * len(_runs(equation, 0, pieces, lengths[pieces], self.accuracy))
@@ -70,7 +70,7 @@ class Krylov(Exponential):
         return total * lengths / lengths.sum()
 
     def _applies(self, waits: Waits, equation: Equation) -> bool:
-        left, right, half_height = waits.bounds.rectangle(waits.mixed)
+        left, right, half_height = waits.bounds().rectangle(waits.mixed)
         damped = (2 * half_height <= _MOST_OSCILLATION * (right - left)).all()
         all_are_waits = (waits.constant | ~equation.timeline.lasts.any(0)).all()
         return damped and all_are_waits and self.accuracy >= _BEST_ACCURACY and not (waits.reused or waits.varying)
