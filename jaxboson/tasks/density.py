@@ -195,7 +195,7 @@ class _Question(SeriesQuestion):
             )
 
     def needs(self, model: Model, tolerance: float) -> Needs:
-        return initial.needs(self.task.state, model, tolerance)
+        return initial.needs(self.task.state, model, tolerance)._replace(coherences=True)
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         return _Probe(self.task, model, terms, duration, basis)

@@ -100,12 +100,15 @@ def with_operators(needs: Needs, observables: Sequence[Observable]) -> Needs:
     monomials = [m for o in observables if isinstance(o, Polynomial) for m in o.terms]
     reads = most_levels(*({f.mode: max(f.k, f.l) + 1 for f in m} for m in monomials))
     norm = max(map(_lowest_element, observables))
-    return needs._replace(levels=most_levels(needs.levels, projected_levels(observables)), reads=reads, norm=norm)
+    levels = most_levels(needs.levels, projected_levels(observables))
+    has_matrices = any(isinstance(observable, Entries) for observable in observables)
+    return needs._replace(levels=levels, reads=reads, norm=norm, coherences=has_matrices)
 
 
 def _lowest_element(observable: Observable) -> float:
+    """A matrix may have its largest element anywhere, so it gives that."""
     if isinstance(observable, Entries):
-        return 0.0
+        return float(abs(observable.matrix.data).max(initial=0))
     ladders = ([f for f in monomial if not f.transition] for monomial in observable.terms if monomial)
     logs = [sum(math.lgamma(f.k + 1) + math.lgamma(f.l + 1) for f in factors) / 2 for factors in ladders]
     sizes = [abs(coefficient) for monomial, coefficient in observable.terms.items() if monomial]

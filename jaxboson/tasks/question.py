@@ -39,9 +39,11 @@ class Needs(NamedTuple):
     norm: float = 0.0
     """The largest of their lowest elements, which a basis without those levels would not show."""
     kicks: dict[Monomial, complex] | None = {}  # noqa: RUF012
-    """The terms of an operator that acts on the state once, or None if that is a matrix."""
+    """The terms of an operator that acts on the state once, or None if a matrix may take it anywhere."""
     box: bool = False
     """Whether the answer depends on states that stay empty, so that the basis must have all up to its levels."""
+    coherences: bool = False
+    """Whether it may read the coherence of any two states, in which a light one counts by its amplitude."""
 
 
 Factors: TypeAlias = dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]]

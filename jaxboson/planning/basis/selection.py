@@ -45,7 +45,11 @@ def select_basis(request: Request, limits: Limits) -> Selection:
     if limits.finite and (small or not limits.searchable):
         return _whole_model(request, limits)
 
-    seeds = seeds_of(request, limits.model, SHARE * request.tolerance / 1e4)
+    target = SHARE * request.tolerance
+    least = target / 1e4
+    if limits.needs.coherences:
+        least = min(least, target**2 / max(limits.needs.norm, 1) / 100)
+    seeds = seeds_of(request, limits.model, least)
     start = Trial(request, limits.model.of(seeds.states) if seeds else limits.first)
     start.require(cheapest(request))
     _check(start)

@@ -89,7 +89,8 @@ class Truncation(ErrorSource):
 
         sensitivity = Sensitivity.of(wide, self.limits.needs.norm)
         self.search = sensitivity.thresholds(self.search, self.request.tolerance)
-        seeds = seeds_of(self.request, self.search.limits, self.search.leak / 100) or self.seeds
+        least = min(self.search.leak, self.search.weight) if self.limits.needs.coherences else self.search.leak
+        seeds = seeds_of(self.request, self.search.limits, least / 100) or self.seeds
         inside, outside = self._weights = weights.inside_and_outside(wide, self.search, seeds)
         self._error = bound = sensitivity.error(outside)
         leaking = sensitivity.bound * float(outside.leak.sum())
