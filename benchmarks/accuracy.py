@@ -25,6 +25,7 @@ WIDER = {
     "stiff": 40,
     "chain": 40,
     "plateau": 40,
+    "generous": 60,
 }
 
 

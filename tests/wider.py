@@ -230,8 +230,38 @@ def plateau(rng):
     return jb.Experiment(model, jb.Expect(["n(c)", "a(c)"]), tolerance=10 ** rng.uniform(-6, -3)), truth
 
 
+def generous(rng):
+    """QuTiP's matrices with levels to spare, in any unit of time: a cavity, and a qubit that a pulse may tune to it."""
+    levels = int(rng.integers(20, 45))
+    a = qutip.destroy(levels) & qutip.qeye(2)
+    qubit = qutip.qeye(levels) & qutip.sigmam()
+    duration = rng.uniform(5, 30)
+    gap = rng.uniform(0, 6)
+    idle = rng.normal(0, 0.3) * a.dag() * a + gap * qubit.dag() * qubit
+    idle += 10 ** rng.uniform(-5, -0.5) * (a + a.dag()) * (qubit + qubit.dag())
+    drive = rng.choice([0, 1]) * rng.uniform(0, 3) / duration * (a + a.dag())
+    flux = -rng.choice([0, 1]) * gap * qubit.dag() * qubit
+    jumps = [10 ** rng.uniform(-2, -0.3) * jump for jump in (a, qubit, 0.3 * a.dag())][: rng.integers(4)]
+
+    def hamiltonian(unit):
+        def pulse(t):
+            return np.tanh(8 * np.sin(np.pi * t / unit / duration) ** 2)
+
+        return [idle / unit, [drive / unit, pulse], [flux / unit, pulse]]
+
+    start = qutip.coherent(levels, rng.choice([0, 1]) * rng.uniform(0, 1.5)) & (qutip.basis(2, 0) + qutip.basis(2, 1))
+    far = qutip.projection(levels, 0, int(rng.integers(1, 12))) & qutip.qeye(2)
+    operators = [a, a.dag() * a, qubit, 100 * far]
+    times = np.linspace(0, duration, rng.choice([2, 300]))
+    truth = qutip.mesolve(hamiltonian(1), start.unit(), times, jumps, e_ops=operators, options=EXACT).expect
+    unit = 10.0 ** rng.choice([-9, 0, 3])
+    model = jb.from_qutip(hamiltonian(unit), [jump / unit**0.5 for jump in jumps])
+    task = jb.Expect(operators, state=start.unit(), times=unit * times)
+    return jb.Experiment(model, task, tolerance=10 ** rng.uniform(-6, -3)), truth
+
+
 FAMILIES = {f.__name__: f for f in (system, resonator, function, sequence, readout, bistable, spectators)}
-FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise, stiff, chain, plateau)}
+FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise, stiff, chain, plateau, generous)}
 
 
 def draw(family, seed):

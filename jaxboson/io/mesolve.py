@@ -23,7 +23,8 @@ def from_qutip(H: Any, c_ops: Any = (), *, args: Mapping[str, Any] | None = None
     """A `System` from what `qutip.mesolve` takes, in its units: H is angular, and times are whatever makes it so.
 
     The modes "m0", "m1", … follow `dims`, less any of dimension 1. A space with restricted excitations is one mode.
-    The matrices are the whole model, so there is no truncation error. The evolution starts at time 0.
+    The matrices are the whole model, so the truncation error is only that of the states which the solver leaves out
+    because they stay empty. The evolution starts at time 0.
 
     Args:
         H: A `Qobj`, a `QobjEvo`, or a list of operators and `[operator, coefficient]` pairs. A coefficient is a

@@ -54,7 +54,7 @@ class _Question(Question):
         return self.task.times.listed.max()
 
     def needs(self, model: Any, tolerance: float) -> Needs:
-        return Needs(model.levels, None)
+        return Needs(model.levels, None, kicks=None)
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         kets = self.task.kets.matrix.toarray() if self.task.kets else np.eye(basis.size, dtype=complex)

@@ -41,8 +41,10 @@ class Limits:
         """The excitations that can never be exceeded, if any."""
         if self.needs.excitations is not None and not self.pumped:
             self.conserved = max(self.needs.excitations, 1)
-        self.searchable = has_units(model) and self.needs.kicks is not None
-        """Whether the operators are polynomials. A matrix says nothing of how its levels lead to each other."""
+        # The bands of a matrix cannot be multiplied into L†L, and have no classical limit to find a bright branch by.
+        simple_bands = all(len(jump) < 2 for jump in structure.jumps) and not self.settles
+        self.searchable = (has_units(model) or simple_bands) and self.needs.kicks is not None
+        """Whether all the ways in which its states lead to each other are known."""
 
     @functools.cached_property
     def first(self) -> Basis:

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Monomial
+from jaxboson.model.system import has_units
 from jaxboson.model.terms import Structure, Terms, numbered
 from jaxboson.solver.equations.timeline import Timeline
 from jaxboson.solver.states.basis import Basis
@@ -24,7 +25,10 @@ from jaxboson.trees import remembered
 _BARRIER = 30
 """A bright branch takes over at a third of the power that switches to it. With this many times less, it is empty."""
 _SUDDEN = 0.01
-"""In ns. What happens faster acts by its area alone, so it counts as spread over this time."""
+"""In ns. What happens faster acts by its area alone, so it counts as spread over this time.
+
+A model whose units are unknown has no such time.
+"""
 
 
 class Weighted(NamedTuple):
@@ -84,7 +88,7 @@ class Transitions:
         # The rows are the terms of H and L†L, then the jumps, and then the kicks.
         monomials = _rows(terms.structure).monomials + tuple(kicks)
         of_kicks = np.array([[abs(size), 0, 0, 0] for size in kicks.values()]).reshape(-1, 4)
-        numbers = np.concatenate([_numbers(terms, timeline), of_kicks])
+        numbers = np.concatenate([_numbers(terms, timeline, _SUDDEN * has_units(problem.model)), of_kicks])
         row = np.arange(len(monomials))
         is_kick = row >= len(row) - len(kicks)
         is_jump = ~is_kick & (row >= len(row) - len(kicks) - terms.jumps.shape[1])
@@ -109,6 +113,8 @@ class Transitions:
         swings[levels] = np.ptp(energies, axis=0) / 2
         swings[moves] = self._pulls()
         by_mode = np.bincount(every.mode.ravel(), (swings[:, None] * (every.kind > 0)).ravel(), len(self.modes))
+        # The diagonal of a matrix names no mode, and may move both ends of any line.
+        by_mode = by_mode + 2 * sum(swings[band] for band in every.bands if not moves[band])
         self.width = self.width + (abs(self.table.step) * by_mode[self.table.mode]).sum(1)
 
     def _pulls(self) -> Float[np.ndarray, " rows"]:
@@ -226,10 +232,10 @@ class Transitions:
         return levels[step:], restoring / drive.clip(1e-100) ** 2
 
 
-def _numbers(terms: Terms, timeline: Timeline) -> Float[np.ndarray, "rows 4"]:
+def _numbers(terms: Terms, timeline: Timeline, sudden: float) -> Float[np.ndarray, "rows 4"]:
     """Each row's strength, span, carrier and width."""
     structure = terms.structure
-    by_drive = _drive_numbers(timeline, len(structure.drives))
+    by_drive = _drive_numbers(timeline, len(structure.drives), sudden)
     driven = np.repeat(by_drive, list(map(len, structure.drives)), 0)
     driven[:, 0] *= 2 * math.pi * abs(terms.drives).max(0)
     adjoints = driven * [1, 1, -1, 1]
@@ -248,13 +254,13 @@ def _numbers(terms: Terms, timeline: Timeline) -> Float[np.ndarray, "rows 4"]:
     return np.concatenate([constant, driven, adjoints, always_on(losses), always_on(rates * sizes**2)])
 
 
-def _drive_numbers(timeline: Timeline, drives: int) -> Float[np.ndarray, "drives 4"]:
+def _drive_numbers(timeline: Timeline, drives: int, sudden: float) -> Float[np.ndarray, "drives 4"]:
     """The same for the sum of each drive's pulses."""
     tones = timeline.tones
     # With no carrier, a signal and its conjugate add up.
     peak = tones.peak * np.array([2 if signal.carrier is None else 1 for signal in timeline.signals])
-    lengths = np.maximum(timeline.lengths, np.minimum(_SUDDEN, timeline.duration / 100)).clip(1e-300)
-    is_sudden = tones.bandwidth.max(2, initial=0) * _SUDDEN > 1
+    lengths = np.maximum(timeline.lengths, np.minimum(sudden, timeline.duration / 100)).clip(1e-300)
+    is_sudden = tones.bandwidth.max(2, initial=0) * sudden > 1
     spread_out = np.where(is_sudden, timeline.lengths / lengths, 1)
 
     found = np.zeros((drives, 4))
