@@ -9,6 +9,7 @@ import warnings
 
 BENCHMARKS = {
     "speed": "speed.main",
+    "public": "public.main",
     "startup": "startup.main",
     "host": "host.main",
     "chips": "chips.main",

@@ -1,7 +1,6 @@
 """Each job's second `run()`, with an edit, beside the peers' best at the same accuracy."""
 
 import dataclasses
-import functools
 import itertools
 
 import jax
@@ -10,7 +9,6 @@ import numpy as np
 import qutip
 
 import jaxboson as jb
-import jaxboson.qutip
 from benchmarks import models, with_dynamiqs, with_qutip
 from benchmarks.posed import Posed, answer, case, pose
 from benchmarks.race import fastest, once, search
@@ -165,28 +163,6 @@ def one_transmon():
     race("one lossy transmon", experiment, truth, cold=False)
 
 
-def qubit():
-    """The smallest call that a QuTiP script makes in a loop. Both sides are timed with their set-up."""
-    tolerance = 1e-5
-    hamiltonian = [0.1 * qutip.sigmaz(), [0.3 * qutip.sigmax(), lambda t: np.sin(0.2 * t)]]
-    problem = hamiltonian, qutip.basis(2, 0), np.linspace(0, 50, 101), [0.1 * qutip.sigmam()]
-
-    def solve(module, **settings):
-        return module.mesolve(*problem, e_ops=[qutip.sigmaz()], **settings).expect[0]
-
-    def prepare(method, rtol):
-        return functools.partial(solve, qutip, options=with_qutip.options(method, rtol))
-
-    def error(values):
-        return np.abs(values - truth).max()
-
-    truth = prepare("vern9", 1e-11)()
-    run = functools.partial(solve, jaxboson.qutip, tolerance=tolerance)
-    miss = error(run())
-    peer = search(prepare, with_qutip.INTEGRATORS, error, tolerance)
-    report("one qubit through `jaxboson.qutip`", best(run), miss, peer, None, cold=False)
-
-
 def sampled():
     """Both draw histories. mcsolve also takes the one with no jump exactly, and stops as soon as its seed is lucky."""
     experiment = models.sampled_chain()
@@ -223,7 +199,6 @@ JOBS = {
     "purcell": lambda: race("11-purcell", *case("11-purcell"), qutip=with_qutip.exponential, dynamiqs=None),
     "steady": steady,
     "one": one_transmon,
-    "qubit": qubit,
     "sampled": sampled,
 }
 

@@ -9,7 +9,7 @@ import json
 from pathlib import Path
 
 import jaxboson as jb
-from benchmarks import chips, host, models, scaling
+from benchmarks import chips, host, models, public, scaling
 from benchmarks.timing import CASES, header, row
 
 TABLE = Path(__file__).with_name("work.json")
@@ -58,6 +58,7 @@ OTHER_JOBS = {
     **{f"chain-{count}": functools.partial(scaling.pi_pulse, count) for count in (2, 5, 9)},
     "gate-among-1020": functools.partial(scaling.two_gates_among, 20, 41),
     "sherbrooke-layer": chips.sherbrooke,
+    **{name: functools.partial(public.experiment, name) for name in public.PROBLEMS},
 }
 
 
