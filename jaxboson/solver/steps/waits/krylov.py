@@ -33,6 +33,7 @@ _MOST_OSCILLATION = 4.0
 _BEST_ACCURACY = 1e-12
 _READING_OPERATIONS = 1e5
 """What the host spends on each state that it reads."""
+_STATES_AT_ONCE = 32
 _BYTES = 16
 
 
@@ -93,7 +94,7 @@ class Krylov(Exponential):
                 if found is None:
                     return None
                 solved.append(found)
-                state = found.state(-1)
+                (state,) = found.states(slice(-1, None))
             by_point.append(itertools.chain.from_iterable(solved))
         return map(np.array, zip(*by_point, strict=True))
 
@@ -150,13 +151,16 @@ class _Solved:
     turns: Float[np.ndarray, " parts"]
     """Of the run's frame."""
 
-    def state(self, part: int) -> Complex[np.ndarray, "D B"]:
-        columns = [own[part] @ basis for own, basis in zip(self.coordinates, self.bases, strict=True)]
-        in_frame = np.stack(columns, 1)
-        return cis(-self.turns[part] * self.charge)[:, None] * in_frame if self.turns[part] else in_frame
+    def states(self, parts: slice) -> Complex[np.ndarray, "parts D B"]:
+        columns = [own[parts] @ basis for own, basis in zip(self.coordinates, self.bases, strict=True)]
+        in_frame = np.stack(columns, 2)
+        if not self.turns.any():
+            return in_frame
+        return cis(-self.turns[parts, None] * self.charge)[..., None] * in_frame
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        return map(self.state, range(len(self.turns)))
+        for first in range(0, len(self.turns), _STATES_AT_ONCE):
+            yield from self.states(slice(first, first + _STATES_AT_ONCE))
 
 
 def _solve(
