@@ -234,6 +234,12 @@ def test_a_series_and_its_gradient_lower_for_a_tpu(cross_by):
     assert not any(word in text for word in ("stablehlo.case", "stablehlo.if", "f64"))
 
 
+def test_a_wait_that_is_too_long_for_a_series_is_refused():
+    experiment = dataclasses.replace(wider.draw("chain", 2)[0], task=jb.Expect("n(m0)"), duration=3e7, tolerance=1e-2)
+    with pytest.raises(jb.InputError, match="steps, past the limit"):
+        dataclasses.replace(experiment, memory=0.01).run()
+
+
 @pytest.mark.parametrize(("family", "method"), [("stiff", Krylov), ("chain", Faber)])
 def test_the_accuracy_study_reaches_each_method(family, method):
     experiment, _ = wider.draw(family, 0)

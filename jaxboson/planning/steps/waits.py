@@ -1,12 +1,14 @@
-"""Which pieces are crossed by a matrix exponential, because that takes fewer operations than their steps."""
+"""Which pieces are crossed by an exponential and by which method, where that costs less than their steps."""
 
 import math
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxboson.planning.request import MAX_STEPS
 from jaxboson.planning.trial import GRIDS, Trial
-from jaxboson.solver.device.layout import COMPILING
+from jaxboson.solver.device.layout import COMPILING, Backend
 from jaxboson.solver.loss.full import Full, master_equation
 from jaxboson.solver.loss.no_jump import NoJump
 from jaxboson.solver.loss.treatment import Treatment
@@ -79,6 +81,8 @@ def _described(trial: Trial, treatment: Treatment, constant: Bool[np.ndarray, " 
         flat = master_equation(lowered.asking(probe), flat=True).equation if mixed else lowered.lossless
         # Without drives, a matrix has few entries that can be filled.
         each_step = min(each_step, step_operations(flat, request.points * len(flat.charge) * columns))
+    # Under a transformation a plan is followed in JAX's own precision.
+    may_be_single = request.purpose.guarded and not jax.config.read("jax_enable_x64")
     return Waits(
         constant=constant,
         mixed=mixed,
@@ -90,15 +94,22 @@ def _described(trial: Trial, treatment: Treatment, constant: Bool[np.ndarray, " 
         columns=columns,
         radians=_radians(trial),
         reused=request.purpose.reused,
+        epsilon=Backend(double=request.backend.double and not may_be_single).epsilon,
+        most_error=3 * _SHARE * request.tolerance / _sensitivity(trial, value=1.0),
+        most_steps=MAX_STEPS,
         affords=request.affords,
     )
 
 
 def _accuracy(trial: Trial, waits: Waits) -> float:
     """Of the state, in norm. A polynomial's derivative is about two digits less accurate than its value."""
-    largest_value = float(np.max(trial.lowered.probe.scales(np.zeros((1, 1, 1))).bound))
-    accuracy = _SHARE * trial.request.tolerance / max(largest_value, 1)
+    accuracy = _SHARE * trial.request.tolerance / _sensitivity(trial, value=0.0)
     return max(accuracy / 100 if waits.reused else accuracy, _BEST_ACCURACY)
+
+
+def _sensitivity(trial: Trial, value: float) -> float:
+    """The most that a unit of error in the state does to values of this size. A relative error grows as they fade."""
+    return max(float(np.max(trial.lowered.probe.scales(np.full((1, 1, 1), value)).bound)), 1)
 
 
 def _savings(stepping: np.ndarray, crossing: np.ndarray) -> Float[np.ndarray, " pieces"]:

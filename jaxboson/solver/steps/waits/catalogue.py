@@ -24,5 +24,8 @@ def costs(waits: Waits, accuracy: float) -> dict[Exponential, Float[np.ndarray, 
         found[method] = method.operations(waits)
         if total(method) <= _WEIGHING:
             return found
-    krylov = Krylov(accuracy, otherwise=min(found, key=total))
+    cheapest = min(found, key=total)
+    if total(cheapest) == np.inf:
+        return found
+    krylov = Krylov(accuracy, otherwise=cheapest)
     return found | {krylov: krylov.operations(waits)}

@@ -40,6 +40,11 @@ class Waits(NamedTuple):
     """By which the fastest transition turns."""
     reused: bool
     """Whether the method must also serve other numbers, and derivatives."""
+    epsilon: float
+    """Of the precision in which it may be run."""
+    most_error: float
+    """That the state may have, in norm."""
+    most_steps: float
     affords: Callable[[float], bool]
     """Whether so many bytes are free."""
 

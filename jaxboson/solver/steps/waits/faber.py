@@ -77,9 +77,13 @@ class Faber(Exponential):
         return dataclasses.replace(self, bounds=np.array(bounds).tobytes())
 
     def operations(self, waits: Waits) -> Float[np.ndarray, " pieces"]:
+        never = np.full(len(waits.constant), np.inf)
         if waits.varying:
-            return np.full(len(waits.constant), np.inf)
-        parts, steps = _expansion(self.fitted(waits.bounds()), waits.mixed).effort
+            return never
+        fitted = self.fitted(waits.bounds())
+        parts, steps = _expansion(fitted, waits.mixed).effort
+        if parts @ steps > waits.most_steps or fitted.error(waits.epsilon) > waits.most_error:
+            return never
         return parts * (steps + 1) * waits.step_operations
 
     def effort(self, equation: Equation) -> Effort:
