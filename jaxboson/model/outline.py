@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxboson.model.functions import reads_tracers, sampler
 from jaxboson.model.signals import Envelope, Outline
+from jaxboson.model.sinusoids import Sinusoid, sinusoids
 from jaxboson.model.survey import holds_edge, inset, sample_times, survey, table_edges
 from jaxboson.numerics import Array, frozen, join, namespace, pick, repeat, search, spread
 
@@ -51,7 +52,9 @@ def function_envelope(function: Partial, duration: Array, outline: Outline | Non
     if jumps.size and reads_tracers(function):
         jumps = _following(sample, jumps, length / count)
     steepness = abs(gaps) * ~crossed
-    cuts = outline.cuts if outline else _zone_ends(steepness, [] if smooth else _kinks(gaps, crossed))
+    # A smooth function is sampled too finely to have many periods. A plan's numbers might not keep it periodic.
+    waves = [] if outline or smooth or len(knots) else sinusoids(sample, spread(taus, len(values)), values)
+    cuts = outline.cuts if outline else _zone_ends(steepness, [] if smooth else _kinks(gaps, crossed), waves)
     zones = list(itertools.pairwise((0, *cuts, count)))
 
     def by_zone(statistic: Callable[[slice], Array]) -> Array:
@@ -84,7 +87,12 @@ def function_envelope(function: Partial, duration: Array, outline: Outline | Non
     if len(knots):
         peak, bandwidth = map(np.maximum, (peak, bandwidth), _within_segments(sample, edges))
     found = Outline(count, cuts, jumps.shape[1], resolved, smooth)
-    return Envelope(edges[:, None], peak[:, None], bandwidth[:, None], function=value, outline=found)
+    envelope = Envelope(edges[:, None], peak[:, None], bandwidth[:, None], function=value, outline=found)
+    if not waves:
+        return envelope
+    first_samples = np.array([0, *cuts])
+    frequency = sum(wave.frequency * ((wave.first <= first_samples) & (first_samples < wave.last)) for wave in waves)
+    return envelope._replace(frequency=pick(frequency, zone)[:, None])
 
 
 def _is_smooth(values: np.ndarray, gaps: np.ndarray) -> bool:
@@ -98,8 +106,9 @@ def _is_smooth(values: np.ndarray, gaps: np.ndarray) -> bool:
     return bool(np.all((turn < _FINELY_SAMPLED) & (fourth <= 100 * swing * turn**4 + rounding)))
 
 
-def _zone_ends(steepness: np.ndarray, kinks: list[int]) -> tuple[int, ...]:
-    return tuple(sorted({*_cuts(steepness.max(0)), *kinks}))
+def _zone_ends(steepness: np.ndarray, kinks: list[int], waves: list[Sinusoid]) -> tuple[int, ...]:
+    of_waves = {end for wave in waves for end in (wave.first, wave.last)} - {0, steepness.shape[1]}
+    return tuple(sorted({*_cuts(steepness.max(0)), *kinks, *of_waves}))
 
 
 def _within_segments(sample: Callable[[Array], Array], edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -42,6 +42,8 @@ class Envelope(NamedTuple):
     function: Callable[[Array, Array], Array] | None = None
     """Of τ and of the segment from inside which it is read."""
     outline: Outline | None = None
+    frequency: Float[Array, "P G segments"] = np.zeros((1, 1, 1))
+    """Of the function where it is known to be a sinusoid, and otherwise 0."""
 
 
 class Following(NamedTuple):
