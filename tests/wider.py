@@ -260,8 +260,49 @@ def generous(rng):
     return jb.Experiment(model, task, tolerance=10 ** rng.uniform(-6, -3)), truth
 
 
+def two_tones(rng):
+    """A transmon under two long tones, whose beat is all that changes in the frame of either."""
+    duration = rng.uniform(1500, 3000)
+    mode = jb.Mode("q", 5.0, -0.25, levels=4, t1=duration * 10 ** rng.uniform(0, 2) if rng.random() < 0.5 else None)
+    tones = [
+        jb.Pulse("q", "flattop", duration, rng.uniform(0.005, 0.04), rise=5, carrier=carrier, phase=rng.uniform(0, 6))
+        for carrier in (5 + rng.normal(0, 0.01), rng.uniform(4.5, 4.9))
+    ]
+    model = jb.Network([mode], [], tones)
+    times = np.sort(rng.uniform(0, duration, rng.integers(1, 5)))
+    operators = [reference.lowering(model, "q"), reference.projector(model, "q", 2)]
+    task = jb.Expect(["a(q)", "proj(q, 2)"], times=times)
+    truth = reference.expect(model, {}, operators, times)
+    return jb.Experiment(model, task, duration=duration, tolerance=10 ** rng.uniform(-6, -3)), truth
+
+
+def carrier(rng):
+    """A user's function with a carrier under a flat top. A slight chirp, droop or bump may spoil its period."""
+    a = qutip.destroy(3)
+    duration = rng.uniform(600, 1500)
+    flaw = 10 ** rng.uniform(-9, -2) * np.eye(6)[rng.integers(6)]
+    phase = rng.uniform(0, 6)
+    offset = rng.choice([0, 0.3])
+
+    def signal(t):
+        x = t / duration
+        top = np.sin(np.pi / 2 * np.minimum(20 * np.minimum(x, 1 - x), 1)) ** 2
+        flawed = 1 + flaw[0] * x + flaw[1] * np.exp(-(((x - 0.4) / 0.002) ** 2))
+        return top * flawed * (offset + np.cos(t + phase + flaw[2] * x**2))
+
+    idle = rng.normal(1, 0.01) * a.dag() * a - 0.03 * a.dag() ** 2 * a**2
+    hamiltonian = [idle, [rng.uniform(0.01, 0.1) * (a + a.dag()), signal]]
+    jumps = [duration**-0.5 * a] * rng.integers(2)
+    times = np.linspace(0, duration, rng.integers(2, 6))
+    options = EXACT | {"max_step": 1.0}
+    truth = qutip.mesolve(hamiltonian, qutip.fock(3), times, jumps, e_ops=[a, a.dag() * a], options=options).expect
+    task = jb.Expect([a, a.dag() * a], state=qutip.fock(3), times=times)
+    return jb.Experiment(jb.from_qutip(hamiltonian, jumps), task, tolerance=10 ** rng.uniform(-7, -3)), truth
+
+
 FAMILIES = {f.__name__: f for f in (system, resonator, function, sequence, readout, bistable, spectators)}
 FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise, stiff, chain, plateau, generous)}
+FAMILIES |= {f.__name__: f for f in (two_tones, carrier)}
 
 
 def draw(family, seed):

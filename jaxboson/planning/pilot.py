@@ -109,10 +109,12 @@ class Pilot:
     def round_off(self, grid: Grid, epsilon: float) -> float:
         """From rounding the energies, which grows with the phase turned, and from each step's arithmetic.
 
-        That mostly adds up as a random walk, but it drifts by one unit in about 50 steps. What the waits'
-        method leaves is counted here too, since more steps would not lower it either.
+        That mostly adds up as a random walk, but it drifts by one unit in about 50 steps, and all periods of a piece
+        round alike. What the waits' method leaves is counted here too, since more steps would not lower it either.
         """
         arithmetic = 2 * math.sqrt(grid.steps + 1) + grid.steps / 50
+        if grid.periods.any():
+            arithmetic += float(grid.periods @ (2 * np.sqrt(grid.counts_in_a_period) + grid.counts_in_a_period / 50))
         scales = self.answer.scales
         rounding = epsilon * float((scales.typical * (self._radians + arithmetic)).max())
         exponential = self.trial.sketch.fitted(grid).exponential
@@ -192,7 +194,7 @@ def exact_treatment(trial: Trial, grid: Grid) -> Treatment | None:
         return least
     if not trial.sizes.channels:
         return None
-    if trial.terms.structure.varying or grid.waits.any():
+    if trial.terms.structure.varying or grid.skips_time:
         return full
     if request.settings.residual not in ("auto", full.name) or trial.lowered.probe.for_matrices().backward:
         return None

@@ -75,7 +75,7 @@ def _with_only(report: Report, masks: np.ndarray) -> np.ndarray:
     lowered = trial.lowered
     backend = trial.request.backend
     cheap = treatment.exact and len(masks) * trial.operations(treatment, grid.steps) < COMPILING / 4
-    if cheap or grid.waits.any():  # the first-order integral has to be compiled, and cannot see inside a wait
+    if cheap or grid.skips_time:  # the first-order integral has to be compiled, and cannot see inside a wait
         alone = (lowered.replace(terms=lowered.terms._replace(rates=lowered.terms.rates * row)) for row in masks)
         return np.concatenate(
             [solve(one, trial.chunked(treatment)[0], grid, backend)[0].outputs.values for one in alone]

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import jaxboson as jb
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.request import Request
-from jaxboson.planning.steps import prediction, waits
+from jaxboson.planning.steps import crossings, prediction
 from jaxboson.planning.trial import Trial
 from jaxboson.solver.steps.grid import Grid
 from jaxboson.solver.steps.waits import catalogue, faber, krylov
@@ -46,7 +46,7 @@ def cross_by(monkeypatch):
             return paths[-1]
 
         monkeypatch.setattr(Krylov, "path", recorded)
-        monkeypatch.setattr(waits, "_LEAST_SAVING", 0)
+        monkeypatch.setattr(crossings, "_LEAST_SAVING", 0)
         monkeypatch.setattr(catalogue, "costs", lambda known, accuracy: {METHODS[method](accuracy): 0 * known.radians})
         return paths
 
@@ -138,7 +138,7 @@ def test_no_task_changes_with_the_method(task, method, cross_by, monkeypatch):
     experiment = jb.Experiment(damped_pair(*SQUARES), task, duration=60, tolerance=1e-7, residual="full")
     paths = cross_by(method)
     crossed = experiment.run()
-    monkeypatch.setattr(prediction, "with_waits", lambda trial, counts: Grid.stepped(counts))
+    monkeypatch.setattr(prediction, "with_crossings", lambda trial, counts: Grid.stepped(counts))
     stepped = experiment.run()
     found = [np.array(jax.tree.leaves((r.values, r.fidelity, r.leakage))) for r in (crossed, stepped)]
     np.testing.assert_allclose(*found, atol=3e-7)

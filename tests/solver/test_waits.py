@@ -69,7 +69,7 @@ ECHO = (
 def test_waits_idle_and_driven_change_no_task(task, t1, monkeypatch):
     experiment = jb.Experiment(pair(*ECHO, t1=t1, levels=2), task, duration=600, tolerance=1e-7)
     leapt, few = counted(experiment)
-    monkeypatch.setattr(prediction, "with_waits", lambda trial, counts: Grid.stepped(counts))
+    monkeypatch.setattr(prediction, "with_crossings", lambda trial, counts: Grid.stepped(counts))
     stepped, many = counted(experiment)
     assert few < many / 3
     found = [np.array(jax.tree.leaves((r.values, r.fidelity, r.leakage))) for r in (leapt, stepped)]

@@ -42,7 +42,7 @@ class Sensitivity(NamedTuple):
 def measured(pilot: Pilot) -> Weighted:
     weight = (pilot.answer.solution.occupancy / pilot.duration[:, None]).max(0)
     # An exponential or a linear solve errs by about as much in every entry, however small.
-    noise = 100 * pilot.trial.request.backend.epsilon if pilot.grid.waits.any() else 0
+    noise = 100 * pilot.trial.request.backend.epsilon if pilot.grid.skips_time else 0
     return Weighted.of(pilot.trial.basis.states, (weight - noise).clip(0))
 
 

@@ -25,6 +25,7 @@ from jaxboson.solver.readings.probe import Outputs
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.steady.stationary import UNDECIDED
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.steps.periods import MOST_GROWTH, Periods
 from jaxboson.solver.steps.waits.constant import is_constant
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import is_traced
@@ -171,7 +172,14 @@ class Recipe(Frozen):
             return np.ones(1, bool)
         length, fastest, _, density = map(frozen, time_scales(lowered.terms, lowered.timeline, self.basis))
         h = length / self.grid.counts.clip(1)
-        by_piece = (h * density <= self.stride) & (h * fastest <= SLACK * math.pi)
+        may_be_stepped = np.True_
+        if self.grid.periods.any():
+            periods = Periods.of(lowered.lossless)
+            is_periodic = self.grid.periods > 0
+            in_a_period = frozen(periods.period) / self.grid.counts_in_a_period.clip(1)
+            h = namespace(h, in_a_period).where(is_periodic, in_a_period, h)
+            may_be_stepped = ~is_periodic | (periods.robust & (periods.whole <= MOST_GROWTH * self.grid.periods))
+        by_piece = may_be_stepped & (h * density <= self.stride) & (h * fastest <= SLACK * math.pi)
         if self.grid.exponential:
             equation = lowered.lossless
             constant = is_constant(equation, robustly=True) & self.grid.exponential.allows(equation)

@@ -1,4 +1,4 @@
-"""Which pieces are crossed by an exponential and by which method, where that costs less than their steps."""
+"""Which pieces are crossed and not stepped, where that costs less: waits by an exponential, and others by periods."""
 
 import math
 
@@ -12,11 +12,13 @@ from jaxboson.solver.device.layout import COMPILING, Backend
 from jaxboson.solver.loss.full import Full, master_equation
 from jaxboson.solver.loss.no_jump import NoJump
 from jaxboson.solver.loss.treatment import Treatment
+from jaxboson.solver.steps import periods as periodic
 from jaxboson.solver.steps.costs import step_operations
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.steps.periods import Periods
 from jaxboson.solver.steps.waits import catalogue
 from jaxboson.solver.steps.waits.constant import is_constant
-from jaxboson.solver.steps.waits.exponential import Waits
+from jaxboson.solver.steps.waits.exponential import Exponential, Waits
 
 _MOST_ROWS = 20_000
 """Of a state that the methods for small ones are asked about."""
@@ -25,12 +27,16 @@ _SHARE = 0.1
 _BEST_ACCURACY = 1e-14
 _LEAST_SAVING = COMPILING / 8
 """Waits need programs of their own."""
+_PERIODS_SPREAD = 1.1
+"""The longest period in a batch over the shortest. All get as many steps, so a longer one might not be stable."""
+_BYTES_PER_ENTRY = 400
+"""Of a propagator, with the stages of its steps."""
 _ROUGHER_TREATMENT = 10
 """One short of `full` costs about so many times the vectors alone."""
 
 
-def with_waits(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
-    """The grid of these steps, less those of the waits. Under loss, waits are for the whole matrix."""
+def with_crossings(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
+    """The grid of these steps, less those that are spared. Under loss, only the whole matrix crosses pieces."""
     request = trial.request
     stepped = Grid.stepped(counts)
     lossy = bool(trial.sizes.channels)
@@ -42,23 +48,60 @@ def with_waits(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
     if each_step * counts.sum() < _LEAST_SAVING or not trial.fits(treatment):
         return stepped
     constant = _constant_pieces(trial) & (counts > 0)
-    if each_step * counts[constant].sum() < _LEAST_SAVING:
+    periods = _periods(trial) * (counts > 0)
+    if each_step * counts[constant | (periods > 0)].sum() < _LEAST_SAVING:
         return stepped
 
     waits = _described(trial, treatment, constant)
-    each_step = GRIDS * waits.step_operations
-    costs = catalogue.costs(waits, _accuracy(trial, waits))
-    savings = {method: _savings(each_step * counts, np.where(constant, cost, np.inf)) for method, cost in costs.items()}
-    method = max(savings, key=lambda method: savings[method].sum())
-    saved = savings[method]
+    stepping = GRIDS * waits.step_operations * counts
+    method, by_exponential = _best_exponential(trial, waits, stepping)
+    by_periods = (stepping - _crossing_periods(trial, waits, counts, periods)).clip(0)
+    saved = by_exponential.sum() + by_periods.sum()
 
     rougher = math.inf
     if lossy and request.settings.residual == "auto":
         rougher = _ROUGHER_TREATMENT * GRIDS * trial.operations(NoJump(), counts.sum())
-    left = each_step * counts.sum() - saved.sum()
-    if saved.sum() <= _LEAST_SAVING or left >= rougher:
+    if saved <= _LEAST_SAVING or stepping.sum() - saved >= rougher:
         return stepped
-    return Grid(counts * (saved == 0), saved > 0, method)
+    grid = Grid(counts, by_exponential > 0, periods * (by_periods > 0), method if by_exponential.any() else None)
+    return grid.with_counts(counts)
+
+
+def _best_exponential(
+    trial: Trial, waits: Waits, stepping: Float[np.ndarray, " pieces"]
+) -> tuple[Exponential | None, Float[np.ndarray, " pieces"]]:
+    """The method, and the operations that it saves in each piece."""
+    if not waits.constant.any():
+        return None, 0 * stepping
+    costs = catalogue.costs(waits, _accuracy(trial, waits))
+    savings = {method: _savings(stepping, np.where(waits.constant, cost, np.inf)) for method, cost in costs.items()}
+    return max(savings.items(), key=lambda entry: entry[1].sum())
+
+
+def _periods(trial: Trial) -> Int[np.ndarray, " pieces"]:
+    """How many each piece has. Every point must have about as many, or a shorter piece with a period as short."""
+    timeline = trial.lowered.timeline
+    if not timeline.tones.bandwidth.any() and not timeline.tones.carrier.any():
+        return np.zeros(timeline.lengths.shape[1], int)
+    periods = Periods.of(trial.lowered.lossless)
+    repeats = (periods.frequency > 0) & (periods.robust | (not trial.request.purpose.reused))
+    most = periods.whole.max(0)
+    is_alike = periods.period.max(0) * most <= _PERIODS_SPREAD * periods.lengths.max(0)
+    return (most * (repeats.all(0) & is_alike & (most > 1))).astype(int)
+
+
+def _crossing_periods(
+    trial: Trial, waits: Waits, counts: Int[np.ndarray, " pieces"], periods: Int[np.ndarray, " pieces"]
+) -> Float[np.ndarray, " pieces"]:
+    """The operations on all grids, or infinity."""
+    never = np.full(len(counts), np.inf)
+    if waits.flat is None or not periods.any():
+        return never
+    steps = -(-counts // periods.clip(1))
+    kept = np.count_nonzero(periods) + (steps[periods > 0].max() if waits.reused else 1)  # for a gradient
+    if not waits.affords(_BYTES_PER_ENTRY * kept * waits.points * len(waits.flat.charge) ** 2):
+        return never
+    return np.where(periods > 0, GRIDS * periodic.operations(waits.flat, waits.points, periods, steps), never)
 
 
 def _may_wait(trial: Trial, lossy: bool) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxboson.planning.request import MAX_STEPS, Unsolvable, require_steps
-from jaxboson.planning.steps.waits import with_waits
+from jaxboson.planning.steps.crossings import with_crossings
 from jaxboson.planning.trial import GRIDS, Trial
 from jaxboson.solver.equations.timescales import WORST_RK4, TimeScales
 from jaxboson.solver.loss.treatment import Treatment
@@ -42,10 +42,10 @@ def coarsest_grid(trial: Trial) -> Grid:
     scales = trial.time_scales
     if request.question.timeless:
         pieces = scales.length.shape[1]
-        return Grid(np.zeros(pieces, int), np.ones(pieces, bool))
+        return Grid(np.zeros(pieces, int), np.ones(pieces, bool), np.zeros(pieces, int))
 
     lasts = trial.lowered.timeline.lasts
-    grid = with_waits(trial, coarsest_counts(scales, request.tolerance, lasts))
+    grid = with_crossings(trial, coarsest_counts(scales, request.tolerance, lasts))
     if grid.waits.any():  # the other pieces may then take more of the error
         grid = grid.with_counts(coarsest_counts(scales, request.tolerance, lasts & ~grid.waits))
     _require_room(grid, scales)

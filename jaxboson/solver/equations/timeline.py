@@ -55,10 +55,12 @@ class Timeline(Remembering):
     overlaps: tuple[Array, ...]
     """For each signal, the most pulses that are on at once."""
     shortest: Float[Array, "P 1"]
+    beginnings: Float[Array, "P pieces"] | None = None
+    """If given, only so much time from the start of each piece is gone through."""
 
     @property
     def lengths(self) -> Float[Array, "P pieces"]:
-        return self.edges[:, 1:] - self.edges[:, :-1]
+        return self.edges[:, 1:] - self.edges[:, :-1] if self.beginnings is None else self.beginnings
 
     @property
     def duration(self) -> Float[Array, "P 1"]:

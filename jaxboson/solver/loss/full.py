@@ -46,7 +46,7 @@ class Full(Treatment):
         probe = lowered.probe
         size = lowered.basis.size
         short = size <= 2 * FLAT_STATES and probe.matrices == 1 and grid.steps < _SHORT_RUN
-        flat = short or bool(grid.exponential and grid.exponential.flat)
+        flat = short or bool(grid.periods.any() or (grid.exponential and grid.exponential.flat))
         equation, start, place = master_equation(lowered, flat)
         reader = lowered.once(("reader", equation), lambda: probe.matrix_reader(place))
         signal = probe.signal(1, place)

@@ -1,5 +1,6 @@
 """The host's side of one evolution: it lays the tables out, sends the state through them, and fetches the results."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -7,21 +8,23 @@ from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, PyTree
+from jaxtyping import Bool, Complex, Int, PyTree
 
-from jaxboson.numerics import Array, namespace, pick
+from jaxboson.numerics import Array, namespace, numpy_rules, pick
 from jaxboson.solver.device.layout import Backend, Layout
 from jaxboson.solver.equations.equation import Equation, on_device
+from jaxboson.solver.equations.timeline import Timeline
 from jaxboson.solver.readings.interfaces import Integrand, Reader
 from jaxboson.solver.readings.occupancy import Occupancy
-from jaxboson.solver.readings.readers import BLANK
+from jaxboson.solver.readings.readers import BLANK, Rows
 from jaxboson.solver.steps import adjoint, on_host, propagators
 from jaxboson.solver.steps.controls import Pulses
 from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, step_operations
 from jaxboson.solver.steps.crossing import Crossing, Effort
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.steps.periods import MOST_GROWTH, Periods
 from jaxboson.solver.steps.program import Tables
-from jaxboson.solver.steps.propagators import Blocks, Propagators
+from jaxboson.solver.steps.propagators import Blocks, Propagators, Restart
 from jaxboson.solver.steps.schedule import Schedule
 from jaxboson.solver.steps.stretches import Stretches
 from jaxboson.solver.steps.waits.exponential import fewest_parts
@@ -75,7 +78,7 @@ class Evolution:
         self.repeated = self._repeated_pieces() if may_skip_nodes else np.zeros(pieces, bool)
         self.only_waits = may_skip_nodes and grid.waits.any() and not grid.steps
         self.effort = grid.exponential.effort(equation) if grid.exponential else Effort(*np.zeros((2, pieces), int))
-        crossed = self.effort.parts * grid.waits + self.repeated
+        crossed = self.effort.parts * grid.waits + self.repeated + (grid.periods > 0)
         saved = self.marks.ravel() if namespace(self.marks) is np else np.arange(pieces)
         self.schedule = schedule = Schedule(grid, crossed, saved, backward, nodes == "quadrature", slices)
 
@@ -109,7 +112,7 @@ class Evolution:
         layout = self.layout
         lengths = self.equation.timeline.lengths
         parts = fewest_parts(lengths.max(0) * self.grid.waits)
-        one_copy = Grid(self.grid.counts, self.grid.waits)
+        one_copy = self.grid.with_counts(self.grid.counts)
         schedule = Schedule(one_copy, parts, self.schedule.saved, self.backward, quadrature=False)
         crosses = schedule.stops.piece >= 0
         spans = schedule.stops.piece[crosses], schedule.stops.share[crosses]
@@ -157,7 +160,7 @@ class Evolution:
 
     def _repeated_pieces(self) -> Bool[np.ndarray, " pieces"]:
         """Those that come so often that it is cheaper to step the identity through one of them."""
-        counts = self.grid.counts
+        counts = self.grid.counts * (self.grid.periods == 0)
         none = np.zeros(len(counts), bool)
         identity_cost = self.shape[1] / self.shape[-1]  # over that of the state
         if len(self.shape) > 3 or np.count_nonzero(counts) <= 2 * identity_cost or not self.equation.timeline.tabulated:
@@ -177,46 +180,65 @@ class Evolution:
         if grid.exponential and grid.waits.any():
             crossings.append(grid.exponential.crossing(self.equation, grid.waits, self.layout, self.backward))
         if self.repeated.any():
-            crossings.append(self._stepped_propagators(self.repeated))
+            crossings.append(self._across_repeated())
+        if grid.periods.any():
+            crossings.append(self._across_periodic())
         return tuple(crossings)
 
-    def _stepped_propagators(self, repeated: Bool[np.ndarray, " pieces"]) -> Propagators:
-        """One for each kind of piece and each copy of the state."""
+    def _across_repeated(self) -> Propagators:
         equation = self.equation
-        layout = self.layout
-        first, turns = propagators.kinds(equation, repeated, self.grid.counts)
-        blocks = Blocks.of(equation.charge, driven=bool(equation.driven[repeated].any()))
-        matrices = []
-        kind = np.zeros((2, len(first)), int)
-        for piece in np.unique(first[repeated]):
-            for copy, whole in enumerate(self._stepped_identity(piece)):
-                matrices.append(whole[:, blocks.rows[..., None], blocks.rows[:, None]])
-                kind[copy, piece] = len(matrices)
-        return Propagators(
-            blocks.on_device(layout),
-            layout.fit(np.stack(matrices, 1), "P 0 0 0 0"),
-            layout.fit(kind[:, first], "0 pieces"),
-            layout.fit(turns, "P pieces"),
-        )
+        first, turns = propagators.kinds(equation, self.repeated, self.grid.counts)
+        distinct = np.unique(first[self.repeated])
+        by_copy = self._stepped_identity(equation.timeline, self.grid.counts, distinct)
+        blocks = Blocks.of(equation.charge, driven=bool(equation.driven[self.repeated].any()))
+        kind = (1 + np.searchsorted(distinct, first)) * self.repeated
+        return Propagators.of(blocks, by_copy, kind, turns, self.layout)
 
-    def _stepped_identity(self, piece: int) -> list[Array]:
-        """The [P, rows, rows] propagator across one piece, for each copy."""
-        counts = np.where(np.arange(len(self.grid.counts)) == piece, self.grid.counts, 0)
-        alone = Grid(counts, np.zeros(len(counts), bool), doubling=self.grid.doubling)
-        identity = np.eye(self.shape[1])[None]
-        shape = (self.shape[0], *identity.shape[1:])
+    def _across_periodic(self) -> Propagators:
+        equation = self.equation
+        grid = self.grid
+        (pieces,) = np.nonzero(grid.periods)
+        periods = Periods.of(equation)
+        timelines = (equation.timeline.replace(beginnings=lengths) for lengths in (periods.period, periods.rest))
+        of_period, of_rest = (self._stepped_identity(own, grid.counts_in_a_period, pieces) for own in timelines)
+        most = MOST_GROWTH * int(grid.periods.max())
+        with numpy_rules():
+            by_copy = [
+                periods.propagators(pieces, equation.charge, *pair, most, self.backward)
+                for pair in zip(of_period, of_rest, strict=True)
+            ]
+        kind = np.cumsum(grid.periods > 0) * (grid.periods > 0)
+        return Propagators.of(Blocks.of(equation.charge, True), by_copy, kind, np.zeros((1, len(kind))), self.layout)
+
+    def _stepped_identity(
+        self, timeline: Timeline, counts: Int[np.ndarray, " pieces"], pieces: Int[np.ndarray, " some"]
+    ) -> list[Complex[Array, "P some D D"]]:
+        """The propagator across each of these pieces, for each copy of the state."""
+        alone = Grid.stepped(counts * np.isin(np.arange(len(counts)), pieces))
+        rows = np.arange(self.shape[1])
+        identity = np.eye(len(rows))[None]
+        shape = (self.shape[0], len(rows), len(rows))
         backend = self.layout.backend
-        layout = Layout.of(backend, shape, math.inf)  # a shared program would be padded along both axes
-        evolution = Evolution(self.equation, alone, backend, shape, backward=self.backward, layout=layout)
-        return [evolved.final for evolved in evolution(identity)]
+        evolution = Evolution(
+            self.equation.replace(timeline=timeline),
+            dataclasses.replace(alone, doubling=self.grid.doubling),
+            backend,
+            shape,
+            readers=(Rows(rows, rows),),
+            integrand=Restart(identity),
+            nodes="quadrature",  # which has a node at the very start of each piece
+            marks=(len(counts) - pieces if self.backward else pieces + 1)[None],
+            backward=self.backward,
+            layout=Layout.of(backend, shape, math.inf),  # a shared program would be padded along both axes
+        )
+        return [evolved.readings[0] for evolved in evolution(identity)]
 
 
 def _without_empty_pieces(grid: Grid, lengths: Array) -> Grid:
     """A piece of no length needs nothing, unless it is traced and may open up."""
     if namespace(lengths) is not np:
         return grid
-    lasts = lengths.any(0)
-    return Grid(grid.counts * lasts, grid.waits & lasts, grid.exponential, grid.doubling)
+    return grid.within(lengths.any(0))
 
 
 def _copy_of(totals: PyTree, copy: int) -> PyTree:

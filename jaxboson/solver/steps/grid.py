@@ -16,18 +16,30 @@ class Grid:
     counts: Int[np.ndarray, " pieces"]
     waits: Bool[np.ndarray, " pieces"]
     """The pieces that are crossed by an exponential, and have no steps."""
+    periods: Int[np.ndarray, " pieces"]
+    """Of a piece that is crossed by powers of one period's propagator, or else 0. Its count is a multiple of that."""
     exponential: Exponential | None = None
-    """The method that crosses them."""
+    """The method that crosses the waits."""
     doubling: bool = False
     """Whether a second copy of the state goes along, and takes each two steps as one. This is step doubling."""
 
     @classmethod
     def stepped(cls, counts: np.ndarray) -> "Grid":
-        return cls(counts, np.zeros(len(counts), bool))
+        return cls(counts, np.zeros(len(counts), bool), np.zeros(len(counts), int))
 
     @property
     def steps(self) -> int:
-        return int(self.counts.sum())
+        """Those that are taken. A periodic piece needs one period, and what is left after the last whole one."""
+        return int(np.where(self.periods, 2 * self.counts_in_a_period, self.counts).sum())
+
+    @property
+    def counts_in_a_period(self) -> Int[np.ndarray, " pieces"]:
+        return self.counts // np.maximum(self.periods, 1)
+
+    @property
+    def skips_time(self) -> bool:
+        """Whether some pieces are crossed, so that an integral along the way cannot see inside them."""
+        return bool(self.waits.any() or self.periods.any())
 
     @property
     def copies(self) -> int:
@@ -40,10 +52,18 @@ class Grid:
 
     def with_counts(self, counts: Array) -> "Grid":
         """With at least so many steps in each piece but the waits."""
-        return Grid(np.ceil(counts).astype(int) * ~self.waits, self.waits, self.exponential)
+        unit = np.maximum(self.periods, 1)
+        whole = np.ceil(counts / unit).astype(int) * unit
+        return dataclasses.replace(self, counts=whole * ~self.waits, doubling=False)
 
     def with_exponential(self, exponential: Exponential) -> "Grid":
         return dataclasses.replace(self, exponential=exponential)
+
+    def within(self, pieces: Bool[np.ndarray, " pieces"]) -> "Grid":
+        """With nothing to do in the others."""
+        return dataclasses.replace(
+            self, counts=self.counts * pieces, waits=self.waits & pieces, periods=self.periods * pieces
+        )
 
     def even(self) -> "Grid":
         """As Simpson's rule needs it."""
@@ -56,15 +76,13 @@ class Grid:
 
     def with_half_steps(self) -> "Grid":
         """The grid of twice as many steps, with this one's for the second copy."""
-        return Grid(2 * self.counts, self.waits, self.exponential, doubling=True)
+        return dataclasses.replace(self, counts=2 * self.counts, doubling=True)
+
+    def _identity(self) -> tuple[object, ...]:
+        return self.counts.tobytes(), self.waits.tobytes(), self.periods.tobytes(), self.exponential, self.doubling
 
     def __hash__(self) -> int:
-        return hash((self.counts.tobytes(), self.waits.tobytes()))
+        return hash(self._identity()[:3])
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Grid)
-            and (self.exponential, self.doubling) == (other.exponential, other.doubling)
-            and self.counts.tobytes() == other.counts.tobytes()
-            and self.waits.tobytes() == other.waits.tobytes()
-        )
+        return isinstance(other, Grid) and self._identity() == other._identity()

@@ -5,16 +5,18 @@ Pieces that differ only in the phase of their drives share one, as the pulses of
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxboson.numerics import Array, cis
+from jaxboson.numerics import Array, cis, join
 from jaxboson.solver.device.kernel import gather, pack, product
 from jaxboson.solver.device.layout import Layout, State
 from jaxboson.solver.equations.equation import Equation, Generator
+from jaxboson.solver.readings.interfaces import Node
 from jaxboson.solver.steps import rk4
 from jaxboson.solver.steps.crossing import Span
 
@@ -55,6 +57,24 @@ def _blocks(charges: bytes, driven: bool) -> Blocks:
     return Blocks(rows, np.argsort(rows.ravel())[padding:], 1.0 * charge[rows])
 
 
+class Restart(NamedTuple):
+    """The integrand that makes the state the identity at the start of each piece. At its end it is the propagator."""
+
+    identity: Complex[Array, "P D D"]
+
+    def on_device(self, layout: Layout) -> "Restart":
+        return Restart(layout.state(self.identity))
+
+    def totals(self, y: Array) -> Float[Array, " P"]:
+        """The last piece that has begun."""
+        return np.full(y.shape[-1], -1, y.real.dtype)
+
+    def __call__(self, y: State, totals: Array, node: Node) -> tuple[State, Array]:
+        piece = node.piece.astype(totals.dtype)
+        begins = (piece != totals) & (node.weight != 0)  # a node that is padding weighs nothing
+        return jnp.where(begins[None, None], self.identity, y), jnp.where(begins, piece, totals)
+
+
 class Propagators(NamedTuple):
     blocks: Blocks
     matrices: Complex[Array, "kinds blocks size size P"]
@@ -62,6 +82,25 @@ class Propagators(NamedTuple):
     """Counted from 1. A piece that has none of these matrices has 0."""
     turns: Float[Array, "pieces P"]
     """By which the phase of each piece's drives differs from that in its kind's matrix."""
+
+    @classmethod
+    def of(
+        cls,
+        blocks: Blocks,
+        by_copy: Sequence[Complex[Array, "P kinds D D"]],
+        kind: Int[np.ndarray, " pieces"],
+        turns: Float[Array, "P pieces"],
+        layout: Layout,
+    ) -> "Propagators":
+        """On the device, from whole matrices for each copy of the state."""
+        in_blocks = join(by_copy)[:, :, blocks.rows[..., None], blocks.rows[:, None]]
+        of_second_copy = kind + (kind > 0) * by_copy[0].shape[1] * (len(by_copy) - 1)
+        return cls(
+            blocks.on_device(layout),
+            layout.fit(in_blocks, "P 0 0 0 0"),
+            layout.fit(np.stack([kind, of_second_copy]), "0 pieces"),
+            layout.fit(turns, "P pieces"),
+        )
 
     def cross(self, generator: Generator, span: Span, y: State) -> State:
         rows = self.blocks.rows
