@@ -68,7 +68,8 @@ def is_constant(equation: Equation, robustly: bool) -> Bool[Array, "P pieces"]:
     if robustly:
         signals = equation.timeline.signals
         no_carrier = np.array([[[signal.carrier is None for signal in signals]]], bool)
-        tabulated = np.array([[[not (signal.envelope.function or signal.follows) for signal in signals]]], bool)
+        is_function = np.array([[[bool(signal.envelope.function) for signal in signals]]], bool)
         one_drive = (tones.on & (gains != 0)).sum(2, keepdims=True) <= 1
-        still = still & (no_carrier | (gains == 1)) & tabulated & one_drive
+        nothing_turns = (no_carrier | ~tones.on).all(2, keepdims=True)
+        still = still & (no_carrier | (gains == 1)) & ~is_function & (one_drive | nothing_turns)
     return (still | ~tones.on).all(2)
