@@ -73,6 +73,11 @@ def _apply_bands(starts: Int[Array, " slots"], weights: Array, y: jax.Array, fac
     return functools.reduce(jnp.add, terms)
 
 
+def combined(matrices: Complex[Array, "slots+1 D D _"], factors: Complex[Array, "slots _"]) -> Complex[Array, "D D _"]:
+    """The sum of dense matrices. All but the last are multiplied by these factors, which are real."""
+    return scale(factors.real[:, None, None], matrices[:-1]).sum(0) + matrices[-1]
+
+
 def apply_sandwich(jumps: Sandwich, rho: Complex[jax.Array, "D D P"]) -> Complex[jax.Array, "D D P"]:
     """It gathers rows and then columns, since one flat gather does not vectorise."""
 

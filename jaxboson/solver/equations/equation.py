@@ -36,6 +36,8 @@ class Generator(NamedTuple):
     """It may leave out the last rows."""
     jumps: Sandwich | None = None
     """Given for matrices, on which the rest acts from both sides."""
+    dense: Complex[Array, "P slots+1 D D"] | None = None
+    """In a subspace it takes the place of `driven`, and its last matrix that of `fixed`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class Equation(Remembering):
     def points(self) -> int:
         generator = self.generator
         weights = [matrix.weight for matrix in (generator.fixed, generator.driven, generator.jumps) if matrix]
+        weights += [] if generator.dense is None else [generator.dense]
         tables = generator.diagonal, *weights, self.drives, self.fluxes, self.timeline.edges, *self.timeline.tones
         return max(map(len, tables))
 
@@ -118,7 +121,7 @@ def stacked(upper: Equation, lower: Generator, feed: Sparse | None = None) -> Eq
         source = np.concatenate([above.source, np.where(below.source < 0, -1, below.source + size)], 1)
         return Sparse(source, join([above.weight, below.weight], 2))
 
-    diagonal, flux, fixed, driven, _ = upper.generator
+    diagonal, flux, fixed, driven, *_ = upper.generator
     fixed = blocks(fixed, lower.fixed)
     if feed:
         source = join([np.full_like(feed.source, -1), feed.source])
@@ -208,4 +211,5 @@ def on_device(generator: Generator, layout: Layout, bands: bool = False) -> Gene
         fixed=sparse(generator.fixed, "couplings", complex_=layout.shared),
         driven=sparse(generator.driven, "slots", complex_=False),
         jumps=jumps,
+        dense=None if generator.dense is None else fit(generator.dense, "P 0 D D", complex_=True),
     )

@@ -23,7 +23,7 @@ def on_entries(
 
     The rates of the `varying` channels are multiplied by twice the real part of their drive's tones.
     """
-    diagonal, flux, fixed, driven, _ = damped(lossless, channels, backward).generator
+    diagonal, flux, fixed, driven, *_ = damped(lossless, channels, backward).generator
     jumps = _flattened(sandwich(channels, backward))
     extra = [_used(dissipator(part, backward)) for part, _ in varying]
     generator = Generator(
@@ -60,7 +60,7 @@ def restricted(
 
     Also each old row's place among those, or −1.
     """
-    diagonal, flux, fixed, driven, _ = equation.generator
+    diagonal, flux, fixed, driven, *_ = equation.generator
     # A last entry stands for the source −1 of an empty slot.
     filled = np.append(start, False)
     needed = np.append(read, False)

@@ -33,7 +33,7 @@ class Constant(NamedTuple):
 
     def sparse(self, point: Array) -> tuple[Int[jax.Array, "slots D"], Complex[jax.Array, "slots D"]]:
         """All that acts on one side of ρ, or on the vector of its entries, with the diagonal in the first slot."""
-        diagonal, _, fixed, driven, _ = self.generator
+        diagonal, _, fixed, driven, *_ = self.generator
         drives = at_point(self.drives, point)[:, None]
         weights = (
             2 * math.pi * at_point(diagonal, point)[None],

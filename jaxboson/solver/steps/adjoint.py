@@ -27,6 +27,7 @@ def transposed(generator: Generator) -> Generator:
         fixed=kernel.transposed(generator.fixed),
         driven=kernel.transposed(generator.driven, keep_slots=True),
         jumps=generator.jumps and kernel.transposed_sandwich(generator.jumps),
+        dense=None if generator.dense is None else generator.dense.swapaxes(2, 3),
     )
 
 

@@ -51,7 +51,7 @@ class Pulses(NamedTuple):
             layout.fit(tones.carrier, "P pieces tones"),
             layout.fit(equation.drives, "P slots 2 tones", complex_=True),
             layout.fit(equation.fluxes, "P fluxes 2 tones"),
-            None if layout.shared else _active(equation),
+            None if layout.shared or equation.generator.dense is not None else _active(equation),
         )
 
     @property

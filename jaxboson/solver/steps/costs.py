@@ -16,8 +16,16 @@ def entry_operations(slots: float) -> float:
     return 4 * (slots + 4)
 
 
+def dense_operations(matrices: int, rows: int, vectors: float) -> float:
+    """Of one step with so many dense matrices, which each stage adds up and applies."""
+    return 4 * rows**2 * (matrices / 2 + vectors)
+
+
 def step_operations(equation: Equation, entries: int) -> float:
     generator = equation.generator
+    if generator.dense is not None:
+        signals, rows = generator.dense.shape[1:3]
+        return STEP_OPERATIONS + dense_operations(signals, rows, entries / rows)
     slots = len(generator.fixed.source) + len(generator.driven.source)
     if generator.jumps:
         slots += len(generator.jumps.rows)

@@ -17,7 +17,7 @@ from jaxtyping import Complex, Float, Inexact, Int
 
 from jaxboson import compiler
 from jaxboson.numerics import Array, pad
-from jaxboson.solver.device.kernel import Sparse, apply, apply_sandwich, gather, scale
+from jaxboson.solver.device.kernel import Sparse, apply, apply_sandwich, combined, gather, product, scale
 from jaxboson.solver.device.layout import State
 from jaxboson.solver.equations.equation import Generator
 
@@ -115,13 +115,15 @@ def step(generator: Generator, y: State, control: Controls, unrolled: bool = Fal
 
 def slope(generator: Generator, active: Array | None, drives: Complex[jax.Array, "slots _"], y: State) -> State:
     """ẏ without the diagonal."""
+    if generator.dense is not None:
+        return -1j * product(combined(generator.dense, drives), y)
     driven = generator.driven
     if active is not None:
         driven = Sparse(*(gather(table, active) for table in driven))
 
     def of_one(vector: jax.Array) -> jax.Array:
-        product = apply(generator.fixed, vector) + pad(apply(driven, vector, drives), vector.shape)
-        times_minus_i = lax.complex(product.imag, -product.real)
+        moved = apply(generator.fixed, vector) + pad(apply(driven, vector, drives), vector.shape)
+        times_minus_i = lax.complex(moved.imag, -moved.real)
         if generator.jumps is None:
             return times_minus_i
         return times_minus_i + scale(0.5, apply_sandwich(generator.jumps, vector))

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxboson import programs
 from jaxboson.numerics import Array, take
-from jaxboson.solver.device.kernel import gather, product, scale
+from jaxboson.solver.device.kernel import combined, gather, product, scale
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation, Generator, on_device
 from jaxboson.solver.steps import rk4
@@ -139,6 +139,8 @@ def _dense(
         return jnp.where(hit[..., None], gather(weight, own_rows)[:, :, :, None], 0).sum(0)
 
     total = in_blocks(jnp.arange(diagonal.shape[1], dtype=rows.dtype)[None], diagonal)
+    if generator.dense is not None:  # it has no charge, so all rows are one block
+        return -1j * (total + (h * combined(generator.dense, control.drives[1]))[None])
     total = total + in_blocks(generator.fixed.source, scale(generator.fixed.weight, h))
     total = total + in_blocks(driven.source, scale(driven.weight, h * drives))
     return -1j * total
