@@ -1,12 +1,33 @@
 """The grid in time."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxboson.numerics import Array
 from jaxboson.solver.steps.waits.exponential import Exponential
+
+
+class Subspace(NamedTuple):
+    """The span of the low eigenstates over the range of the pulses. `solver/subspace/` evolves kets in it."""
+
+    states: int
+    """How many eigenstates count as low."""
+    snapshots: int
+    rank: int
+    thinning: int
+    """One step there does for so many in the bare basis."""
+    fastest: float
+    """The highest frequency that the pulses may have, in GHz."""
+    holds_bras: bool = False
+    """Whether the states that are read are low too, so that they can be evolved back in it."""
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """All that the span depends on."""
+        return self.states, self.snapshots, self.rank
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,6 +43,8 @@ class Grid:
     """The method that crosses the waits."""
     doubling: bool = False
     """Whether a second copy of the state goes along, and takes each two steps as one. This is step doubling."""
+    subspace: Subspace | None = None
+    """For vectors that do not jump. All else is evolved in the bare basis, which the counts are for."""
 
     @classmethod
     def stepped(cls, counts: np.ndarray) -> "Grid":
@@ -59,6 +82,9 @@ class Grid:
     def with_exponential(self, exponential: Exponential) -> "Grid":
         return dataclasses.replace(self, exponential=exponential)
 
+    def with_subspace(self, subspace: Subspace | None) -> "Grid":
+        return self if subspace == self.subspace else dataclasses.replace(self, subspace=subspace)
+
     def within(self, pieces: Bool[np.ndarray, " pieces"]) -> "Grid":
         """With nothing to do in the others."""
         return dataclasses.replace(
@@ -79,7 +105,8 @@ class Grid:
         return dataclasses.replace(self, counts=2 * self.counts, doubling=True)
 
     def _identity(self) -> tuple[object, ...]:
-        return self.counts.tobytes(), self.waits.tobytes(), self.periods.tobytes(), self.exponential, self.doubling
+        pieces = self.counts.tobytes(), self.waits.tobytes(), self.periods.tobytes()
+        return *pieces, self.exponential, self.doubling, self.subspace
 
     def __hash__(self) -> int:
         return hash(self._identity()[:3])
