@@ -25,6 +25,11 @@ class Answer(NamedTuple):
     def values(self) -> np.ndarray:
         return self.solution.outputs.values
 
+    @property
+    def uncertainty(self) -> float:
+        """What a linear solve or a subspace may do to a value."""
+        return float(np.max(self.solution.uncertainty * self.scales.bound))
+
     def corrected(self, rough: "Answer", better: "Answer", share: float = 1.0) -> "Answer":
         """This answer, moved by a share of what separates two others."""
         change = np.where(np.isfinite(rough.values), better.values - rough.values, 0)

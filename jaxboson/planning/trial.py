@@ -177,9 +177,10 @@ class Trial:
         return [self._checked(treatment, solution) for solution in solutions]
 
     def _checked(self, treatment: Treatment, solution: Solution) -> Answer:
-        undecided = stationary.several(self.lowered.channels, solution.uncertainty)
-        if undecided.any():
-            raise Unsolvable(stationary.SEVERAL, undecided)
+        if self.request.question.timeless:
+            undecided = stationary.several(self.lowered.channels, solution.uncertainty)
+            if undecided.any():
+                raise Unsolvable(stationary.SEVERAL, undecided)
         infinite = ~np.isfinite(solution.projections).all(1)
         if infinite.any():
             message = "the evolution gives NaN or infinity; check the pulse shapes and the coefficients"

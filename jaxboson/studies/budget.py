@@ -81,5 +81,5 @@ def _with_only(report: Report, masks: np.ndarray) -> np.ndarray:
             [solve(one, trial.chunked(treatment)[0], grid, backend)[0].outputs.values for one in alone]
         )
     trial.require(FirstOrder())
-    lossless, changes, _ = by_cause(lowered, grid.even(), backend, 1.0 * masks)[0]
+    lossless, changes, *_ = by_cause(lowered, FirstOrder().suited(grid), backend, 1.0 * masks)[0]
     return lowered.probe.finish(lowered.probe.collect((lossless + changes)[:, 0])).values

@@ -13,6 +13,7 @@ from jaxboson.planning.request import require_steps
 from jaxboson.solver.device.layout import Backend
 from jaxboson.solver.loss.no_jump import NoJump
 from jaxboson.solver.loss.treatment import Evidence
+from jaxboson.solver.steady.stationary import UNDECIDED
 from jaxboson.solver.steps.grid import Grid
 
 _MOST_SPARE = 100
@@ -36,6 +37,7 @@ def make_recipe(report: Report, headroom: float) -> Recipe:
         single_error=report.selection.pilot.round_off(grid, Backend(double=False).epsilon),
         loss=loss,
         discarded=_most_discarded(report),
+        uncertainty=trial.request.tolerance / np.max(report.answer.scales.bound) if grid.subspace else UNDECIDED,
         guard=_guard(report, headroom),
         rule=report.mean.rule if report.mean else None,
     )

@@ -68,6 +68,8 @@ class Recipe(Frozen):
     """The most Σrate·duration for which the treatment was chosen."""
     discarded: float = math.inf
     """The most weight that a cut to low rank may throw away."""
+    uncertainty: float = UNDECIDED
+    """The most that a steady state, or a ket in a subspace, may have."""
     guard: Guard | None = None
     rule: Rule | None = None
     """For the mean over noise."""
@@ -151,7 +153,7 @@ class Recipe(Frozen):
             lowered = lowered.replace(terms=lowered.terms._replace(rates=_with_nan_slope(lowered.terms.rates)))
         solution = self.solve(lowered, backend)
 
-        decided = solution.uncertainty * np.ones(1) <= UNDECIDED
+        decided = solution.uncertainty * np.ones(1) <= self.uncertainty
         covered = covered & (decided & (frozen(solution.discarded) <= self.discarded)).all()
         if self.grid.exponential:  # a series gives NaN for a generator that has outgrown it
             values = solution.outputs.values

@@ -31,8 +31,7 @@ class Stepping(ErrorSource):
     def error(self) -> float:
         stepped = self._chosen()
         rounding = self.pilot.round_off(stepped.grid, self.pilot.trial.request.backend.epsilon)
-        of_linear_solve = float(np.max(stepped.answer.solution.uncertainty * stepped.answer.scales.bound))
-        return stepped.error + rounding + of_linear_solve
+        return stepped.error + rounding + stepped.answer.uncertainty
 
     def allowed(self) -> float:
         return self.share()
@@ -88,9 +87,10 @@ class Stepping(ErrorSource):
         scheme = Scheme(treatment.order, trial.lowered.timeline.smooth, safety, treatment.suited)
         # This is on about the last grid, and steps far finer than that gain nothing.
         rounding = pilot.round_off(pilot.grid.refined(4), trial.request.backend.epsilon)
+        of_subspace = 2 * pilot.answer.uncertainty if pilot.grid.subspace else 0  # a finer grid may show more
 
         def allowed() -> float:
-            return max(self.share() - rounding, rounding / 4)
+            return max(self.share() - rounding - of_subspace, rounding / 4)
 
         if not treatment.doubles:
             grids = [treatment.suited(pilot.coarsest)]

@@ -1,6 +1,8 @@
 """Evolution under H alone, and R to first order in the dissipator 𝒟."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,12 +20,14 @@ from jaxboson.solver.loss import full
 from jaxboson.solver.loss.lowered import Lowered, evolve_probe, norm, projections
 from jaxboson.solver.loss.treatment import COPIES, Evidence, Losses, Outlook, Solution, Treatment, after_a_jump
 from jaxboson.solver.readings.forms import overlaps
-from jaxboson.solver.readings.interfaces import Node
+from jaxboson.solver.readings.interfaces import Integrand, Node
 from jaxboson.solver.readings.probe import Probe
 from jaxboson.solver.readings.readers import FormReader, read_once
 from jaxboson.solver.steps.costs import entry_operations
 from jaxboson.solver.steps.evolution import Evolution, Evolved
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.subspace.evolution import Lifted, ProjectedEvolution
+from jaxboson.solver.subspace.galerkin import Projection
 from jaxboson.trees import pytree, static
 
 
@@ -105,8 +109,13 @@ class FirstOrder(Treatment):
         for expansion in by_cause(lowered, grid, backend, all_channels):
             unitary = probe.finish(probe.collect(expansion.lossless))
             outputs = probe.finish(probe.collect(expansion.lossless + expansion.changes[0]))
-            solutions.append(Solution(outputs, expansion.projections, correction=outputs.values - unitary.values))
+            correction = outputs.values - unitary.values
+            solutions.append(Solution(outputs, expansion.projections, None, correction, expansion.uncertainty))
         return solutions
+
+    def suited(self, grid: Grid) -> Grid:
+        """No state is evolved after a jump, so a subspace that holds both φ and ψ will do."""
+        return grid.even() if self.integrates and grid.subspace and grid.subspace.holds_bras else super().suited(grid)
 
     def error(self, losses: Losses, evidence: Evidence) -> Array:
         """The next order. For an exponential its factor is ½, and the rest is a margin.
@@ -142,6 +151,7 @@ class Perturbation(NamedTuple):
     changes: Complex[Array, "causes P marks R"]
     """What each cause adds to it."""
     projections: Complex[Array, "P directions"]
+    uncertainty: Float[Array, " P"]
 
 
 def by_cause(
@@ -160,7 +170,12 @@ def by_cause(
     losses = [channels._replace(rates=channels.rates * cause).loss_matrix() for cause in causes]
     loss = Sparse(np.concatenate([part.source for part in losses], 1), join([part.weight for part in losses], 2))
     rates = channels.rates[:, None] * causes
-    integrand = Dissipation(*channels.compressed(), rates, loss, reader, probe.rank, probe.count)
+    integrand: Integrand = Dissipation(*channels.compressed(), rates, loss, reader, probe.rank, probe.count)
+    projection = grid.subspace and Projection.of(lowered.lossless, grid.subspace)
+    evolution: Callable[..., Evolution | ProjectedEvolution] = Evolution
+    if projection:
+        evolution = functools.partial(ProjectedEvolution, projection)
+        integrand = Lifted(projection.span.vectors[None], integrand)
 
     def read(z: Array) -> Array:
         return read_once(reader, z, backend)[:, 0, : probe.readings]
@@ -172,24 +187,30 @@ def by_cause(
         # A reading is quadratic in z, so this difference is exactly its change along −½⟨φ|L†L|ψ⟩.
         damping = [(read(z - lost[:, k] / 2) - read(z + lost[:, k] / 2))[:, None] / 2 for k in range(len(causes))]
         changes = join(damping) + gained[..., : probe.readings]
-        return Perturbation(read(z), changes, projections(psi, columns) / norm(kets))
+        uncertainty = projection.error(probe, kets, psi) if projection else np.zeros(1)
+        return Perturbation(read(z), changes, projections(psi, columns) / norm(kets), uncertainty)
 
     def across(equation: Equation) -> list[Perturbation]:
-        backward = Evolution(equation, grid, backend, bras.shape, backward=True)
+        backward = evolution(equation, grid, backend, bras.shape, backward=True)
         starts = [join([phi.final, kets], 2) for phi in backward(bras)]
-        forward = Evolution(equation, grid, backend, starts[0].shape, integrand=integrand, nodes="quadrature")
+        forward = evolution(equation, grid, backend, starts[0].shape, integrand=integrand, nodes="quadrature")
         return list(map(at_the_end, forward.resume(starts)))
 
     def until_mark(mark: Array) -> list[Perturbation]:
-        if not probe.series:
+        if projection or not probe.series:  # a subspace is read at the end alone
             return across(lowered.lossless)
         timeline = lowered.timeline
         return across(lowered.lossless.replace(timeline=timeline.between(0, take(timeline.marks, mark[None]))))
 
     marks = np.arange(max(probe.marks.shape[1], 1))
     return [
-        Perturbation(lossless.swapaxes(0, 1), changes.transpose(2, 1, 0, 3), projected.sum(0) / len(marks) ** 0.5)
-        for lossless, changes, projected in each(until_mark, marks, backend.traced)
+        Perturbation(
+            by_mark.lossless.swapaxes(0, 1),
+            by_mark.changes.transpose(2, 1, 0, 3),
+            by_mark.projections.sum(0) / len(marks) ** 0.5,
+            by_mark.uncertainty.max(0),
+        )
+        for by_mark in each(until_mark, marks, backend.traced)
     ]
 
 

@@ -10,11 +10,15 @@ from jaxboson.solver.device.layout import Backend
 from jaxboson.solver.equations.sizes import Sizes
 from jaxboson.solver.loss.lowered import Lowered, chunked, evolve_probe, norm, projections
 from jaxboson.solver.loss.treatment import COPIES, Evidence, Losses, Solution, Treatment
+from jaxboson.solver.readings.interfaces import Reader
 from jaxboson.solver.readings.occupancy import Occupancy
 from jaxboson.solver.readings.probe import Probe
 from jaxboson.solver.readings.readers import read_once
 from jaxboson.solver.steps.costs import entry_operations
+from jaxboson.solver.steps.evolution import Evolved
 from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.subspace.evolution import MeanDensity, ProjectedEvolution
+from jaxboson.solver.subspace.galerkin import Projection
 
 
 class _Chunk(NamedTuple):
@@ -26,6 +30,7 @@ class _Chunk(NamedTuple):
     occupancy: Array
     weight: Array
     """Their squared norm at the start."""
+    uncertainty: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,26 +62,35 @@ class NoJump(Treatment):
         kets = probe.kets(columns) * real
         start_norm = norm(kets)
         groups = columns[:: probe.members] // probe.members
-        copies = evolve_probe(
-            lowered.damped,
-            probe,
-            grid,
-            backend,
-            kets,
-            probe.kick,
-            readers=(probe.ket_reader(groups),) if probe.separable else (),
-            integrand=Occupancy(False, start_norm if self.normalised else None),
-            nodes="steps" if lowered.channels.rates.size else "ends",  # the probability of a jump needs every step
-        )
+        readers = (probe.ket_reader(groups),) if probe.separable else ()
+        if grid.subspace and not self.normalised:
+            copies, errors = _in_subspace(lowered, grid, backend, kets, readers)
+        else:
+            copies = evolve_probe(
+                lowered.damped,
+                probe,
+                grid,
+                backend,
+                kets,
+                probe.kick,
+                readers=readers,
+                integrand=Occupancy(False, start_norm if self.normalised else None),
+                nodes="steps" if lowered.channels.rates.size else "ends",  # the probability of a jump needs every step
+            )
+            errors = [np.zeros(1)] * len(copies)
         return [
             _Chunk(
                 kept=evolved.readings[0] if probe.separable else evolved.final,
                 projections=projections(evolved.final, columns),
                 occupancy=evolved.totals[:, : lowered.basis.size],
                 weight=start_norm**2,
+                uncertainty=error,
             )
-            for evolved in copies
+            for evolved, error in zip(copies, errors, strict=True)
         ]
+
+    def suited(self, grid: Grid) -> Grid:
+        return grid
 
     def error(self, losses: Losses, evidence: Evidence) -> Array:
         return losses.bound
@@ -96,6 +110,20 @@ class NoJump(Treatment):
         return self._equal_chunks(probe.count // members, members, vectors // members)
 
 
+def _in_subspace(
+    lowered: Lowered, grid: Grid, backend: Backend, kets: Array, readers: tuple[Reader, ...]
+) -> tuple[list[Evolved], list[Array]]:
+    """Each copy, and its error."""
+    assert grid.subspace
+    projection = Projection.of(lowered.lossless, grid.subspace)
+    evolution = ProjectedEvolution(projection, lowered.damped, grid, backend, kets.shape, integrand=MeanDensity())
+    copies = []
+    for final, _, density in evolution(kets):
+        readings = tuple(read_once(reader, final, backend) for reader in readers)
+        copies.append(Evolved(final, readings, MeanDensity.occupancy(projection, density)))
+    return copies, [projection.error(lowered.probe, kets, evolved.final) for evolved in copies]
+
+
 def _solution(lowered: Lowered, backend: Backend, chunks: _Chunk) -> Solution:
     """From all chunks, along a leading axis."""
     probe = lowered.probe
@@ -107,4 +135,5 @@ def _solution(lowered: Lowered, backend: Backend, chunks: _Chunk) -> Solution:
         reading = read_once(probe.ket_reader(np.zeros(1, int)), final, backend)
     weight = chunks.weight.sum(0)
     outputs = probe.finish(probe.collect(reading))
-    return Solution(outputs, chunks.projections.sum(0) / weight**0.5, chunks.occupancy.sum(0) / weight)
+    projected = chunks.projections.sum(0) / weight**0.5
+    return Solution(outputs, projected, chunks.occupancy.sum(0) / weight, uncertainty=chunks.uncertainty.max(0))

@@ -32,7 +32,7 @@ class Solution(NamedTuple):
     correction: Array = None
     """The part of the values from which `Treatment.error` follows: a first-order term, or a standard error."""
     uncertainty: Array = 0.0
-    """[P]: how far a steady state may be from the true one, in norm."""
+    """[P]: how far a steady state, or a ket in a subspace, may be from the true one, in norm."""
     discarded: Array = 0.0
     """[P]: the weight that a cut to low rank has thrown away."""
 
@@ -122,7 +122,8 @@ class Treatment(abc.ABC):
 
     def suited(self, grid: Grid) -> Grid:
         """The nearest grid that it can be run on."""
-        return grid.even() if self.integrates else grid
+        bare = grid.with_subspace(None)
+        return bare.even() if self.integrates else bare
 
     # Its error
 

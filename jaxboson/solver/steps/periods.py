@@ -126,5 +126,5 @@ def operations(equation: Equation, points: int, periods: np.ndarray, steps: np.n
     entries = points * rows**2
     stepping = 2 * steps * step_operations(equation, entries)
     each_product = STEP_OPERATIONS + entries * rows / 3  # a dense one does three operations in the time of one
-    evolutions = 2 * EVOLUTION_OPERATIONS / max(np.count_nonzero(periods), 1)  # all pieces share them
+    evolutions = 2 * EVOLUTION_OPERATIONS / max(int(np.count_nonzero(periods)), 1)  # all pieces share them
     return stepping + 2 * np.log2(2 * periods.clip(1)) * each_product + evolutions
