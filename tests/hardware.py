@@ -135,6 +135,30 @@ def circuit(rng):
     return jb.Experiment(model, task, duration=duration + 1, tolerance=10 ** rng.uniform(-5, -3)), truth
 
 
+def coupler(rng):
+    """A circuit that a flux pulse of any speed tunes towards or through two others, between their dressed states."""
+    tuned = jb.Mode("c", ej=rng.uniform(30, 38), ec=0.18, asymmetry=0.1, flux=rng.uniform(0.05, 0.12))
+    qubits = [jb.Mode(name, ej=rng.uniform(13, 17), ec=0.22) for name in "ab"]
+    couplings = [jb.Coupling((name, "c"), rng.uniform(0.04, 0.11), counter_rotating=True) for name in "ab"]
+    duration = rng.uniform(8, 20)
+    shape, more = [
+        ("flattop", {"rise": duration / 2 * 10 ** rng.uniform(-0.7, 0)}),
+        ("cosine", {}),
+        ("spline", {"samples": rng.uniform(0.5, 1, 4)}),
+    ][rng.integers(3)]
+    pulse = jb.Pulse("c", shape, duration, rng.uniform(0.1, 0.23), kind="flux", **more)
+    model = jb.Network([qubits[0], tuned, qubits[1]], couplings, [pulse])
+
+    levels = [6, 11, 6]
+    idle, terms = circuits(model, levels)
+    states = dressed_basis(idle, levels, [(k, 0, l) for k, l in np.ndindex(2, 2)])[0]
+    start = qutip.Qobj(states[:, 2] + states[:, 3], dims=[levels, [1]]).unit()
+    populations = abs(states.T @ evolved(model, idle, terms, start, duration).full()) ** 2
+    observables = ["proj(a, 1)*proj(c, 0)*proj(b, 0)", "proj(a, 1)*proj(c, 0)*proj(b, 1)"]
+    task = jb.Expect(observables, state={"a": 1, "b": "+"}, basis="dressed")
+    return jb.Experiment(model, task, tolerance=10 ** rng.uniform(-4.5, -3)), populations[2:]
+
+
 def line(rng):
     """A drive and a detuning of any shapes, through lines that settle in 0.3 ns to 10 µs and leak to a neighbour."""
     modes = [jb.Mode(name, 5 + rng.uniform(-0.05, 0.05), levels=2) for name in "ab"]

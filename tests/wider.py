@@ -302,7 +302,7 @@ def carrier(rng):
 
 FAMILIES = {f.__name__: f for f in (system, resonator, function, sequence, readout, bistable, spectators)}
 FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise, stiff, chain, plateau, generous)}
-FAMILIES |= {f.__name__: f for f in (two_tones, carrier)}
+FAMILIES |= {f.__name__: f for f in (two_tones, carrier, hardware.coupler)}
 
 
 def draw(family, seed):

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxboson.planning.answer import Answer
 from jaxboson.planning.request import AFFORDABLE, Request
+from jaxboson.planning.steps import subspace
 from jaxboson.planning.steps.prediction import CHEAP_RUN, coarsest_grid, likely_grid
 from jaxboson.planning.trial import GRIDS, Trial
 from jaxboson.solver.equations.tables import constant_table
@@ -71,7 +72,7 @@ class Pilot:
         if self.losses.weak and not self.judge.keeps_jumps:
             chances = [pilot._losses(run).probability for pilot, run in ((self, ours), (other, theirs))]
             gap = gap + abs(chances[0] - chances[1]) * ours.scales.typical
-        return float(gap.max())
+        return float(gap.max()) + (theirs.uncertainty if other.grid.subspace else 0)
 
     @functools.cached_property
     def losses(self) -> Losses:
@@ -142,11 +143,18 @@ def run_pilot(trial: Trial, final: bool, earlier: Pilot | None = None) -> Pilot:
     coarsest = coarsest_grid(sketch)
 
     def by(judge: Treatment) -> Pilot:
+        if judge == sketch.kets:
+            reduced = subspace.with_subspace(sketch, coarsest)
+            if reduced.subspace and (pilot := on(reduced, judge)).answer.uncertainty <= subspace.allowed(sketch):
+                return pilot
+        return on(coarsest, judge)
+
+    def on(coarsest: Grid, judge: Treatment) -> Pilot:
         backward = judge.facing(sketch.lowered.probe).backward
         treatment = NoJump(normalised=True, forward=True) if backward else judge
         grid = coarsest
         may_answer = judge.exact or not sketch.sizes.channels
-        cheap = GRIDS * sketch.operations(judge, coarsest.steps) <= CHEAP_RUN
+        cheap = coarsest.subspace or GRIDS * sketch.operations(judge, coarsest.steps) <= CHEAP_RUN
         if judge.doubles and (final or (may_answer and cheap)):
             grid = likely_grid(sketch, judge, coarsest)
             sketch.run_with_half_steps(treatment, grid)

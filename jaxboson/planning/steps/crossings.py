@@ -98,7 +98,7 @@ def _crossing_periods(
     if waits.flat is None or not periods.any():
         return never
     steps = -(-counts // periods.clip(1))
-    kept = np.count_nonzero(periods) + (steps[periods > 0].max() if waits.reused else 1)  # for a gradient
+    kept = int(np.count_nonzero(periods)) + (steps[periods > 0].max() if waits.reused else 1)  # for a gradient
     if not waits.affords(_BYTES_PER_ENTRY * kept * waits.points * len(waits.flat.charge) ** 2):
         return never
     return np.where(periods > 0, GRIDS * periodic.operations(waits.flat, waits.points, periods, steps), never)
