@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxboson.algebra import monomial as mono
+from jaxboson.algebra.bands import is_band
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.model.terms import numbered
 from jaxboson.solver.device.kernel import dealt, pack
@@ -81,7 +82,9 @@ class _Operator(NamedTuple):
 
 
 def without_levels(monomial: Monomial) -> Hashable:
-    """What all transitions have in common that shift the levels alike."""
+    """What all transitions have in common that shift the levels alike. They act on different states; bands may not."""
+    if is_band(monomial):
+        return monomial
     return tuple((factor.mode, factor.k - factor.l) if factor.transition else factor for factor in monomial)
 
 
