@@ -23,6 +23,7 @@ WIDER = {
     "coupler": 30,
     "two_tones": 20,
     "carrier": 60,
+    "entries": 40,
     "line": 40,
     "noise": 40,
     "stiff": 40,

@@ -300,9 +300,28 @@ def carrier(rng):
     return jb.Experiment(jb.from_qutip(hamiltonian, jumps), task, tolerance=10 ** rng.uniform(-7, -3)), truth
 
 
+def entries(rng):
+    """Matrices with complex entries anywhere: in H, in two drives, in the jumps and in the observable."""
+    dims = [[5], [14], [3, 2], [2, 3, 3]][rng.integers(4)]
+    size = math.prod(dims)
+
+    def matrix():
+        kept = rng.random((size, size)) < rng.choice([0.1, 1])
+        return qutip.Qobj(kept * (rng.normal(size=(size, size, 2)) @ [1, 1j]) / size**0.5, dims=[dims, dims])
+
+    idle, real, turning, observable = (matrix() for _ in range(4))
+    hamiltonian = [idle + idle.dag(), [real + real.dag(), np.sin]]
+    hamiltonian += [[turning, lambda t: np.exp(2j * t)], [turning.dag(), lambda t: np.exp(-2j * t)]]
+    jumps = [10 ** rng.uniform(-2, -0.3) * matrix() for _ in range(rng.integers(3))]
+    times = np.linspace(0, rng.uniform(2, 8), 3)
+    truth = qutip.mesolve(hamiltonian, qutip.basis(dims), times, jumps, e_ops=[observable], options=EXACT).expect
+    task = jb.Expect([observable], state=qutip.basis(dims), times=times)
+    return jb.Experiment(jb.from_qutip(hamiltonian, jumps), task, tolerance=10 ** rng.uniform(-6, -3)), truth
+
+
 FAMILIES = {f.__name__: f for f in (system, resonator, function, sequence, readout, bistable, spectators)}
 FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise, stiff, chain, plateau, generous)}
-FAMILIES |= {f.__name__: f for f in (two_tones, carrier, hardware.coupler)}
+FAMILIES |= {f.__name__: f for f in (two_tones, carrier, hardware.coupler, entries)}
 
 
 def draw(family, seed):

@@ -124,8 +124,8 @@ def _pumped_modes(structure: Structure) -> frozenset[str]:
     shifts = [dict(mono.shift(term)) for term in terms]
     # Between jumps L†L acts too: a² − 4 has no a†, and its L†L has.
     for jump in structure.jumps:
-        for left, right in itertools.permutations([dict(mono.shift(term)) for term in jump], 2):
-            shifts.append({mode: right.get(mode, 0) - left.get(mode, 0) for mode in left | right})
+        if len(set(map(mono.gain, jump))) > 1:
+            shifts.append({mode: 1 for term in jump for mode, _ in mono.shift(term)})
     return frozenset(mode for shift in shifts if sum(shift.values()) > 0 for mode in shift)
 
 

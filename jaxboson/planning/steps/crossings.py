@@ -120,7 +120,7 @@ def _described(trial: Trial, treatment: Treatment, constant: Bool[np.ndarray, " 
     each_step = trial.step_operations(treatment)
 
     flat = None
-    if trial.basis.size ** (2 if mixed else 1) <= _MOST_ROWS:
+    if trial.basis.size ** (2 if mixed else 1) <= _MOST_ROWS and trial.sizes.flattens:
         flat = master_equation(lowered.asking(probe), flat=True).equation if mixed else lowered.lossless
         # Without drives, a matrix has few entries that can be filled.
         each_step = min(each_step, step_operations(flat, request.points * len(flat.charge) * columns))

@@ -1,6 +1,7 @@
 """The one kernel: a sparse matrix, stored as a fixed number of slots per row (the ELL format), times a state."""
 
 import functools
+from collections.abc import Sequence
 from types import EllipsisType
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Inexact, Int
+from jaxtyping import Complex, Float, Inexact, Int
 
+from jaxboson import compiler
 from jaxboson.numerics import Array, dot, join, namespace, take
 
 UNROLLED = 24
@@ -38,6 +40,24 @@ class Sandwich(NamedTuple):
     rows: Int[Array, "k D"]
     columns: Int[Array, "k D"]
     weight: Inexact[Array, "P k D D"]
+
+
+class Factored(NamedTuple):
+    """Σ rate·LρL† for some sparse L, each of which is applied twice."""
+
+    source: Int[Array, "jumps slots D"]
+    weight: Inexact[Array, "P jumps slots D"]
+    rates: Float[Array, "P jumps"]
+
+    @classmethod
+    def of(cls, matrices: Sequence[Sparse], rates: Array) -> "Factored":
+        slots = max(len(matrix.source) for matrix in matrices)
+        padded = [with_slots(matrix, slots) for matrix in matrices]
+        return cls(np.stack([m.source for m in padded]), join([m.weight[:, None] for m in padded]), rates)
+
+    def matrices(self) -> list[Sparse]:
+        """On the host."""
+        return [Sparse(source, self.weight[:, k]) for k, source in enumerate(self.source)]
 
 
 def apply(
@@ -87,6 +107,20 @@ def apply_sandwich(jumps: Sandwich, rho: Complex[jax.Array, "D D P"]) -> Complex
         return total + scale(jump.weight, entries), None
 
     return lax.scan(add, jnp.zeros_like(rho), jumps, unroll=UNROLLED)[0]
+
+
+def apply_factored(jumps: Factored, rho: Complex[jax.Array, "D D P"]) -> Complex[jax.Array, "D D P"]:
+    """As the adjoint of L·(Lρ)†."""
+
+    def adjoint_of_product(matrix: Sparse, y: jax.Array) -> jax.Array:
+        return apply(matrix, y).swapaxes(0, 1).conj()
+
+    def add(total: jax.Array, jump: Factored) -> tuple[jax.Array, None]:
+        matrix = Sparse(jump.source, jump.weight)
+        half = compiler.apart(adjoint_of_product, matrix, rho)  # or else it is computed anew for each slot
+        return total + scale(jump.rates[None, None], adjoint_of_product(matrix, half)), None
+
+    return lax.scan(add, jnp.zeros_like(rho), jumps)[0]
 
 
 def product(left: Complex[Array, "... i k _"], right: Complex[Array, "... k j _"]) -> Complex[Array, "... i j P"]:
@@ -142,6 +176,12 @@ def beside(*matrices: Sparse) -> Sparse:
     """The sum, with the slots of all."""
     source = np.concatenate([matrix.source for matrix in matrices])
     return Sparse(source, join([matrix.weight for matrix in matrices]))
+
+
+def with_slots(matrix: Sparse, slots: int) -> Sparse:
+    """With empty ones added."""
+    empty = np.full((slots - len(matrix.source), matrix.source.shape[1]), -1)
+    return beside(matrix, Sparse(empty, np.zeros((1, *empty.shape))))
 
 
 def rearranged(matrix: Sparse, rows: np.ndarray, columns: np.ndarray, size: int, keep_slots: bool = False) -> Sparse:

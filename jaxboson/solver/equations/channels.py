@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from jaxboson.algebra import monomial as mono
-from jaxboson.algebra.monomial import Monomial
 from jaxboson.model.terms import Terms, numbered
 from jaxboson.numerics import Array, dot, squared, take
-from jaxboson.solver.device.kernel import Sparse, beside, dealt, pack
+from jaxboson.solver.device.kernel import Factored, Sparse, beside, dealt, pack
 from jaxboson.solver.equations.tables import rows_of
+from jaxboson.solver.equations.wide_jumps import Operators, WideJump, widths
 from jaxboson.solver.states.basis import Basis
 from jaxboson.trees import remembered
 
-Operators = tuple[tuple[Monomial, ...], ...]
+_MOST_FLAT_SLOTS = 200
+"""For the wide jumps, in an equation for the vector of ρ's entries."""
 
 
 class _Products(NamedTuple):
@@ -41,6 +42,12 @@ class Jumps:
         self.pairs = pairs(operators)
         self.target, self.element = basis.act(self.monomials)
         """[terms, D]: where each takes a state, and with what matrix element. These are the rows of L†."""
+        self.wide = {
+            channel: WideJump(np.flatnonzero(self.channel == channel), self.target, self.element)
+            for channel in widths(operators)
+        }
+        """By channel, the jumps that have no `pairs`."""
+        self.flattens = flattens(operators, basis.size)
 
     @functools.cached_property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -79,10 +86,17 @@ class Jumps:
 def pairs(operators: Operators) -> dict[tuple, list[tuple[int, int]]]:
     """The pairs of one channel's terms, by their two shifts. A mode's resolved jumps all move ρ alike."""
     found = defaultdict(list)
-    for operator in numbered(operators):
+    for channel, operator in enumerate(numbered(operators)):
+        if channel in widths(operators):
+            continue
         for (s, left), (t, right) in itertools.product(operator, repeat=2):
             found[mono.shift(left), mono.shift(right)].append((s, t))
     return dict(found)
+
+
+def flattens(operators: Operators, size: int) -> bool:
+    """Whether the master equation may be written out as one sparse matrix, which has the square of a jump's entries."""
+    return sum(min(width, size) ** 2 for width in widths(operators).values()) <= _MOST_FLAT_SLOTS
 
 
 jump_tables = remembered(Jumps)
@@ -98,7 +112,27 @@ class Channels(NamedTuple):
         on = self.table.diagonal_products
         off = self.table.other_products
         diagonal = dot(self._strength(on.t, on.s).real, on.unit)
-        return diagonal, Sparse(off.source, self._strength(off.t, off.s)[..., None] * off.unit)
+        rest = Sparse(off.source, self._strength(off.t, off.s)[..., None] * off.unit)
+        for channel, jump in self.table.wide.items():
+            source, weight = jump.square(self.coefficients)
+            weight = self.rates[:, channel, None, None] * weight
+            on_diagonal = source == np.arange(source.shape[1])
+            diagonal = diagonal + (weight.real * on_diagonal).sum(1)
+            rest = beside(rest, Sparse(np.where(on_diagonal, -1, source), weight * ~on_diagonal))
+        return diagonal, rest
+
+    def wide_norms(self) -> dict[int, Float[Array, " P"]]:
+        """A bound on the norm of each wide L, by Gershgorin's theorem. The sum over its terms would be far larger."""
+        squares = {channel: jump.square(self.coefficients) for channel, jump in self.table.wide.items()}
+        return {channel: abs(square.weight).sum(1).max(1) ** 0.5 for channel, square in squares.items()}
+
+    def factored(self, adjoint: bool) -> Factored | None:
+        """The wide jumps, or their adjoints."""
+        wide = self.table.wide
+        if not wide:
+            return None
+        matrices = [(jump.adjoint if adjoint else jump.matrix)(self.coefficients) for jump in wide.values()]
+        return Factored.of(matrices, take(self.rates, np.array(list(wide))))
 
     def loss_matrix(self) -> Sparse:
         diagonal, rest = self.loss()
@@ -140,7 +174,7 @@ class Channels(NamedTuple):
     def sandwich(self, adjoint: bool) -> tuple[np.ndarray, np.ndarray, Array, Array]:
         """Σ rate·LρL†, or L†ρL, as Σ_k (Σ_m left[k, m, i]·right[k, m, j])·ρ[rows[k, i], columns[k, j]].
 
-        Returns rows, columns, left (which leads with P) and right.
+        Returns rows, columns, left (which leads with P) and right. It leaves out the wide jumps.
         """
         source, unit = (self.table.target, self.table.element) if adjoint else self.table.rows
         groups = list(self.table.pairs.values())

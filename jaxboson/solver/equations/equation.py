@@ -12,7 +12,7 @@ from jaxboson.algebra.monomial import Monomial
 from jaxboson.model.terms import Structure, Terms
 from jaxboson.numerics import Array, dot, join, namespace, pad, take
 from jaxboson.solver.device import kernel
-from jaxboson.solver.device.kernel import Sandwich, Sparse, beside
+from jaxboson.solver.device.kernel import Factored, Sandwich, Sparse, beside, with_slots
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations import tables
 from jaxboson.solver.equations.channels import Channels
@@ -36,6 +36,8 @@ class Generator(NamedTuple):
     """It may leave out the last rows."""
     jumps: Sandwich | None = None
     """Given for matrices, on which the rest acts from both sides."""
+    wide_jumps: Factored | None = None
+    """They add to those."""
     dense: Complex[Array, "P slots+1 D D"] | None = None
     """In a subspace it takes the place of `driven`, and its last matrix that of `fixed`."""
 
@@ -64,6 +66,7 @@ class Equation(Remembering):
     def points(self) -> int:
         generator = self.generator
         weights = [matrix.weight for matrix in (generator.fixed, generator.driven, generator.jumps) if matrix]
+        weights += generator.wide_jumps[1:] if generator.wide_jumps else []
         weights += [] if generator.dense is None else [generator.dense]
         tables = generator.diagonal, *weights, self.drives, self.fluxes, self.timeline.edges, *self.timeline.tones
         return max(map(len, tables))
@@ -117,7 +120,7 @@ def stacked(upper: Equation, lower: Generator, feed: Sparse | None = None) -> Eq
 
     def blocks(above: Sparse, below: Sparse) -> Sparse:
         slots = max(len(above.source), len(below.source))
-        above, below = (_with_slots(matrix, slots) for matrix in (above, below))
+        above, below = (with_slots(matrix, slots) for matrix in (above, below))
         source = np.concatenate([above.source, np.where(below.source < 0, -1, below.source + size)], 1)
         return Sparse(source, join([above.weight, below.weight], 2))
 
@@ -134,11 +137,6 @@ def stacked(upper: Equation, lower: Generator, feed: Sparse | None = None) -> Eq
         driven=blocks(driven, lower.driven),
     )
     return upper.replace(generator=both, charge=np.zeros(2 * size, int))
-
-
-def _with_slots(matrix: Sparse, slots: int) -> Sparse:
-    empty = np.full((slots - len(matrix.source), matrix.source.shape[1]), -1)
-    return beside(matrix, Sparse(empty, np.zeros((1, *empty.shape))))
 
 
 def tone_coefficients(
@@ -204,6 +202,10 @@ def on_device(generator: Generator, layout: Layout, bands: bool = False) -> Gene
     if generator.jumps:
         rows, columns, weight = generator.jumps
         jumps = Sandwich(fit(rows.clip(0), "k D"), fit(columns.clip(0), "k D"), fit(weight, "P k D D"))
+    wide_jumps = None
+    if generator.wide_jumps:
+        source, weight, rates = generator.wide_jumps
+        wide_jumps = Factored(fit(source.clip(0), "0 0 D"), fit(weight, "P 0 0 D"), fit(rates, "P 0"))
     # In a shared program all that might be complex is.
     return Generator(
         diagonal=fit(generator.diagonal, "P D", complex_=layout.shared),
@@ -211,5 +213,6 @@ def on_device(generator: Generator, layout: Layout, bands: bool = False) -> Gene
         fixed=sparse(generator.fixed, "couplings", complex_=layout.shared),
         driven=sparse(generator.driven, "slots", complex_=False),
         jumps=jumps,
+        wide_jumps=wide_jumps,
         dense=None if generator.dense is None else fit(generator.dense, "P 0 D D", complex_=True),
     )

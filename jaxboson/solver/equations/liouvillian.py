@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxboson.numerics import Array, dot, join, namespace, take
-from jaxboson.solver.device.kernel import Sandwich, Sparse, beside, rearranged
+from jaxboson.solver.device.kernel import Factored, Sandwich, Sparse, beside, rearranged
 from jaxboson.solver.equations.channels import Channels
 from jaxboson.solver.equations.equation import Equation, Generator, damped
 
@@ -12,7 +12,7 @@ from jaxboson.solver.equations.equation import Equation, Generator, damped
 def on_matrices(lossless: Equation, channels: Channels, backward: bool) -> Equation:
     """ρ, or on the way back an operator under the adjoint equation."""
     equation = damped(lossless, channels, backward)
-    generator = equation.generator._replace(jumps=sandwich(channels, backward))
+    generator = equation.generator._replace(jumps=sandwich(channels, backward), wide_jumps=_wide(channels, backward))
     return equation.replace(generator=generator, mixed=True)
 
 
@@ -24,7 +24,7 @@ def on_entries(
     The rates of the `varying` channels are multiplied by twice the real part of their drive's tones.
     """
     diagonal, flux, fixed, driven, *_ = damped(lossless, channels, backward).generator
-    jumps = _flattened(sandwich(channels, backward))
+    jumps = _flattened(channels, backward)
     extra = [_used(dissipator(part, backward)) for part, _ in varying]
     generator = Generator(
         _entries(diagonal[:, :, None] - diagonal[:, None].conj()),
@@ -46,11 +46,17 @@ def sandwich(channels: Channels, backward: bool) -> Sandwich:
     return Sandwich(rows, columns, (-1 if backward else 1) * dot(left.swapaxes(2, 3), right[None]))
 
 
+def _wide(channels: Channels, backward: bool) -> Factored | None:
+    """The same for the jumps that it leaves out."""
+    jumps = channels.factored(backward)
+    return jumps._replace(rates=-jumps.rates) if jumps and backward else jumps
+
+
 def dissipator(channels: Channels, backward: bool) -> Sparse:
     """All of 𝒟, on the vector of entries."""
     loss = _both_sides(channels.loss_matrix(), 1)
     half = 0.5 if backward else -0.5
-    return beside(_flattened(sandwich(channels, backward)), Sparse(loss.source, half * loss.weight))
+    return beside(_flattened(channels, backward), Sparse(loss.source, half * loss.weight))
 
 
 def restricted(
@@ -83,8 +89,17 @@ def restricted(
     return equation.replace(generator=generator, charge=equation.charge[rows]), place[:-1]
 
 
-def _flattened(jumps: Sandwich) -> Sparse:
-    return Sparse(_places(jumps.rows[:, :, None], jumps.columns[:, None]), _entries(jumps.weight))
+def _flattened(channels: Channels, backward: bool) -> Sparse:
+    """Σ rate·LρL† of all jumps."""
+    rows, columns, weight = sandwich(channels, backward)
+    parts = [Sparse(_places(rows[:, :, None], columns[:, None]), _entries(weight))]
+    if wide := _wide(channels, backward):
+        for k, (source, entries) in enumerate(wide.matrices()):
+            s, t = np.indices((len(source),) * 2).reshape(2, -1)
+            products = take(entries, s)[..., None] * take(entries, t)[:, :, None].conj()
+            places = _places(source[s, :, None], source[t, None])
+            parts.append(Sparse(places, wide.rates[:, k, None, None] * _entries(products)))
+    return beside(*parts)
 
 
 def _used(matrix: Sparse) -> Sparse:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxboson.algebra import monomial as mono
 from jaxboson.model.terms import Structure
-from jaxboson.solver.equations import channels, tables
+from jaxboson.solver.equations import channels, tables, wide_jumps
 from jaxboson.solver.states.basis import Basis
 
 
@@ -15,7 +15,8 @@ class Sizes(NamedTuple):
     """Off-diagonal entries in a row of H."""
     channels: int
     pairs: int
-    """Distinct ways in which the jumps move a matrix."""
+    """Distinct ways in which the jumps move a matrix. A wide one counts as its entries in a row of L, L† and L†L."""
+    flattens: bool
     tables: int
     """Bytes."""
 
@@ -30,5 +31,8 @@ class Sizes(NamedTuple):
         terms = sum(map(len, structure.jumps))
         # Listing a basis and lowering on it take some 80 numbers for each state, whatever the model.
         columns = len(basis.modes) + len(structure.constant) + 5 * slots + 3 * terms + 80
-        pairs = len(channels.pairs(structure.jumps))
-        return cls(basis, basis.size, slots, len(structure.labels), pairs, 8 * columns * basis.size)
+        widths = [min(width, basis.size) for width in wide_jumps.widths(structure.jumps).values()]
+        columns += 12 * sum(width**2 for width in widths)  # for the products that make up L†L
+        pairs = len(channels.pairs(structure.jumps)) + 3 * sum(widths)
+        flattens = channels.flattens(structure.jumps, basis.size)
+        return cls(basis, basis.size, slots, len(structure.labels), pairs, flattens, 8 * columns * basis.size)

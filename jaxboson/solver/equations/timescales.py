@@ -12,8 +12,10 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.model.terms import Structure, Terms
 from jaxboson.numerics import Array, dot, join, namespace, segment_max, take
 from jaxboson.solver.equations import tables
+from jaxboson.solver.equations.channels import bind_channels
 from jaxboson.solver.equations.equation import tone_coefficients
 from jaxboson.solver.equations.timeline import Timeline
+from jaxboson.solver.equations.wide_jumps import widths
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.states.monomials import on_modes
 from jaxboson.trees import remembered
@@ -148,7 +150,8 @@ def time_scales(terms: Terms, timeline: Timeline, basis: Basis) -> TimeScales:
     if structure.jumps:
         # LρL† turns only at the differences between one channel's lines.
         widest = xp.maximum(widest, (high - low)[..., first_jump:].max(2))
-        strength = strength + _fastest_loss(terms, timeline, lines, (off_diagonal + on_diagonal)[:, first_jump:])
+        norms = _with_wide_norms(terms, basis, (off_diagonal + on_diagonal)[:, first_jump:])
+        strength = strength + _fastest_loss(terms, timeline, lines, norms)
 
     fastest = 2 * math.pi * widest + swing + envelope + strength
     density = (strength * fastest**4 + flux * (envelope / 4) ** 4) ** 0.2
@@ -161,6 +164,13 @@ def _norms(terms: Terms, lines: _Lines) -> tuple[Float[Array, "P operators"], Fl
     both = dot(lines.term_runs.largest(sizes), lines.owners)
     count = len(lines.starts)
     return both[:, :count], both[:, count:]
+
+
+def _with_wide_norms(terms: Terms, basis: Basis, norms: Float[Array, "P C"]) -> Float[Array, "P C"]:
+    if not widths(terms.structure.jumps):
+        return norms
+    better = bind_channels(terms, basis).wide_norms()
+    return join([better.get(channel, norm)[:, None] for channel, norm in enumerate(norms.T)])
 
 
 def _fastest_loss(terms: Terms, timeline: Timeline, lines: _Lines, norms: Float[Array, "P C"]) -> Array:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Inexact, Int
 
-from jaxboson.numerics import Array, join, pad
-from jaxboson.solver.device.kernel import Sparse, gather
+from jaxboson.numerics import Array, join, pad, squared
+from jaxboson.solver.device.kernel import Sparse, beside, gather
 from jaxboson.solver.device.layout import Backend, Layout, State
 from jaxboson.solver.equations.equation import Generator, stacked
 from jaxboson.solver.equations.sizes import Sizes
@@ -71,6 +71,9 @@ class Diagonal(Treatment):
         between_populations = rows == others
         sign = -1j if probe.backward else 1j
         inflow = Sparse(np.where(between_populations, rows, -1), sign * rates * between_populations)
+        if wide := lowered.channels.factored(probe.backward):
+            for k, (source, weight) in enumerate(wide.matrices()):
+                inflow = beside(inflow, Sparse(source, sign * wide.rates[:, k, None, None] * squared(weight)))
         undriven = Sparse(vectors.driven.source[:0], vectors.driven.weight[:, :0])
         rate_equation = Generator(2j * vectors.diagonal.imag, 0 * vectors.flux, inflow, undriven)
 

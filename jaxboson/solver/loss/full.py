@@ -46,7 +46,9 @@ class Full(Treatment):
         probe = lowered.probe
         size = lowered.basis.size
         short = size <= 2 * FLAT_STATES and probe.matrices == 1 and grid.steps < _SHORT_RUN
-        flat = short or bool(grid.periods.any() or (grid.exponential and grid.exponential.flat))
+        flat = (short and lowered.channels.table.flattens) or bool(
+            grid.periods.any() or (grid.exponential and grid.exponential.flat)
+        )
         equation, start, place = master_equation(lowered, flat)
         reader = lowered.once(("reader", equation), lambda: probe.matrix_reader(place))
         signal = probe.signal(1, place)
@@ -112,7 +114,7 @@ class Full(Treatment):
 
 def master_equation(lowered: Lowered, flat: bool) -> MasterEquation:
     """On matrices, or on the vector of their entries where that is needed or cheaper."""
-    flat = flat or lowered.basis.size <= FLAT_STATES
+    flat = flat or (lowered.basis.size <= FLAT_STATES and lowered.channels.table.flattens)
     return lowered.once(("master equation", flat), lambda: _master_equation(lowered, flat))
 
 
@@ -126,7 +128,7 @@ def _master_equation(lowered: Lowered, flat: bool) -> MasterEquation:
 
     disturbed = len(lossless.generator.driven.source) or varying or probe.kicks
     few_entries = not disturbed and namespace(start) is np and bool(lossless.charge.any())
-    if not (flat or varying or (few_entries and size <= 12 * FLAT_STATES)):
+    if not (flat or varying or (few_entries and size <= 12 * FLAT_STATES and channels.table.flattens)):
         return MasterEquation(liouvillian.on_matrices(lossless, channels, probe.backward), start, place)
 
     equation = liouvillian.on_entries(lossless, channels, probe.backward, varying)

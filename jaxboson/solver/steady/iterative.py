@@ -9,8 +9,10 @@ from jax import lax
 from jax.scipy.sparse.linalg import gmres
 
 from jaxboson.numerics import Array, dagger, dot, frozen
-from jaxboson.solver.device.kernel import Sandwich, apply_sandwich, gather, scale
+from jaxboson.solver.device import kernel
+from jaxboson.solver.device.kernel import Factored, Sandwich, Sparse, gather, scale
 from jaxboson.solver.steady.constant import Constant, at_point
+from jaxboson.solver.steps import rk4
 
 RESTART = 100
 ROUGH = 1e-3
@@ -20,16 +22,20 @@ _MOST_RESTARTS = 20
 
 def solve(constant: Constant, w: Array, point: Array, shift: Array, rights: Array) -> tuple[Array, Array]:
     """(𝓛 + shift + rate·w·Tr)⁻¹ of these matrices, with relative residuals. All but the first are solved roughly."""
-    assert constant.generator.jumps
     source, elements = constant.sparse(point)
     k = jnp.zeros_like(w).at[source[:1], source].add(elements)
     rate = constant.rate[point]
-    jumps = constant.generator.jumps._replace(weight=at_point(constant.generator.jumps.weight, point)[..., None])
-    precondition = _secular(*jax.tree.map(frozen, (k, jumps, w, rate, shift)))
+    generator = constant.generator
+    assert generator.jumps
+    jumps = generator.jumps._replace(weight=at_point(generator.jumps.weight, point)[..., None])
+    wide = generator.wide_jumps
+    wide = wide and Factored(wide.source, *(at_point(table, point)[..., None] for table in wide[1:]))
+    generator = generator._replace(jumps=jumps, wide_jumps=wide)
+    precondition = _secular(*jax.tree.map(frozen, (k, jumps, wide, w, rate, shift)))
 
     def apply(z: Array) -> Array:
         rho = precondition(z)
-        jumped = apply_sandwich(jumps, rho[..., None])[..., 0]
+        jumped = rk4.jumped(generator, rho[..., None])[..., 0]
         return dot(k, rho) + dot(rho, dagger(k)) + jumped + shift * rho + scale(rate, w * rho.trace())
 
     def one(task: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -44,7 +50,9 @@ def solve(constant: Constant, w: Array, point: Array, shift: Array, rights: Arra
     return lax.map(one, (rights, np.array([accuracy, ROUGH][: len(rights)], rate.dtype)))
 
 
-def _secular(k: Array, jumps: Sandwich, w: Array, rate: Array, shift: Array) -> Callable[[Array], Array]:
+def _secular(
+    k: Array, jumps: Sandwich, wide: Factored | None, w: Array, rate: Array, shift: Array
+) -> Callable[[Array], Array]:
     """Nearly undoes 𝓛: between H's eigenstates each coherence decays alone, and populations obey rate equations."""
     _, vectors = jnp.linalg.eigh(1j * k)
 
@@ -57,7 +65,13 @@ def _secular(k: Array, jumps: Sandwich, w: Array, rate: Array, shift: Array) -> 
         size = jnp.sqrt(abs(jump.weight[..., 0].diagonal())) * is_one_term
         return dot(dagger(vectors), scale(size[:, None], gather(vectors, jump.rows)))
 
+    def elements_of_wide(jump: Factored) -> Array:
+        moved = kernel.apply(Sparse(jump.source, jump.weight), vectors[..., None])[..., 0]
+        return scale(jnp.sqrt(abs(jump.rates[0])), dot(dagger(vectors), moved))
+
     elements = lax.map(elements_of, jumps)
+    if wide:
+        elements = jnp.concatenate([elements, lax.map(elements_of_wide, wide)])
     decay = diagonal_of(k) - 1e-9 * rate.astype(k.dtype)  # a state may not decay at all
     staying = elements.diagonal(0, 1, 2)
     of_coherences = decay[:, None] + decay.conj()[None] + dot(staying.T, staying.conj()) + shift

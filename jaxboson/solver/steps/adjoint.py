@@ -23,10 +23,12 @@ from jaxboson.solver.steps.rk4 import Controls, Stages
 
 def transposed(generator: Generator) -> Generator:
     """Of a generator on the host."""
+    wide = generator.wide_jumps
     return generator._replace(
         fixed=kernel.transposed(generator.fixed),
         driven=kernel.transposed(generator.driven, keep_slots=True),
         jumps=generator.jumps and kernel.transposed_sandwich(generator.jumps),
+        wide_jumps=wide and kernel.Factored.of(list(map(kernel.transposed, wide.matrices())), wide.rates),
         dense=None if generator.dense is None else generator.dense.swapaxes(2, 3),
     )
 

@@ -3,6 +3,8 @@
 Costs are never measured in seconds, so a problem gets the same method on every machine.
 """
 
+import math
+
 from jaxboson.solver.equations.equation import Equation
 
 STEP_OPERATIONS = 5e3
@@ -29,4 +31,6 @@ def step_operations(equation: Equation, entries: int) -> float:
     slots = len(generator.fixed.source) + len(generator.driven.source)
     if generator.jumps:
         slots += len(generator.jumps.rows)
+    if generator.wide_jumps:
+        slots += 2 * math.prod(generator.wide_jumps.source.shape[:2])
     return STEP_OPERATIONS + entries * entry_operations(slots)

@@ -17,7 +17,16 @@ from jaxtyping import Complex, Float, Inexact, Int
 
 from jaxboson import compiler
 from jaxboson.numerics import Array, pad
-from jaxboson.solver.device.kernel import Sparse, apply, apply_sandwich, combined, gather, product, scale
+from jaxboson.solver.device.kernel import (
+    Sparse,
+    apply,
+    apply_factored,
+    apply_sandwich,
+    combined,
+    gather,
+    product,
+    scale,
+)
 from jaxboson.solver.device.layout import State
 from jaxboson.solver.equations.equation import Generator
 
@@ -126,7 +135,7 @@ def slope(generator: Generator, active: Array | None, drives: Complex[jax.Array,
         times_minus_i = lax.complex(moved.imag, -moved.real)
         if generator.jumps is None:
             return times_minus_i
-        return times_minus_i + scale(0.5, apply_sandwich(generator.jumps, vector))
+        return times_minus_i + scale(0.5, jumped(generator, vector))
 
     of_all = jax.vmap(of_one, in_axes=-2, out_axes=-2)
     if generator.jumps is None:
@@ -134,6 +143,13 @@ def slope(generator: Generator, active: Array | None, drives: Complex[jax.Array,
     # ρ is Hermitian, so ρH is the adjoint of Hρ and costs no second product. A CPU would fuse it in twice.
     half = compiler.apart(of_all, y)
     return half + half.swapaxes(0, 1).conj()
+
+
+def jumped(generator: Generator, rho: Complex[jax.Array, "D D P"]) -> Complex[jax.Array, "D D P"]:
+    """Σ rate·LρL†"""
+    assert generator.jumps
+    found = apply_sandwich(generator.jumps, rho)
+    return found + apply_factored(generator.wide_jumps, rho) if generator.wide_jumps else found
 
 
 def turns(generator: Generator, control: Controls) -> Inexact[jax.Array, "2 D _"]:

@@ -78,7 +78,10 @@ def _rates(channels: Channels) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0
     leaving, rest = channels.loss()
     radius = abs(rest.weight).sum(1)
-    arriving = channels.strengths() @ channels.table.rows[1] ** 2
+    wide = channels.wide_norms()
+    narrow = ~np.isin(channels.table.channel, list(wide))
+    arriving = (channels.strengths() * narrow) @ channels.table.rows[1] ** 2
+    arriving = arriving + sum((channels.rates[:, channel] * norm**2)[:, None] for channel, norm in wide.items())
     decay = (leaving + radius).max()
     feeding = math.sqrt(decay * arriving.max())
     growth = (arriving - leaving + radius).max() / 2
