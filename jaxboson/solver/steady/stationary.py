@@ -5,6 +5,7 @@ of two w. That solution has no bound where there are more such states, and other
 which turns a residual into an error.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,17 +19,17 @@ from jaxtyping import Bool, Complex, Float, PyTree
 
 from jaxboson import programs
 from jaxboson.algebra import monomial as mono
-from jaxboson.numerics import Array, frozen, namespace
+from jaxboson.numerics import Array, frozen, namespace, spread
 from jaxboson.solver.device.kernel import scale
 from jaxboson.solver.device.layout import Backend, Layout, usual_size
 from jaxboson.solver.equations import liouvillian
 from jaxboson.solver.equations.channels import Channels
-from jaxboson.solver.equations.equation import Equation
+from jaxboson.solver.equations.equation import Equation, damped
 from jaxboson.solver.equations.sizes import Sizes
 from jaxboson.solver.host.factors import sparse_matrix
 from jaxboson.solver.readings.interfaces import Reader
 from jaxboson.solver.states.basis import Basis
-from jaxboson.solver.steady import continued_fraction, iterative
+from jaxboson.solver.steady import branches, continued_fraction, iterative
 from jaxboson.solver.steady.constant import Constant, lasting_drives
 from jaxboson.solver.steady.continued_fraction import Blocks
 
@@ -36,6 +37,13 @@ DIRECT_SECTOR = 8
 """With up to so many states of each number of excitations, 𝓛 is factorised. Beyond, GMRES needs only its products."""
 UNDECIDED = 1e-4
 """A steady state that is less certain than this may be one of several."""
+_WORTH_BRANCHES = 4e8
+"""The operations of a direct solve that takes as long as some twenty turns of GMRES on the host."""
+_LONG_BRANCH = 12
+"""Among shorter ones the populations' rate equations matter most, which only the device's GMRES has."""
+_SPARSE_OPERATION = 10
+"""One of a sparse factorisation takes as long as so many of a dense one."""
+_MOST_OPERATIONS = 1e11
 
 SEVERAL = (
     "the model has no single steady state, or takes so long to reach it that none can be found; "
@@ -56,32 +64,64 @@ class Solver:
     """The host's side: it lays the tables out. A reader reads ρ by the rows in `place`."""
 
     def __init__(self, lossless: Equation, channels: Channels, basis: Basis, backend: Backend) -> None:
-        size = basis.size
-        self.direct = _is_direct(basis)
-        master_equation = liouvillian.on_entries if self.direct else liouvillian.on_matrices
-        self.equation = equation = master_equation(lossless, channels, backward=False)
+        self.lossless = lossless
+        self.channels = channels
+        self.basis = basis
+        self.direct = _is_direct(basis) and channels.table.flattens
         rate = frozen(channels.loss()[0].mean(1))
-        points = max(equation.points, len(rate))
+        self.rate = rate + (rate == 0)
+        points = max(lossless.points, len(rate))
 
         # A lone point shares its program with its neighbours in size. A direct solve needs a last row of zeros.
         shared = points == 1 and not backend.traced
-        rows = len(equation.charge) + self.direct
-        if shared:
-            rows = usual_size(max(len(equation.charge) + 2, 256 if self.direct else 32))
+        size = basis.size
+        entries = size**2 if self.direct else size
+        rows = usual_size(max(entries + 2, 256 if self.direct else 32)) if shared else entries + self.direct
         self.layout = Layout(backend._replace(devices=1), points, 1, shared, rows)
         self.place = np.arange(size)[:, None] * (size if self.direct else rows) + np.arange(size)
 
+    @functools.cached_property
+    def equation(self) -> Equation:
+        master_equation = liouvillian.on_entries if self.direct else liouvillian.on_matrices
+        return master_equation(self.lossless, self.channels, backward=False)
+
+    @functools.cached_property
+    def tables(self) -> Tables:
         blocks = None
         if self.direct:
-            sources = np.concatenate([equation.generator.fixed.source, equation.generator.driven.source])
-            blocks = Blocks.of(basis.states.sum(1), sources, rows)
-        constant = Constant.of(equation, rate + (rate == 0), self.layout)
-        self.tables = Tables(constant, self._fitted(_starts(size)), blocks)
+            generator = self.equation.generator
+            sources = np.concatenate([generator.fixed.source, generator.driven.source])
+            blocks = Blocks.of(self.basis.states.sum(1), sources, self.layout.rows)
+        constant = Constant.of(self.equation, self.rate, self.layout)
+        return Tables(constant, self._fitted(_starts(self.basis.size)), blocks)
 
     def steady(self, *readers: Reader) -> tuple[Array, ...]:
         """The readings of the steady state at each point, and how far from the true one it may be, in norm."""
-        found = self._call(_steady, tuple(reader.on_device(self.layout) for reader in readers))
+        readers = tuple(reader.on_device(self.layout) for reader in readers)
+        if by_branches := self._by_branches():
+            rho, uncertainty = map(np.array, zip(*by_branches, strict=True))
+            state = np.moveaxis(self._fitted(rho), 0, -1)[..., None, :]
+            found = *(reader(state) for reader in readers), uncertainty
+        else:
+            found = self._call(_steady, readers)
         return tuple(map(self.layout.fetch, found))
+
+    def _by_branches(self) -> list[tuple[np.ndarray, float]] | None:
+        """On the host, where the model has long branches and those cost far less than the whole."""
+        excitations = self.basis.states.sum(1)
+        whole = branches.factorising(excitations)
+        if self.layout.backend.traced or whole < _WORTH_BRANCHES or not self.channels.table.flattens:
+            return None
+        vectors = damped(self.lossless, self.channels, backward=False)
+        w, other, _ = _starts(self.basis.size)
+        found = []
+        for point, rate in enumerate(spread(self.rate, self.layout.points)):
+            split = branches.Branches(branches.MasterEquation.of(vectors, self.channels, point), excitations)
+            pays = split.longest >= _LONG_BRANCH and _SPARSE_OPERATION * split.operations < min(whole, _MOST_OPERATIONS)
+            if not (solved := pays and split.steady(w, other, rate)):
+                return None
+            found.append(solved)
+        return found
 
     def matrix(self, point: int) -> scipy.sparse.csc_array:
         """𝓛, where it is solved directly."""
@@ -123,7 +163,7 @@ def memory(sizes: Sizes) -> float:
     """The complex numbers that one solve holds."""
     square = sizes.states**2
     slots = 2 * sizes.slots + sizes.pairs
-    if square > 2**40 or not _is_direct(sizes.basis):
+    if square > 2**40 or not (_is_direct(sizes.basis) and sizes.flattens):
         return square * (iterative.RESTART + 3 * sizes.pairs + 40)
     return 10 * slots * square + _block(sizes.basis) ** 2 * (2 * int(sizes.basis.states.sum(1).max()) + slots + 8)
 
