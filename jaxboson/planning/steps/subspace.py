@@ -116,7 +116,8 @@ def _thinning(trial: Trial, grid: Grid, projection: Projection) -> int:
     lossless = trial.lowered.lossless
     generator = projection.equation(lossless).generator
     signals = abs(hamiltonian.sampled_signals(lossless)).max((0, 1, 2))
-    mixing = np.tensordot(np.append(signals, 1), abs(generator.dense).max(0), 1)
+    assert generator.dense is not None
+    mixing = (np.append(signals, 1)[:, None, None] * abs(generator.dense).max(0)).sum(0)
     widest = np.ptp(generator.diagonal.real, 1).max() + signals @ np.ptp(generator.flux, 1)
     per_ns = max(widest, 2 * mixing.sum(1).max())
     stepped = grid.counts > 0

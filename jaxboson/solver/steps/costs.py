@@ -18,6 +18,11 @@ def entry_operations(slots: float) -> float:
     return 4 * (slots + 4)
 
 
+def product_operations(entries: float, size: int) -> float:
+    """Of a dense product with so many entries, each a sum of this size. Long sums do several in the time of one."""
+    return STEP_OPERATIONS + entries * size / min(max(size / 12, 3), 10)
+
+
 def dense_operations(matrices: int, rows: int, vectors: float) -> float:
     """Of one step with so many dense matrices, which each stage adds up and applies."""
     return 4 * rows**2 * (matrices / 2 + vectors)

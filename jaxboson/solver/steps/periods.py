@@ -8,7 +8,7 @@ from jaxtyping import Bool, Complex, Float
 from jaxboson.model.signals import in_segment
 from jaxboson.numerics import Array, cis, dot, frozen, join, namespace, take
 from jaxboson.solver.equations.equation import Equation
-from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, step_operations
+from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, product_operations, step_operations
 from jaxboson.solver.steps.waits.constant import carriers
 
 MOST_GROWTH = 2
@@ -125,6 +125,6 @@ def operations(equation: Equation, points: int, periods: np.ndarray, steps: np.n
     rows = len(equation.charge)
     entries = points * rows**2
     stepping = 2 * steps * step_operations(equation, entries)
-    each_product = STEP_OPERATIONS + entries * rows / 3  # a dense one does three operations in the time of one
+    each_product = product_operations(entries, rows)
     evolutions = 2 * EVOLUTION_OPERATIONS / max(int(np.count_nonzero(periods)), 1)  # all pieces share them
     return stepping + 2 * np.log2(2 * periods.clip(1)) * each_product + evolutions
