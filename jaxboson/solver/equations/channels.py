@@ -162,6 +162,16 @@ class Channels(NamedTuple):
         weight = (take(self.coefficients, terms.clip(0)) * (terms >= 0))[..., None] * unit
         return Sparse(source.reshape(len(terms), -1), weight.reshape(*weight.shape[:2], -1))
 
+    def by_shift(self) -> tuple[Int[np.ndarray, "shifts D"], Inexact[Array, "P shifts C D"]]:
+        """The columns and the entries of all L, in a slot for each shift of the levels. A sum of L needs no others."""
+        shifts = list(map(mono.shift, self.table.monomials))
+        first = list({shift: term for term, shift in enumerate(shifts)}.values())
+        source, unit = self.table.rows
+        has_shift = np.array([[shift == shifts[term] for shift in shifts] for term in first])
+        belongs = has_shift[:, None] & (self.table.channel == np.arange(self.rates.shape[1])[:, None])
+        entries = dot(1.0 * belongs.reshape(1, -1, len(shifts)), self.coefficients[..., None] * unit)
+        return source[first], entries.reshape(len(entries), *belongs.shape[:2], -1)
+
     def none(self) -> "Channels":
         return Channels(jump_tables((), self.table.basis), self.rates[:, :0], self.coefficients[:, :0])
 

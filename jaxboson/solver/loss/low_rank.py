@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float, PyTree
+from jaxtyping import Complex, Float, Inexact, Int, PyTree
 
 from jaxboson.numerics import Array, frozen, namespace, pad, squared
-from jaxboson.solver.device.kernel import Sparse, apply, scale
+from jaxboson.solver.device.kernel import Sparse, apply, gather, scale
 from jaxboson.solver.device.layout import COMPILING, Backend, Layout, State, usual_size
 from jaxboson.solver.equations.sizes import Sizes
 from jaxboson.solver.loss.lowered import DIRECTIONS, Lowered, evolve_probe, norm, random_phases
@@ -40,6 +40,9 @@ class Dissipator:
 
     jumps: Sparse
     """All L, one below the other."""
+    columns: Int[Array, "shifts D"]
+    entries: Inexact[Array, "P shifts C D"]
+    """The same by their shifts, for their sum in A."""
     rates: Float[Array, "P C"]
     loss: Sparse
     """Σ rate·L†L"""
@@ -51,6 +54,8 @@ class Dissipator:
     def on_device(self, layout: Layout) -> "Dissipator":
         return Dissipator(
             layout.sparse(self.jumps),
+            layout.fit(self.columns.clip(0), "0 0"),
+            layout.fit(self.entries, "P 0 0 0"),
             layout.fit(self.rates, "P 0"),
             layout.sparse(self.loss),
             self.along.on_device(layout),
@@ -82,11 +87,15 @@ class Dissipator:
 
         mean = frozen(scale(1 / trace[None], (v.conj()[None] * jumped(v)).sum((1, 2, 4), keepdims=True)))
 
+        pull = scale(rates, mean.conj())
+        of_jumps = scale(jnp.expand_dims(self.entries, (3, 4, 5)), pull[None]).sum(1)
+        of_means = scale(0.5, pull * mean).sum(0)
+
         def drift(v: jax.Array) -> jax.Array:
             """exp(A·dt/2)·v, by Horner's rule."""
 
             def term(u: jax.Array, share: Array) -> tuple[jax.Array, None]:
-                shifted = scale(rates, mean.conj() * (jumped(u) - mean * u[None] / 2)).sum(0)
+                shifted = (of_jumps * gather(u, self.columns)).sum(0) - of_means * u
                 return v + scale(share * dt / 2, shifted - apply(self.loss, u) / 2), None
 
             return lax.scan(term, v, 1 / np.arange(4, 0, -1, dtype=dt.dtype))[0]
@@ -141,6 +150,8 @@ class LowRank(Treatment):
 
         along = WithSignal.of(Occupancy(False), probe.signal(rank * groups, None))
         shape = (rank, probe.count // members, members)
+        tables = channels.stacked(), *channels.by_shift(), channels.rates, channels.loss_matrix()
+        dissipator = Dissipator(*tables, along, shape)
         (evolved,) = evolve_probe(
             lowered.lossless,
             probe,
@@ -149,7 +160,7 @@ class LowRank(Treatment):
             pad(kets, (len(kets), size, rank * probe.count)),
             probe.kick,
             readers=(probe.ket_reader(np.tile(np.arange(groups), rank)),),
-            integrand=Dissipator(channels.stacked(), channels.rates, channels.loss_matrix(), along, shape),
+            integrand=dissipator,
             slices=grid.counts // self.steps,
         )
         discarded, totals = evolved.totals
