@@ -1,5 +1,6 @@
 """Which pieces are crossed and not stepped, where that costs less: waits by an exponential, and others by periods."""
 
+import dataclasses
 import math
 
 import jax
@@ -25,6 +26,7 @@ _MOST_ROWS = 20_000
 _SHARE = 0.1
 """Of the tolerance, for a method that is not exact. Its cost hardly depends on that."""
 _BEST_ACCURACY = 1e-14
+_ACCURACY_IN_A_SUM = 1e-12
 _LEAST_SAVING = COMPILING / 8
 """Waits need programs of their own."""
 _PERIODS_SPREAD = 1.1
@@ -35,8 +37,11 @@ _ROUGHER_TREATMENT = 10
 """One short of `full` costs about so many times the vectors alone."""
 
 
-def with_crossings(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
-    """The grid of these steps, less those that are spared. Under loss, only the whole matrix crosses pieces."""
+def with_crossings(trial: Trial, counts: Int[np.ndarray, " pieces"], in_a_sum: bool = False) -> Grid:
+    """The grid of these steps, less those that are spared. Under loss, only the whole matrix crosses pieces.
+
+    A cluster `in_a_sum` has no choice of treatment. Its waits must be nearly exact, since the errors of all add up.
+    """
     request = trial.request
     stepped = Grid.stepped(counts)
     lossy = bool(trial.sizes.channels)
@@ -54,12 +59,14 @@ def with_crossings(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
 
     waits = _described(trial, treatment, constant)
     stepping = GRIDS * waits.step_operations * counts
-    method, by_exponential = _best_exponential(trial, waits, stepping)
+    method, by_exponential = _best_exponential(
+        waits, _ACCURACY_IN_A_SUM if in_a_sum else _accuracy(trial, waits), stepping
+    )
     by_periods = (stepping - _crossing_periods(trial, waits, counts, periods)).clip(0)
     saved = by_exponential.sum() + by_periods.sum()
 
     rougher = math.inf
-    if lossy and request.settings.residual == "auto":
+    if lossy and request.settings.residual == "auto" and not in_a_sum:
         rougher = _ROUGHER_TREATMENT * GRIDS * trial.operations(NoJump(), counts.sum())
     if saved <= _LEAST_SAVING or stepping.sum() - saved >= rougher:
         return stepped
@@ -67,13 +74,25 @@ def with_crossings(trial: Trial, counts: Int[np.ndarray, " pieces"]) -> Grid:
     return grid.with_counts(counts)
 
 
+def with_short_parts(trial: Trial, grid: Grid) -> Grid:
+    """With the waits that lossy vectors may cross in short parts. A plan could share no matrices, and has none."""
+    request = trial.request
+    if not trial.sizes.channels or grid.skips_time or request.purpose.reused:
+        return grid
+    if GRIDS * trial.operations(NoJump(), grid.steps) < _LEAST_SAVING:
+        return grid
+    constant = _constant_pieces(trial) & (grid.counts > 0)
+    fits = request.affords(_BYTES_PER_ENTRY * request.points * trial.basis.size**2)
+    return dataclasses.replace(grid, constant=constant) if constant.any() and fits else grid
+
+
 def _best_exponential(
-    trial: Trial, waits: Waits, stepping: Float[np.ndarray, " pieces"]
+    waits: Waits, accuracy: float, stepping: Float[np.ndarray, " pieces"]
 ) -> tuple[Exponential | None, Float[np.ndarray, " pieces"]]:
     """The method, and the operations that it saves in each piece."""
     if not waits.constant.any():
         return None, 0 * stepping
-    costs = catalogue.costs(waits, _accuracy(trial, waits))
+    costs = catalogue.costs(waits, accuracy)
     savings = {method: _savings(stepping, np.where(waits.constant, cost, np.inf)) for method, cost in costs.items()}
     return max(savings.items(), key=lambda entry: entry[1].sum())
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxboson.planning.request import MAX_STEPS, Unsolvable, require_steps
-from jaxboson.planning.steps.crossings import with_crossings
+from jaxboson.planning.steps.crossings import with_crossings, with_short_parts
 from jaxboson.planning.trial import GRIDS, Trial
 from jaxboson.solver.equations.timescales import WORST_RK4, TimeScales
 from jaxboson.solver.loss.treatment import Treatment
@@ -53,7 +53,7 @@ def coarsest_grid(trial: Trial) -> Grid:
     # A grid that is merely stable fills the far states wrongly, since a step makes only so many hops.
     turned = (scales.length * scales.strength).max(0) * (grid.counts > 0)
     for_far_states = turned * max(2, _HOPS_IN_A_STEP / (turned.sum() or 1))
-    grid = grid.with_counts(np.maximum(grid.counts, for_far_states))
+    grid = with_short_parts(trial, grid.with_counts(np.maximum(grid.counts, for_far_states)))
     return grid.even() if request.question.integrates else grid
 
 

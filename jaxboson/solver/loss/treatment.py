@@ -122,8 +122,7 @@ class Treatment(abc.ABC):
 
     def suited(self, grid: Grid) -> Grid:
         """The nearest grid that it can be run on."""
-        bare = grid.with_subspace(None)
-        return bare.even() if self.integrates else bare
+        return grid.plain().even() if self.integrates else grid.plain()
 
     # Its error
 

@@ -27,6 +27,7 @@ from jaxboson.solver.steps.program import Tables
 from jaxboson.solver.steps.propagators import Blocks, Propagators, Restart
 from jaxboson.solver.steps.schedule import Schedule
 from jaxboson.solver.steps.stretches import Stretches
+from jaxboson.solver.steps.waits import short_parts
 from jaxboson.solver.steps.waits.exponential import fewest_parts
 
 _BLOCK_STEPS = 4
@@ -78,7 +79,10 @@ class Evolution:
         self.repeated = self._repeated_pieces() if may_skip_nodes else np.zeros(pieces, bool)
         self.only_waits = may_skip_nodes and grid.waits.any() and not grid.steps
         self.effort = grid.exponential.effort(equation) if grid.exponential else Effort(*np.zeros((2, pieces), int))
-        crossed = self.effort.parts * grid.waits + self.repeated + (grid.periods > 0)
+        self.short_parts = np.zeros(pieces, int)
+        if grid.constant is not None and (self.sliced or nodes == "steps"):
+            self.short_parts = short_parts.counts(equation, grid, self.shape, slices)
+        crossed = self.effort.parts * grid.waits + self.repeated + (grid.periods > 0) + self.short_parts
         saved = self.marks.ravel() if namespace(self.marks) is np else np.arange(pieces)
         self.schedule = schedule = Schedule(grid, crossed, saved, backward, nodes == "quadrature", slices)
 
@@ -179,6 +183,8 @@ class Evolution:
         crossings = []
         if grid.exponential and grid.waits.any():
             crossings.append(grid.exponential.crossing(self.equation, grid.waits, self.layout, self.backward))
+        if self.short_parts.any():
+            crossings.append(short_parts.crossing(self.equation, self.short_parts, self.layout, self.backward))
         if self.repeated.any():
             crossings.append(self._across_repeated())
         if grid.periods.any():

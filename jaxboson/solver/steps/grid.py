@@ -45,6 +45,8 @@ class Grid:
     """Whether a second copy of the state goes along, and takes each two steps as one. This is step doubling."""
     subspace: Subspace | None = None
     """For vectors that do not jump. All else is evolved in the bare basis, which the counts are for."""
+    constant: Bool[np.ndarray, " pieces"] | None = None
+    """Pieces that could be waits. Lossy vectors may cross them in short parts, and all else steps them."""
 
     @classmethod
     def stepped(cls, counts: np.ndarray) -> "Grid":
@@ -82,8 +84,14 @@ class Grid:
     def with_exponential(self, exponential: Exponential) -> "Grid":
         return dataclasses.replace(self, exponential=exponential)
 
-    def with_subspace(self, subspace: Subspace | None) -> "Grid":
-        return self if subspace == self.subspace else dataclasses.replace(self, subspace=subspace)
+    def with_subspace(self, subspace: Subspace) -> "Grid":
+        return dataclasses.replace(self.plain(), subspace=subspace)
+
+    def plain(self) -> "Grid":
+        """For what is neither projected nor crossed in short parts."""
+        if self.subspace is None and self.constant is None:
+            return self
+        return dataclasses.replace(self, subspace=None, constant=None)
 
     def within(self, pieces: Bool[np.ndarray, " pieces"]) -> "Grid":
         """With nothing to do in the others."""
@@ -106,7 +114,7 @@ class Grid:
 
     def _identity(self) -> tuple[object, ...]:
         pieces = self.counts.tobytes(), self.waits.tobytes(), self.periods.tobytes()
-        return *pieces, self.exponential, self.doubling, self.subspace
+        return *pieces, self.exponential, self.doubling, self.subspace, self.constant is None
 
     def __hash__(self) -> int:
         return hash(self._identity()[:3])

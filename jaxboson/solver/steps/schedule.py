@@ -65,7 +65,8 @@ class Schedule:
 
     With `quadrature` a piece has a node at each end, and the weights up to any edge are Simpson's rule, or the
     trapezoid rule if a count is odd. Otherwise a node weighs as much as its step. The steps of each piece may be
-    grouped into so many equal `slices`, each of an even number.
+    grouped into so many equal `slices`, each of an even number. A crossed piece has a part for each slice, and the
+    weights of the trapezoid rule at their ends.
 
     With step doubling, all pieces are gone through a second time, for the second copy and on half as many steps.
     """
@@ -104,7 +105,8 @@ class Schedule:
         parts = np.concatenate([[0], crossed[order]] * grid.copies)
         self.stops = self._ends_of_parts(parts, is_read)
         if slices is not None:
-            self.stops = _in_order(self._middles(slices), self.stops)
+            ends = self.stops._replace(share=self.stops.share / np.where(self.stops.passed > 1 - 1e-9, 2, 1))
+            self.stops = _in_order(self._middles(slices), self._starts(crossed), ends)
         self.lengths = self.stops.nodes - np.concatenate([[0], self.stops.nodes[:-1]])
         """The nodes from each stop to the next."""
 
@@ -123,6 +125,10 @@ class Schedule:
         number = np.arange(len(piece)) - (np.cumsum(slices) - slices)[piece]
         within = (2 * number + 1) * self.counts[piece] // (2 * slices[piece])
         return _Stops(piece + 1, self.edges[piece] + within, piece, 1 / slices[piece], np.zeros(len(piece)))
+
+    def _starts(self, crossed: Int[np.ndarray, " pieces"]) -> _Stops:
+        (piece,) = np.nonzero(crossed)
+        return _Stops(piece + 1, self.edges[piece], piece, 1 / (2 * crossed[piece]), np.zeros(len(piece)))
 
     def segments(self, n: int, most: int) -> Segments:
         """In blocks of n nodes, with at most so many blocks in each."""

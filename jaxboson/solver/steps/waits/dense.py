@@ -17,7 +17,7 @@ from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation, Generator, on_device
 from jaxboson.solver.steps import rk4
 from jaxboson.solver.steps.controls import Pulses, controls, sample_functions
-from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS
+from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, product_operations
 from jaxboson.solver.steps.propagators import Blocks, Propagators, kinds
 from jaxboson.solver.steps.rk4 import Controls
 from jaxboson.solver.steps.schedule import Nodes
@@ -52,7 +52,7 @@ class Dense(Exponential):
         if entries > _MOST_ENTRIES or not waits.affords(_BYTES_PER_ENTRY * entries):
             return never
 
-        each_product = STEP_OPERATIONS + entries * size / 3  # a dense one does three operations in the time of one
+        each_product = product_operations(entries, size)
         products = 5 + np.log2(4 * waits.radians + 1)
         making = EVOLUTION_OPERATIONS + each_product * products
         first = kinds(equation, waits.constant & (not waits.reused))[0]
@@ -70,7 +70,8 @@ class Dense(Exponential):
             matrices = _matrices(equation, layout, distinct, blocks, backward)
             kind = (1 + np.searchsorted(distinct, first)) * waits
             for_both_copies = layout.fit(np.stack([kind, kind]), "0 pieces")
-            return Propagators(blocks, matrices, for_both_copies, layout.fit(turns, "P pieces"))
+            turns = layout.fit(turns, "P pieces")
+            return Propagators(blocks, matrices, for_both_copies, turns, turning=0 * turns)
 
         return equation.once((self, layout, waits.tobytes(), backward), propagators)
 
