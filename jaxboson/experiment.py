@@ -186,7 +186,7 @@ class Experiment:
         if self.precision not in (None, callers):
             raise InputError(f"precision is {self.precision!r}, but solve() follows JAX, which is set to {callers}")
         settings = dataclasses.replace(self._settings, precision=callers)
-        if summed := by_clusters(problem, settings):
+        if summed := by_clusters(problem, settings, purpose=PLAN):
             warn(summed.warnings)
             return Plan(summed.residual, summed.error, cluster_plans.fix(summed.found, headroom))
         report = settle(Request(problem, settings, purpose=PLAN, headroom=headroom))

@@ -14,6 +14,7 @@ from jaxboson.clusters.parts.cutout import Part, in_order
 from jaxboson.clusters.parts.pieces import Catalogue
 from jaxboson.clusters.parts.values import Discretisation, Values, places_within
 from jaxboson.errors import InputError
+from jaxboson.planning.purpose import Purpose
 from jaxboson.planning.settings import Settings
 from jaxboson.planning.steps import refinement
 from jaxboson.tasks.question import Problem
@@ -37,11 +38,16 @@ class Sum:
     """It starts with the smallest clusters, and `growth` adds more. An `earlier` sum lends those that it has solved."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, done: Callable[[int], object], earlier: "Sum | None" = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        done: Callable[[int], object],
+        purpose: Purpose,
+        earlier: "Sum | None" = None,
     ) -> None:
         self.settings = settings
         self.chip: Chip = Chip(problem, earlier.chip.catalogue if earlier else Catalogue())
-        self.values: Values = Values(self.chip, settings, done, earlier.values if earlier else None)
+        self.values: Values = Values(self.chip, settings, done, earlier.values if earlier else None, purpose)
         self.has_rates = self.values.has_rates
         self.most = settings.cluster or len(self.chip.linked)
         """Modes in one cluster."""

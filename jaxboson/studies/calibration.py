@@ -10,6 +10,7 @@ from jaxboson.clusters import plans as cluster_plans
 from jaxboson.clusters import recipe as clusters
 from jaxboson.errors import InputError, silenced
 from jaxboson.numerics import Array, numpy_rules
+from jaxboson.planning.purpose import TUNING
 from jaxboson.planning.settings import Settings
 from jaxboson.studies import chip_objective, objective, parameters, paths
 from jaxboson.studies.chips import summed
@@ -73,7 +74,7 @@ class Calibration(Tuner):
     def _recipe(self) -> tuple[Any, int]:
         best = self._at(self._values(self.best))
         best = best._replace(model=with_fixed_carriers(best.model)) if self.optimize.offsets else best
-        self.found = found = summed(best, self.settings, earlier=self.found).found
+        self.found = found = summed(best, self.settings, earlier=self.found, purpose=TUNING).found
         halvings = max((count for (order, _), count in found.halvings.items() if order == "lossless"), default=1)
         error = found.worst((e, sum(gaps.values())) for e, gaps in found.gaps.items() if e.order == "lossless")
         grid = found.grid._replace(halvings=halvings - (16 * error < found.allowed()))  # the coarser grid may do

@@ -18,6 +18,7 @@ from jaxboson.errors import InputError
 from jaxboson.planning import blas
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.plans.plan import Frozen
+from jaxboson.planning.purpose import RUN, Purpose
 from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
 from jaxboson.planning.trial import Trial
@@ -62,15 +63,16 @@ def by_clusters(
     path: files.PathLike | None = None,
     earlier: Sum | None = None,
     frozen: Frozen | None = None,
+    purpose: Purpose = RUN,
 ) -> Summed | None:
     """The sum, or None where the network is better solved whole."""
     if needs_clusters(problem, settings):
-        return summed(problem, settings, path, earlier, frozen)
+        return summed(problem, settings, path, earlier, frozen, purpose)
     if not prefers_clusters(problem, settings):
         return None
     fits = Trial(Request(problem, settings), Limits(problem, settings.tolerance, None).first).fits(NoJump())
     try:
-        found = summed(problem, settings, path, earlier, frozen)
+        found = summed(problem, settings, path, earlier, frozen, purpose)
     except InputError:
         if fits:
             return None
@@ -84,6 +86,7 @@ def summed(
     path: files.PathLike | None = None,
     earlier: Sum | None = None,
     frozen: Frozen | None = None,
+    purpose: Purpose = RUN,
 ) -> Summed:
     checkpoint = Checkpoint(path, settings, [problem], problem)
 
@@ -91,7 +94,7 @@ def summed(
         job.update(count)
         checkpoint.save(lambda: _snapshot(found))
 
-    found = Sum(problem, settings, done, earlier)
+    found = Sum(problem, settings, done, purpose, earlier)
     if isinstance(frozen, ClusterRecipe):
         start_from(found, frozen)
     if saved := checkpoint.load():

@@ -22,6 +22,7 @@ from jaxboson.model.line import Line
 from jaxboson.model.paths import key_of
 from jaxboson.model.pulse import Pulse
 from jaxboson.numerics import Array, numpy_rules, put, take
+from jaxboson.planning.purpose import TUNING
 from jaxboson.planning.settings import Settings
 from jaxboson.studies import chip_objective, objective, parameters, paths
 from jaxboson.studies.descent import Descent
@@ -133,7 +134,7 @@ class GatesApart:
         """Of each gate with one neighbour at a time, on a first grid. Tuning all together makes up for the rest."""
         with silenced():
             settings = dataclasses.replace(self.settings, cluster=None)
-            found = Sum(self._apart(u[0], neighbours)[0], settings, lambda _: None)
+            found = Sum(self._apart(u[0], neighbours)[0], settings, lambda _: None, TUNING)
             choose_grid(found)
             (expansion,) = found.expansions
             differs = chip_objective.changes(found, [self._apart(u[0] + 0.3, neighbours)[0]])

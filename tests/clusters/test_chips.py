@@ -15,6 +15,7 @@ from jaxboson.clusters.graph import Graph
 from jaxboson.clusters.parts import values
 from jaxboson.clusters.parts.cutout import Part
 from jaxboson.clusters.sums import Sum
+from jaxboson.planning.purpose import RUN
 from tests import reference
 from tests.compare import answer
 from tests.marks import few_levels
@@ -156,7 +157,7 @@ def test_a_sum_that_hangs_on_a_small_gap_says_so_and_its_remedy_works():
 
 def test_a_cluster_too_large_for_a_gate_is_priced_without_building_its_target():
     experiment = jb.Experiment(chip([5.0, 5.1] * 12), jb.Layer("SX"))
-    found = Sum(experiment._problem, experiment._settings, print)
+    found = Sum(experiment._problem, experiment._settings, print, RUN)
     assert found.values.operations("lossless", Part(frozenset(range(24))), found.grid) == np.inf
 
 
@@ -250,3 +251,14 @@ def test_a_layer_is_swept_differentiated_and_tuned(double):
 def test_what_clusters_cannot_do_is_refused(build, cause):
     with pytest.raises(jb.InputError, match=cause):
         build()
+
+
+@slow
+@pytest.mark.parametrize("t1", [None, 5e4])
+@few_levels
+def test_a_long_idle_time_is_crossed_and_not_stepped(t1):
+    model = chip([5.0, 5.11, 4.93], t1=t1)
+    experiment = jb.Experiment(model, jb.Expect("a(q1)", times=[700, 3000]), tolerance=1e-5)
+    summed = dataclasses.replace(experiment, cluster=3).run()
+    np.testing.assert_allclose(summed.values["a(q1)"], experiment.run().values["a(q1)"], atol=2e-5)
+    assert summed.stats["steps"] < 20_000  # one cluster alone would take more

@@ -70,6 +70,15 @@ class Chip:
         self._mode = functools.cache(self._mode_piece)
         self.arranged = functools.cache(self._arranged)
 
+    def idle_time(self) -> float:
+        """For which no pulse is on anywhere."""
+        idle = reached = 0.0
+        spans = sorted((float(pulse.start), float(pulse.start + pulse.duration)) for pulse in timed(self.network))
+        for start, end in [*spans, (self.duration, self.duration)]:
+            idle += max(min(start, self.duration) - reached, 0)
+            reached = max(reached, end)
+        return idle
+
     def cut(self, modes: tuple[int, ...], term: int, order: str, levels: Mapping[int, int]) -> Cutout:
         """Of these modes, as `arranged` gives them."""
         number = {mode: k for k, mode in enumerate(modes)}

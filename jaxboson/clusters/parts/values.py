@@ -16,9 +16,11 @@ from jaxboson.model.equation import ladder_tops, whole_ladders
 from jaxboson.numerics import Array, join, namespace
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.noise.averaging import settle
+from jaxboson.planning.purpose import Purpose
 from jaxboson.planning.report import Report
 from jaxboson.planning.request import Request, backend_for
 from jaxboson.planning.settings import Settings
+from jaxboson.planning.steps.crossings import with_crossings
 from jaxboson.planning.steps.prediction import coarsest_counts
 from jaxboson.planning.trial import Trial
 from jaxboson.solver.device.layout import COMPILING, usual_size
@@ -101,10 +103,14 @@ class Values:
     Equal clusters are solved once, and so are those that some `earlier` values share with these.
     """
 
-    def __init__(self, chip: Chip, settings: Settings, done: Callable[[int], object], earlier: "Values | None") -> None:
+    def __init__(
+        self, chip: Chip, settings: Settings, done: Callable[[int], object], earlier: "Values | None", purpose: Purpose
+    ) -> None:
         self.chip = chip
         self.settings = settings
         self.done = done
+        # A plan steps its waits. Where only some clusters had any, their steps' errors would no longer cancel.
+        self.crosses_waits = not purpose.reused and chip.idle_time() > chip.duration / 2
         self.has_rates: bool = chip.is_layer and chip.task.channel
         self.known: dict[tuple[str, Part, Discretisation], np.ndarray] = {}
         self.unclear: set[Part] = set()
@@ -186,9 +192,11 @@ class Values:
     def _stepped(self, order: str, trial: Trial, grid: Discretisation) -> list[_Solved]:
         probe = trial.lowered.probe
         trial.request.question.review(probe, self.settings.tolerance)
-        solution = trial.run(
-            treatment_for(order, trial), even_grid(trial, grid.step).refined(2**grid.halvings)
-        ).solution
+        treatment = treatment_for(order, trial)
+        steps = even_grid(trial, grid.step)
+        if self.crosses_waits and not treatment.integrates:
+            steps = with_crossings(trial, steps.counts, in_a_sum=True)
+        solution = trial.run(treatment, steps.refined(2**grid.halvings)).solution
         values = additive(trial.problem, solution.outputs.values, solution.correction)
         clear = np.broadcast_to(np.atleast_2d(probe.labels).min(1) >= CLEAR_LABEL, len(values))
         return list(map(_Solved, values, clear))
