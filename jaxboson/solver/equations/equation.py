@@ -56,6 +56,8 @@ class Equation(Remembering):
     """What each tone adds to the charge: 1 for a drive, 0 for a flux, and NaN if there is no one answer."""
     mixed: bool = False
     """Whether it is the master equation, on matrices or on the vector of their entries."""
+    mirror: Int[np.ndarray, " D"] | None = None
+    """For the entries of Hermitian matrices, the row that holds the conjugate of each, if all are there."""
 
     @property
     def driven(self) -> Bool[Array, " pieces"]:
@@ -136,7 +138,7 @@ def stacked(upper: Equation, lower: Generator, feed: Sparse | None = None) -> Eq
         fixed=fixed,
         driven=blocks(driven, lower.driven),
     )
-    return upper.replace(generator=both, charge=np.zeros(2 * size, int))
+    return upper.replace(generator=both, charge=np.zeros(2 * size, int), mirror=None)
 
 
 def tone_coefficients(

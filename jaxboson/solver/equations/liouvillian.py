@@ -37,7 +37,8 @@ def on_entries(
         factor = np.array([[2j], [0]]) * (lossless.timeline.drives == drive)
         drives.append(np.broadcast_to(factor, (1, len(matrix.source), *factor.shape)))
     charge = (lossless.charge[:, None] - lossless.charge).ravel()
-    return lossless.replace(generator=generator, drives=join(drives), charge=charge, mixed=True)
+    mirror = np.arange(len(charge)).reshape(len(lossless.charge), -1).T.ravel()
+    return lossless.replace(generator=generator, drives=join(drives), charge=charge, mixed=True, mirror=mirror)
 
 
 def sandwich(channels: Channels, backward: bool) -> Sandwich:
@@ -86,7 +87,8 @@ def restricted(
     fixed = rearranged(fixed, place[:-1], place[fixed.source], len(rows))
     driven = Sparse(driven.source[:, rows], driven.weight[..., rows])
     generator = Generator(take(diagonal, rows), flux[:, rows], fixed, driven)
-    return equation.replace(generator=generator, charge=equation.charge[rows]), place[:-1]
+    mirror = place[equation.mirror[rows]] if equation.mirror is not None and kept[equation.mirror[rows]].all() else None
+    return equation.replace(generator=generator, charge=equation.charge[rows], mirror=mirror), place[:-1]
 
 
 def _flattened(channels: Channels, backward: bool) -> Sparse:

@@ -47,10 +47,10 @@ class Arnoldi:
         self.norm = float(np.linalg.norm(start))
         self.size = 0
         self.exhausted = not self.norm
-        self._vectors = np.empty((most + 1, len(start)), complex)
+        self._vectors = np.empty((most + 1, len(start)), np.result_type(start, inverse.matrix.dtype))
         self._vectors[0] = start / (self.norm or 1)
         self._images = np.empty_like(self._vectors)
-        self._projected = np.empty((most, most), complex)
+        self._projected = np.empty((most, most), self._vectors.dtype)
 
     @property
     def basis(self) -> Complex[np.ndarray, "size D"]:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from jaxboson.numerics import cis, spread
 from jaxboson.solver.device.layout import Layout
@@ -33,7 +33,8 @@ _MOST_OSCILLATION = 4.0
 _BEST_ACCURACY = 1e-12
 _READING_OPERATIONS = 1e5
 """What the host spends on each state that it reads."""
-_STATES_AT_ONCE = 32
+_STATES_AT_ONCE = 8
+"""More would leave the cache."""
 _BYTES = 16
 
 
@@ -144,16 +145,21 @@ def _runs(equation: Equation, point: int, pieces: np.ndarray, lengths: np.ndarra
 class _Solved:
     """The states after each part of a run."""
 
-    bases: list[Complex[np.ndarray, "_ D"]]
-    coordinates: list[Complex[np.ndarray, "parts _"]]
+    bases: list[Inexact[np.ndarray, "_ D"]]
+    coordinates: list[Inexact[np.ndarray, "parts _"]]
     """Like the bases, one for each column of the state."""
     charge: Int[np.ndarray, " D"]
     turns: Float[np.ndarray, " parts"]
     """Of the run's frame."""
+    mirror: Int[np.ndarray, " D"] | None
+    """Given where the bases are real."""
 
     def states(self, parts: slice) -> Complex[np.ndarray, "parts D B"]:
         columns = [own[parts] @ basis for own, basis in zip(self.coordinates, self.bases, strict=True)]
         in_frame = np.stack(columns, 2)
+        if self.mirror is not None:
+            mirrored = in_frame.take(self.mirror, 1)
+            in_frame = (in_frame + mirrored) * 0.5 + (in_frame - mirrored) * 0.5j
         if not self.turns.any():
             return in_frame
         return cis(-self.turns[parts, None] * self.charge)[..., None] * in_frame
@@ -174,12 +180,17 @@ def _solve(
     diagonal = constants.diagonal(equation, run.piece)
     matrix = sparse_matrix(equation.generator, point, diagonal, constants.drives[:, run.piece])
 
+    columns = cis(frame * start * equation.charge) * state.T
+    if equation.mirror is not None:  # Re ρ + Im ρ holds all of a Hermitian ρ, and real arithmetic is twice as fast
+        matrix = matrix.real + matrix.imag[:, equation.mirror]
+        columns = columns.real + columns.imag
+
     # The space suits times of about 1 to 100 γ. This was best for 100 equal steps, and a factor of 2 matters little.
     shortest = elapsed[np.argmax(elapsed > 0)]
     inverse = ShiftAndInvert(sign * matrix, gamma=math.sqrt(shortest * elapsed[-1]) / 4)
     bases = []
     coordinates = []
-    for column in cis(frame * start * equation.charge) * state.T:
+    for column in columns:
         space = Arnoldi(inverse, column, _MOST_VECTORS)
         rounds = space.rounds(functools.partial(_coordinates, run.lengths))
         found = next((found for found in rounds if found.moves.max() <= accuracy), None)
@@ -187,16 +198,16 @@ def _solve(
             return None
         bases.append(space.basis)
         coordinates.append(space.norm * found.coordinates)
-    return _Solved(bases, coordinates, equation.charge, frame * (start + sign * elapsed))
+    return _Solved(bases, coordinates, equation.charge, frame * (start + sign * elapsed), equation.mirror)
 
 
-def _coordinates(lengths: np.ndarray, projected: np.ndarray) -> Complex[np.ndarray, "parts size"]:
+def _coordinates(lengths: np.ndarray, projected: np.ndarray) -> Inexact[np.ndarray, "parts size"]:
     """Of the first vector, after each of these times in turn."""
     from scipy.linalg import expm  # slow to import
 
     distinct, kind = _distinct(lengths)
     propagators = [expm(length * projected) if len(projected) else projected for length in distinct]
-    found = [np.eye(len(projected), 1, dtype=complex)[:, 0]]
+    found = [np.eye(len(projected), 1, dtype=projected.dtype)[:, 0]]
     for k in kind:
         found.append(propagators[k] @ found[-1])
     return np.array(found[1:])

@@ -30,6 +30,7 @@ def counts(
     equation: Equation, grid: Grid, shape: tuple[int, ...], slices: np.ndarray | None
 ) -> Int[np.ndarray, " pieces"]:
     """How many each piece has, where they save operations. Slices are parts, if there are any."""
+    assert grid.constant is not None
     parts = -(-grid.counts // grid.copies // _STEPS_IN_A_PART) if slices is None else slices
     parts = parts * (grid.constant & (grid.counts > 0))
     _, size, vectors = shape
