@@ -56,6 +56,14 @@ def heavy_hexagons(rows, columns, seed=0):
     return jb.Network(modes, [jb.Coupling((names[a], names[b]), 0.002) for a, b in links], pulses)
 
 
+def steady_readout():
+    """The network of `17-bright-readout` under a lasting tone, which fills it with about 16 photons."""
+    modes = [jb.Mode("q", 5.0, -0.3, t1=4e4), jb.Mode("r", 6.5, t1=25.0)]
+    tone = jb.Pulse("r", "square", amplitude=0.026, carrier=6.5035)
+    network = jb.Network(modes, [jb.Coupling(("q", "r"), 0.08)], [tone])
+    return jb.Experiment(network, jb.Steady(["n(r)", "a(r)", "n(q)"]), tolerance=3e-3)
+
+
 def guadalupe():
     """Calibration figures © IBM, from Qiskit/qiskit-ibm-runtime at commit 73514f0 (Apache 2.0)."""
     qubits = """
@@ -72,7 +80,7 @@ def guadalupe():
          6  7 1.7825    7 10 1.9819    8 11 2.0997    8  9 1.8906
     """  # two qubits, and J in MHz
     rows = np.array(qubits.split(), float).reshape(-1, 4)
-    modes = [jb.Mode(f"q{k}", f, -a, levels=3, t1=1e3 * t1, t2=1e3 * t2) for k, (f, a, t1, t2) in enumerate(rows)]
+    modes = [jb.Mode(f"q{k}", f, -a, levels=4, t1=1e3 * t1, t2=1e3 * t2) for k, (f, a, t1, t2) in enumerate(rows)]
     rows = np.array(links.split(), float).reshape(-1, 3)
     return jb.Network(modes, [jb.Coupling((f"q{i:g}", f"q{j:g}"), strength / 1e3) for i, j, strength in rows])
 

@@ -157,6 +157,30 @@ def steady():
     report("11-steady-spectroscopy", time, np.abs(answer(result) - truth).max(), fastest(*entries), None)
 
 
+def steady_readout():
+    """QuTiP's sparse direct solve gets the fewest levels of a few that meet the tolerance. The most give the truth."""
+    experiment = models.steady_readout()
+    (tone,) = experiment.model.pulses
+    time, result = ours(experiment)
+
+    def prepare(levels):
+        modes = [dataclasses.replace(m, levels=count) for m, count in zip(experiment.model.modes, levels, strict=True)]
+        network = dataclasses.replace(experiment.model, modes=modes)
+        q, r = (reference.lowering(network, name) for name in "qr")
+        hamiltonian = reference.idle(network, tone.carrier) + np.pi * tone.amplitude * (r + r.dag())
+        generator = qutip.liouvillian(hamiltonian, reference.jumps(network))
+        return lambda: np.array(qutip.expect([r.dag() * r, r, q.dag() * q], qutip.steadystate(generator)))
+
+    def error(values):
+        return np.abs(values - truth).max()
+
+    truth = prepare((5, 44))()
+    tried = ((3, 32), (3, 36), (3, 40), (4, 32), (4, 36), (4, 40))
+    entries = (once(prepare(levels), error, f"steadystate on {levels} levels") for levels in tried)
+    peer = next(entry for entry in entries if entry.error <= experiment.tolerance)
+    report("a steady readout", time, error(list(result.values.values())), peer, None, cold=False)
+
+
 def one_transmon():
     experiment = models.one_transmon()
     truth = reference.expect(experiment.model, {}, [reference.number(experiment.model)], [35.0])
@@ -198,6 +222,7 @@ JOBS = {
     "long-ramsey": lambda: race("11-long-ramsey", *case("11-long-ramsey"), qutip=with_qutip.exponential, dynamiqs=None),
     "purcell": lambda: race("11-purcell", *case("11-purcell"), qutip=with_qutip.exponential, dynamiqs=None),
     "steady": steady,
+    "steady-readout": steady_readout,
     "one": one_transmon,
     "sampled": sampled,
 }

@@ -50,6 +50,7 @@ def _channel():
 OTHER_JOBS = {
     "one-transmon": models.one_transmon,
     "open-gate-channel": _channel,
+    "steady-readout": models.steady_readout,
     "sampled": models.sampled_chain,
     "gate-among-seven": host.JOBS["gate"],
     "large-chevron": host.JOBS["chevron"],
