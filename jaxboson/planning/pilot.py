@@ -156,7 +156,7 @@ def run_pilot(trial: Trial, final: bool, earlier: Pilot | None = None) -> Pilot:
         may_answer = judge.exact or not sketch.sizes.channels
         cheap = coarsest.subspace or GRIDS * sketch.operations(judge, coarsest.steps) <= CHEAP_RUN
         if judge.doubles and (final or (may_answer and cheap)):
-            grid = likely_grid(sketch, judge, coarsest)
+            grid = judge.suited(likely_grid(sketch, judge, coarsest))
             sketch.run_with_half_steps(treatment, grid)
         return Pilot(trial, judge, treatment, coarsest, judge.suited(grid))
 
