@@ -87,7 +87,11 @@ def _applies(trial: Trial, grid: Grid) -> bool:
     signals = len(hamiltonian.quadratures(lowered.lossless))
     if not signals or (lowered.lossless.gains == 1).any():
         return False
-    return request.affords(_BYTES_PER_ENTRY * request.points * (signals + probe.count) * trial.basis.size**2)
+    terms = trial.terms
+    models = max(len(terms.constant), len(terms.drives), len(terms.rates))  # points may differ in their pulses alone
+    size = trial.basis.size
+    at_each_point = size * hamiltonian.FRACTIONS.size * np.count_nonzero(lowered.timeline.lasts.any(0))
+    return request.affords(_BYTES_PER_ENTRY * (models * (signals + 2) * size**2 + request.points * at_each_point))
 
 
 def _low_states(trial: Trial, kets: Complex[np.ndarray, "P D B"]) -> tuple[int, float]:
@@ -96,7 +100,7 @@ def _low_states(trial: Trial, kets: Complex[np.ndarray, "P D B"]) -> tuple[int, 
     excitations = tables.excitations(trial.basis)
     weights = squared(kets).max((0, 2))
     band = excitations <= excitations[weights > weights.max() / 100].max()
-    signals = hamiltonian.sampled_signals(lossless)
+    signals = hamiltonian.sampled_signals(lossless)[:, lossless.timeline.lasts.any(0)]
     shifts = signals.reshape(len(signals), -1, signals.shape[3]) @ hamiltonian.diagonals(lossless)
     energies = lossless.generator.diagonal[:, None] + shifts
     top = energies[..., band].max(2, keepdims=True)

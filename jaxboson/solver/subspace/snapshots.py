@@ -11,6 +11,8 @@ from jaxboson.numerics import Array, dagger, dot, frozen, namespace, spread, squ
 from jaxboson.solver.equations.equation import Equation
 from jaxboson.solver.subspace.hamiltonian import Hamiltonian, sampled_signals
 
+_FEATURES = 8
+
 
 class Span(NamedTuple):
     """It has no derivative. Since it nearly holds the state, a small turn of it would change nothing."""
@@ -70,13 +72,11 @@ class Snapshots:
         return Span(dot(vectors, turn), energies, squared(outside).sum(0).max() ** 0.5)
 
 
-def _features(hamiltonian: Hamiltonian, signals: Float[Array, "P times signals"]) -> Complex[Array, "moments D"]:
-    """What H does to one random vector. Two Hamiltonians are about as far apart as these are."""
-    size = hamiltonian.constant.shape[1]
-    vector = np.random.default_rng(0).normal(size=(size, 1))
-    constant = dot(hamiltonian.constant, vector)[:, None, :, 0]
-    driven = dot(hamiltonian.driven, vector)[..., 0]
-    return (constant + dot(signals, driven)).reshape(-1, size)
+def _features(hamiltonian: Hamiltonian, signals: Float[Array, "P times signals"]) -> Complex[Array, "moments few"]:
+    """H between a few pairs of random vectors. Two Hamiltonians are about as far apart as these are."""
+    left, right = np.random.default_rng(0).normal(size=(2, hamiltonian.constant.shape[1], _FEATURES))
+    constant, driven = ((dot(matrices, right) * left).sum(-2) for matrices in hamiltonian[:2])
+    return (constant[:, None] + dot(signals, driven)).reshape(-1, _FEATURES)
 
 
 def _at_point(table: Array, point: Array) -> Array:
