@@ -90,7 +90,7 @@ def _applies(trial: Trial, grid: Grid) -> bool:
     terms = trial.terms
     models = max(len(terms.constant), len(terms.drives), len(terms.rates))  # points may differ in their pulses alone
     size = trial.basis.size
-    at_each_point = size * hamiltonian.FRACTIONS.size * np.count_nonzero(lowered.timeline.lasts.any(0))
+    at_each_point = size * hamiltonian.FRACTIONS.size * int(lowered.timeline.lasts.any(0).sum())
     return request.affords(_BYTES_PER_ENTRY * (models * (signals + 2) * size**2 + request.points * at_each_point))
 
 

@@ -8,30 +8,26 @@ from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Complex, Int, PyTree
+from jaxtyping import Complex, Int, PyTree
 
-from jaxboson.numerics import Array, namespace, numpy_rules, pick
+from jaxboson.numerics import Array, namespace, pick
 from jaxboson.solver.device.layout import Backend, Layout
 from jaxboson.solver.equations.equation import Equation, on_device
 from jaxboson.solver.equations.timeline import Timeline
 from jaxboson.solver.readings.interfaces import Integrand, Reader
 from jaxboson.solver.readings.occupancy import Occupancy
 from jaxboson.solver.readings.readers import BLANK, Rows
-from jaxboson.solver.steps import adjoint, on_host, propagators
+from jaxboson.solver.steps import adjoint, on_host, periods, trains
 from jaxboson.solver.steps.controls import Pulses
-from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, step_operations
+from jaxboson.solver.steps.costs import step_operations
 from jaxboson.solver.steps.crossing import Crossing, Effort
 from jaxboson.solver.steps.grid import Grid
-from jaxboson.solver.steps.periods import MOST_GROWTH, Periods
 from jaxboson.solver.steps.program import Tables
-from jaxboson.solver.steps.propagators import Blocks, Propagators, Restart
+from jaxboson.solver.steps.propagators import Restart
 from jaxboson.solver.steps.schedule import Schedule
 from jaxboson.solver.steps.stretches import Stretches
 from jaxboson.solver.steps.waits import short_parts
 from jaxboson.solver.steps.waits.exponential import fewest_parts
-
-_BLOCK_STEPS = 4
-"""To start a block costs about so many steps, whether it is stepped or crossed."""
 
 
 class Evolved(NamedTuple):
@@ -76,7 +72,9 @@ class Evolution:
         self.operations = step_operations(equation, math.prod(self.shape))
 
         may_skip_nodes = nodes == "ends" and not (backend.traced or self.sliced)
-        self.repeated = self._repeated_pieces() if may_skip_nodes else np.zeros(pieces, bool)
+        self.repeated = np.zeros(pieces, bool)
+        if may_skip_nodes:
+            self.repeated = trains.repeated_pieces(equation, grid, self.shape)
         self.only_waits = may_skip_nodes and grid.waits.any() and not grid.steps
         self.effort = grid.exponential.effort(equation) if grid.exponential else Effort(*np.zeros((2, pieces), int))
         self.short_parts = np.zeros(pieces, int)
@@ -162,59 +160,20 @@ class Evolution:
         tables = Tables(generator, transposed, pulses, self._crossings(), self.integrand, self.readers)
         return Stretches(equation, self.schedule, tables, layout, self.sliced, self.operations, self.effort.steps)
 
-    def _repeated_pieces(self) -> Bool[np.ndarray, " pieces"]:
-        """Those that come so often that it is cheaper to step the identity through one of them."""
-        counts = self.grid.counts * (self.grid.periods == 0)
-        none = np.zeros(len(counts), bool)
-        identity_cost = self.shape[1] / self.shape[-1]  # over that of the state
-        if len(self.shape) > 3 or np.count_nonzero(counts) <= 2 * identity_cost or not self.equation.timeline.tabulated:
-            return none
-        long = counts > _BLOCK_STEPS
-        stepping = self.operations * (counts + _BLOCK_STEPS) * long
-        if stepping.sum() < 10 * EVOLUTION_OPERATIONS:
-            return none
-        first = propagators.kinds(self.equation, long, counts)[0]
-        crossing = STEP_OPERATIONS + math.prod(self.shape) * self.shape[1]
-        saved = np.bincount(first)[first] * (stepping - crossing)
-        return saved > stepping * identity_cost + EVOLUTION_OPERATIONS
-
     def _crossings(self) -> tuple[Crossing, ...]:
+        equation = self.equation
         grid = self.grid
+        layout = self.layout
         crossings = []
         if grid.exponential and grid.waits.any():
-            crossings.append(grid.exponential.crossing(self.equation, grid.waits, self.layout, self.backward))
+            crossings.append(grid.exponential.crossing(equation, grid.waits, layout, self.backward))
         if self.short_parts.any():
-            crossings.append(short_parts.crossing(self.equation, self.short_parts, self.layout, self.backward))
+            crossings.append(short_parts.crossing(equation, self.short_parts, layout, self.backward))
         if self.repeated.any():
-            crossings.append(self._across_repeated())
+            crossings.append(trains.crossing(equation, grid, self.repeated, layout, self._stepped_identity))
         if grid.periods.any():
-            crossings.append(self._across_periodic())
+            crossings.append(periods.crossing(equation, grid, layout, self.backward, self._stepped_identity))
         return tuple(crossings)
-
-    def _across_repeated(self) -> Propagators:
-        equation = self.equation
-        first, turns = propagators.kinds(equation, self.repeated, self.grid.counts)
-        distinct = np.unique(first[self.repeated])
-        by_copy = self._stepped_identity(equation.timeline, self.grid.counts, distinct)
-        blocks = Blocks.of(equation.charge, driven=bool(equation.driven[self.repeated].any()))
-        kind = (1 + np.searchsorted(distinct, first)) * self.repeated
-        return Propagators.of(blocks, by_copy, kind, turns, self.layout)
-
-    def _across_periodic(self) -> Propagators:
-        equation = self.equation
-        grid = self.grid
-        (pieces,) = np.nonzero(grid.periods)
-        periods = Periods.of(equation)
-        timelines = (equation.timeline.replace(beginnings=lengths) for lengths in (periods.period, periods.rest))
-        of_period, of_rest = (self._stepped_identity(own, grid.counts_in_a_period, pieces) for own in timelines)
-        most = MOST_GROWTH * int(grid.periods.max())
-        with numpy_rules():
-            by_copy = [
-                periods.propagators(pieces, equation.charge, *pair, most, self.backward)
-                for pair in zip(of_period, of_rest, strict=True)
-            ]
-        kind = np.cumsum(grid.periods > 0) * (grid.periods > 0)
-        return Propagators.of(Blocks.of(equation.charge, True), by_copy, kind, np.zeros((1, len(kind))), self.layout)
 
     def _stepped_identity(
         self, timeline: Timeline, counts: Int[np.ndarray, " pieces"], pieces: Int[np.ndarray, " some"]

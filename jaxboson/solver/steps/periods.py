@@ -6,9 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxboson.model.signals import in_segment
-from jaxboson.numerics import Array, cis, dot, frozen, join, namespace, take
+from jaxboson.numerics import Array, cis, dot, frozen, join, namespace, numpy_rules, take
+from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation
 from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, product_operations, step_operations
+from jaxboson.solver.steps.grid import Grid
+from jaxboson.solver.steps.propagators import Blocks, Propagators, SteppedIdentity
 from jaxboson.solver.steps.waits.constant import carriers
 
 MOST_GROWTH = 2
@@ -118,6 +121,27 @@ def _power(matrices: Complex[Array, "... D D"], exponents: Float[Array, "... 1 1
         matrices = dot(matrices, matrices)
         found = xp.where(exponents // 2**bit % 2 == 1, dot(matrices, found), found)
     return found
+
+
+@numpy_rules()
+def _across(
+    equation: Equation, grid: Grid, backward: bool, of_period: Array, of_rest: Array
+) -> Complex[Array, "P pieces D D"]:
+    most = MOST_GROWTH * int(grid.periods.max())
+    pieces = np.flatnonzero(grid.periods)
+    return Periods.of(equation).propagators(pieces, equation.charge, of_period, of_rest, most, backward)
+
+
+def crossing(equation: Equation, grid: Grid, layout: Layout, backward: bool, stepped: SteppedIdentity) -> Propagators:
+    periods = Periods.of(equation)
+    is_periodic = grid.periods > 0
+    of_period, of_rest = (
+        stepped(equation.timeline.replace(beginnings=lengths), grid.counts_in_a_period, np.flatnonzero(is_periodic))
+        for lengths in (periods.period, periods.rest)
+    )
+    by_copy = [_across(equation, grid, backward, *pair) for pair in zip(of_period, of_rest, strict=True)]
+    kind = np.cumsum(is_periodic) * is_periodic
+    return Propagators.of(Blocks.of(equation.charge, driven=True), by_copy, kind, np.zeros((1, len(kind))), layout)
 
 
 def operations(equation: Equation, points: int, periods: np.ndarray, steps: np.ndarray) -> Float[np.ndarray, " pieces"]:

@@ -5,8 +5,8 @@ Pieces that differ only in the phase of their drives share one, as the pulses of
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,13 @@ from jaxboson.numerics import Array, cis, join
 from jaxboson.solver.device.kernel import gather, pack, product
 from jaxboson.solver.device.layout import Layout, State
 from jaxboson.solver.equations.equation import Equation, Generator
+from jaxboson.solver.equations.timeline import Timeline
 from jaxboson.solver.readings.interfaces import Node
 from jaxboson.solver.steps import rk4
 from jaxboson.solver.steps.crossing import Span
+
+SteppedIdentity: TypeAlias = Callable[[Timeline, np.ndarray, np.ndarray], list[Complex[Array, "P some D D"]]]
+"""Of a timeline, the steps in each piece, and some pieces: their propagators, for each copy of the state."""
 
 _IRREGULAR_TIMES = np.array([0.0823, 0.3107, 0.5303, 0.9419])
 """Built-in shapes that agree at these fractions of a piece are equal."""
