@@ -86,8 +86,8 @@ class Propagators(NamedTuple):
     """Counted from 1. A piece that has none of these matrices has 0."""
     turns: Float[Array, "pieces P"]
     """By which the phase of each piece's drives differs from that in its kind's matrix."""
-    turning: Float[Array, "pieces P"]
-    """What is added to that, times the share of the piece that lies behind after a part of it."""
+    turning: Float[Array, "pieces P"] | None = None
+    """For pieces that are crossed in parts, what is added to that, times the share that lies behind after each."""
 
     @classmethod
     def of(
@@ -106,18 +106,20 @@ class Propagators(NamedTuple):
             layout.fit(in_blocks, "P 0 0 0 0"),
             layout.fit(np.stack([kind, of_second_copy]), "0 pieces"),
             layout.fit(turns, "P pieces"),
-            layout.fit(0 * turns, "P pieces"),
         )
 
     def cross(self, generator: Generator, span: Span, y: State) -> State:
         rows = self.blocks.rows
         piece = jnp.maximum(span.piece, 0)
         kind = self.kind[span.copy, piece]
-        turns = self.turns[piece] + self.turning[piece] * span.end
+        turns = self.turns[piece]
+        is_own = (span.piece >= 0) & (kind > 0)
+        if self.turning is not None:
+            turns = turns + self.turning[piece] * span.end
+            is_own = is_own & (span.end > 0)  # a dissipator also acts before the first part
         phase = rk4.cis(self.blocks.charge[..., None] * turns[None, None])[:, :, None]
         before = jnp.where(rows[..., None, None] >= 0, phase.conj() * gather(y, jnp.maximum(rows, 0)), 0)
         after = phase * product(self.matrices[jnp.maximum(kind - 1, 0)], before)
-        is_own = (span.piece >= 0) & (kind > 0) & (span.end > 0)
         return jnp.where(is_own, gather(after.reshape(-1, *y.shape[1:]), self.blocks.place), y)
 
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Complex, Float
 
 from jaxboson.numerics import Array, dagger, dot, frozen, namespace, spread, squared, take
@@ -84,6 +83,8 @@ def _at_point(table: Array, point: Array) -> Array:
 
 
 def _lowest(matrix: Complex[Array, "D D"], states: int) -> Complex[Array, "D states"]:
+    from scipy.linalg import eigh  # slow to import
+
     if namespace(matrix) is np:
-        return scipy.linalg.eigh(matrix, subset_by_index=(0, min(states, len(matrix)) - 1), check_finite=False)[1]
+        return eigh(matrix, subset_by_index=(0, min(states, len(matrix)) - 1), check_finite=False)[1]
     return jnp.linalg.eigh(matrix)[1][:, :states]

@@ -70,8 +70,7 @@ class Dense(Exponential):
             matrices = _matrices(equation, layout, distinct, blocks, backward)
             kind = (1 + np.searchsorted(distinct, first)) * waits
             for_both_copies = layout.fit(np.stack([kind, kind]), "0 pieces")
-            turns = layout.fit(turns, "P pieces")
-            return Propagators(blocks, matrices, for_both_copies, turns, turning=0 * turns)
+            return Propagators(blocks, matrices, for_both_copies, layout.fit(turns, "P pieces"))
 
         return equation.once((self, layout, waits.tobytes(), backward), propagators)
 

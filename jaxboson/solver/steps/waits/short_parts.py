@@ -6,7 +6,6 @@ No plan has them, so their matrices are made on the host, where nothing need be 
 import math
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Int
 
 from jaxboson.numerics import cis, join
@@ -44,6 +43,8 @@ def counts(
 
 def crossing(equation: Equation, parts: Int[np.ndarray, " pieces"], layout: Layout, backward: bool) -> Propagators:
     """In the frame of its carrier, all parts of a wait have one matrix."""
+    from scipy.linalg import expm  # slow to import
+
     timeline = equation.timeline
     constants = Constants.of(equation)
     travelled = -timeline.lengths if backward else timeline.lengths
@@ -55,7 +56,7 @@ def crossing(equation: Equation, parts: Int[np.ndarray, " pieces"], layout: Layo
         generators = [sparse_matrix(equation.generator, point, *tables).toarray() for point in range(equation.points)]
         h = step[:, piece, None]
         out_of_frame = cis(-constants.frame[:, piece, None] * h * equation.charge)
-        return out_of_frame[..., None] * scipy.linalg.expm(h[..., None] * np.array(generators))
+        return out_of_frame[..., None] * expm(h[..., None] * np.array(generators))
 
     matrices = np.stack([across(int(np.argmax(kind == own))) for own in range(1, kind.max() + 1)], 1)
     entered = timeline.edges[:, 1:] if backward else timeline.edges[:, :-1]
