@@ -184,19 +184,21 @@ class Evolution:
         identity = np.eye(len(rows))[None]
         shape = (self.shape[0], len(rows), len(rows))
         backend = self.layout.backend
-        evolution = Evolution(
+        evolution = functools.partial(
+            Evolution,
             self.equation.replace(timeline=timeline),
             dataclasses.replace(alone, doubling=self.grid.doubling),
             backend,
             shape,
-            readers=(Rows(rows, rows),),
-            integrand=Restart(identity),
-            nodes="quadrature",  # which has a node at the very start of each piece
-            marks=(len(counts) - pieces if self.backward else pieces + 1)[None],
             backward=self.backward,
             layout=Layout.of(backend, shape, math.inf),  # a shared program would be padded along both axes
         )
-        return [evolved.readings[0] for evolved in evolution(identity)]
+        if len(pieces) == 1:  # the final state will do, which takes less compiling
+            return [evolved.final[:, None] for evolved in evolution()(identity)]
+        ends = (len(counts) - pieces if self.backward else pieces + 1)[None]
+        # Quadrature has a node at the very start of each piece.
+        restarting = evolution(readers=(Rows(rows, rows),), integrand=Restart(identity), nodes="quadrature", marks=ends)
+        return [evolved.readings[0] for evolved in restarting(identity)]
 
 
 def _without_empty_pieces(grid: Grid, lengths: Array) -> Grid:
