@@ -123,7 +123,7 @@ def test_rates_of_a_gate_that_fails_come_with_a_warning():
 def solved(monkeypatch):
     """How many clusters each batch has had."""
     counts, start = [], values.Values.__init__
-    monkeypatch.setattr(values.Values, "__init__", lambda v, c, s, _, e: start(v, c, s, counts.append, e))
+    monkeypatch.setattr(values.Values, "__init__", lambda v, c, s, _, *rest: start(v, c, s, counts.append, *rest))
     return counts
 
 
