@@ -52,6 +52,9 @@ class Device(Table):
     properties: str | None = None
     levels: Whole | None = None
     qubits: list[Any] | None = None
+    frequency: Any = None
+    anharmonicity: Any = None
+    strength: Any = None
 
 
 class Pulse(Table):

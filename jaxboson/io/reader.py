@@ -20,6 +20,7 @@ from jaxboson.model.noise import Noise
 from jaxboson.model.paths import UNITS, key_of, unit_of
 from jaxboson.model.pulse import Pulse
 from jaxboson.model.schema import within
+from jaxboson.model.units import quantity
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.catalogue import TASKS
@@ -91,6 +92,8 @@ def _network(given: dict[str, Any], folder: Path) -> Network:
         for key in fields.keys() & {"configuration", "properties"}:
             fields[key] = _beside(folder, fields[key])
         with within("[device]"):
+            for key in fields.keys() & {"frequency", "anharmonicity", "strength"}:
+                fields[key] = _one_or_by_name(fields[key], key)
             device = ibm_network(**fields)
         modes = [*device.modes, *modes]
         couplings = [*device.couplings, *couplings]
@@ -98,6 +101,13 @@ def _network(given: dict[str, Any], folder: Path) -> Network:
         raise InputError("the file has no mode; add a [[mode]] or a [device]")
     others = (list(build(kind, key)) for kind, key in ((Pulse, "pulse"), (Line, "line"), (Noise, "noise")))
     return Network(modes, couplings, *others)
+
+
+def _one_or_by_name(given: Any, key: str) -> float | dict[str, float]:
+    with within(key):
+        if isinstance(given, dict):
+            return {name: quantity(value, "GHz") for name, value in given.items()}
+        return quantity(given, "GHz")
 
 
 def _values(given: Any, unit: str, path: str) -> Any:

@@ -230,3 +230,36 @@ def test_ibm_files_dictionaries_and_backends_agree(tmp_path, load):
 def test_a_backend_without_a_hamiltonian_says_so():
     with pytest.raises(jb.InputError, match="publishes no Hamiltonian"):
         jb.ibm_network(types.SimpleNamespace(name="simulator"))
+
+
+def test_what_ibm_withholds_is_given_and_the_rest_is_read(tmp_path, load):
+    def entry(name, value, unit="GHz"):
+        return {"name": name, "value": value, "unit": unit}
+
+    configuration = {"n_qubits": 3, "coupling_map": [[1, 0], [0, 1], [1, 2]], "hamiltonian": None}
+    qubits = [[entry("T1", 90, "us"), entry("T2", 80, "us"), entry("frequency", f)] for f in (5.0, 5.1, 0)]
+    properties = {"qubits": qubits, "general": [entry("jq_01", 0.002), entry("jq_12", 0), entry("zz_01", 1e-4)]}
+    with pytest.raises(jb.InputError, match=r"frequency of q2, and the anharmonicity of q0, q1, q2; give frequency"):
+        jb.ibm_network(configuration, properties)
+
+    for name, content in (("conf", configuration), ("props", properties)):
+        (tmp_path / f"{name}.json").write_text(json.dumps(content))
+    model = load("""
+        duration = "1 ns"
+        expect = { observables = "n(q1)" }
+        [device]
+        configuration = "conf.json"
+        properties = "props.json"
+        frequency = { q2 = "4.9 GHz" }
+        anharmonicity = "-330 MHz"
+        strength = "3 MHz"
+    """).model
+    paths = ["q1.frequency", "q2.frequency", "q0.anharmonicity", "q0-q1.strength", "q1-q2.strength", "q2.t1"]
+    assert [model[path] for path in paths] == pytest.approx([5.1, 4.9, -0.33, 0.002, 0.003, 9e4])
+
+    given = {"frequency": 4.9, "anharmonicity": -0.3}
+    assert jb.ibm_network(configuration, properties, strength={(2, 1): 0.004}, **given)["q1-q2.strength"] == 0.004
+    with pytest.raises(jb.InputError, match="strength: unknown name 'q0-q2'"):
+        jb.ibm_network(configuration, properties, strength={"q0-q2": 0.004}, **given)
+    with pytest.warns(UserWarning, match="withhold no frequency"):
+        jb.ibm_network(configuration, properties, qubits=[0, 1], **given)

@@ -239,5 +239,5 @@ def test_figures_that_ibm_withholds():
     with pytest.warns(UserWarning, match="q1-q2"):
         network = jb.ibm_network(*files)
     assert (network["q0.anharmonicity"], network["q1.anharmonicity"], len(network.couplings)) == (-0.31, -2 / TAU, 1)
-    with pytest.raises(jb.InputError, match="delta0"):
+    with pytest.raises(jb.InputError, match="withholds the anharmonicity of q0; add the properties"):
         jb.ibm_network(files[0])
