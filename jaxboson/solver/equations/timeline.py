@@ -168,10 +168,10 @@ class Sources:
         """Of its total, per ns, by differences within each piece."""
         length = take(self.timeline.lengths, self.piece)[..., None]
         step = np.finfo(length.dtype).eps ** 0.25
-        xp = namespace(length)
         earlier = (self.fraction - step).clip(0, 1)
         later = (self.fraction + step).clip(0, 1)
         before, after = (Sources(self.timeline, self.piece, fraction).total(drive) for fraction in (earlier, later))
         by_fraction = (after - before) / (later - earlier).clip(1e-30)
         lasts = length > self.timeline.shortest[..., None]
+        xp = namespace(lasts, by_fraction)
         return xp.where(lasts, by_fraction / xp.where(lasts, length, 1), 0)
