@@ -11,7 +11,7 @@ from jaxboson.errors import InputError
 from jaxboson.model import circuit, line
 from jaxboson.model.drives import Operators, drives_of, network_signals
 from jaxboson.model.line import Line
-from jaxboson.model.mode import channels, hamiltonian, has_own_ladder, ladder_top, unresolved
+from jaxboson.model.mode import Tuned, channels, hamiltonian, has_own_ladder, ladder_top, unresolved
 from jaxboson.model.network import PARTS, Network
 from jaxboson.model.outline import MAX_JUMPS, function_envelope
 from jaxboson.model.points import LISTS
@@ -137,6 +137,8 @@ def doubts(model: Model, levels: Mapping[str, int], signals: Sequence[Signal]) -
         if isinstance(model, System)
         else [text for mode in model.modes for text in unresolved(mode, levels[mode.name])]
     )
+    for mode in (mode for mode in model.modes if isinstance(mode, Tuned) and not mode.swing.converged):
+        found.append(f"the flux on {mode.name} swings too far for its levels to meet the tolerance; loosen tolerance")
     if any(signal.envelope.outline and signal.envelope.outline.jumps >= MAX_JUMPS for signal in signals):
         found.append(f"a function of time has {MAX_JUMPS:,} jumps or more, too many to follow; give samples")
     if isinstance(model, Network) and _flux_jumps(model, signals):

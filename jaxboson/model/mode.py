@@ -41,7 +41,7 @@ class Mode:
         energies: The energy of each level in GHz, lowest first, of shape [levels]. `frequency` is then E₁ − E₀, and `n`
             is the level's index.
         charge: The Hermitian matrix of the charge between those levels, of shape [levels, levels]. `a` is its strict
-            upper triangle over |charge₀₁|.
+            upper triangle over |charge₀₁|. With `counter_rotating`, drives and couplings act through its diagonal too.
         ej: The Josephson energy of a transmon circuit at zero flux, in GHz. The levels and the charge then follow from
             H/h = 4·ec·n² − ej·√(cos²πΦ + d²·sin²πΦ)·cos φ.
         ec: The circuit's charging energy, in GHz.
@@ -160,6 +160,8 @@ class Swing(NamedTuple):
     high: float
     energies: int
     charges: int
+    converged: bool = True
+    """Whether so many terms meet the tolerance."""
 
 
 @pytree

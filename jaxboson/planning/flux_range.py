@@ -14,7 +14,7 @@ from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.solver.equations.cutting import cut
 from jaxboson.solver.equations.timeline import Sources
-from jaxboson.tasks.dressed import with_dressed_carriers
+from jaxboson.tasks.idle_spectrum import with_dressed_carriers
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import changed, recast
 
@@ -99,13 +99,15 @@ def _swing(
     def terms(table: np.ndarray, scale: float) -> int:
         left_out = np.cumsum(abs(table).max(1)[::-1])[::-1] * scale
         count = np.count_nonzero(left_out > max(allowed, 1e-12 * left_out[0])) - 1
-        return int(np.clip(count, 1, flux.MOST_TERMS))
+        return max(int(count), 1)
 
     energies = terms(found.energies[:, :levels], phase * np.max(mode.ec))
     per_charge = _strongest_on(mode, network) / circuit.idle(mode).charge[:, 0].min()
     charges = terms(found.charge[:, : levels - 1], phase * per_charge)
     motions = terms(found.motion[:, :1], 0.1 * np.ptp(depths) / low)
-    return Swing(float(low), float(high), energies, max(charges, motions + 1))
+    converged = max(energies, charges, motions) <= flux.MOST_TERMS
+    energies, charges, motions = (min(count, flux.MOST_TERMS) for count in (energies, charges, motions))
+    return Swing(float(low), float(high), energies, max(charges, motions + 1), converged)
 
 
 def _strongest_on(mode: Mode, network: Network) -> float:
