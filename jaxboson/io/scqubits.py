@@ -44,6 +44,7 @@ def from_scqubits(qubit: Any, name: str, levels: int, *, circuit: bool = False, 
     levels = checks.whole(levels, "levels", 2, min(MAX_LEVELS, qubit.hilbertdim()))
     energies, states = qubit.eigensys(evals_count=levels)
     charge = np.asarray(qubit.matrixelement_table("n_operator", evecs=states, evals_count=levels), complex)
+    charge -= getattr(qubit, "ng", 0) * np.eye(levels)  # the voltage follows n − ng
     phases = np.exp(-1j * np.cumsum(np.append(0, np.angle(np.diagonal(charge, 1)))))
     charge = phases.conj()[:, None] * charge * phases
     charge.imag[abs(charge.imag) < 1e-12 * abs(charge).max()] = 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Factor
-from jaxboson.model import flux
+from jaxboson.model import flux, ladder
 from jaxboson.model.mode import Tuned, lowering
 from jaxboson.model.network import Coupling, Network, RotatingWave
 from jaxboson.model.pulse import NOISE, Pulse, as_signal, likeness
@@ -78,10 +78,22 @@ class Operators:
         whole = flux.charge_operator(mode, rank, levels) if rank else lowering(mode, levels)
         return {m: c for m, c in whole.items() if mono.gain(m) == -1 or not isinstance(self.network, RotatingWave)}
 
+    def whole_charge(self, name: str, rank: int) -> Sum:
+        """With counter-rotating terms: a†, a and the diagonal."""
+        return adjoint(self.charge(name, rank)) | self.charge(name, rank) | self.diagonal(name)
+
+    def diagonal(self, name: str) -> Sum:
+        charge = self.modes[name].charge
+        return ladder.diagonal(name, charge) if charge else {}
+
     def half(self, coupling: Coupling, ranks: Ranks = ()) -> Sum:
         """The coupling's operator is this and its adjoint."""
-        one, other = (self.charge(name, dict(ranks).get(name, 0)) for name in sorted(coupling.modes))
-        left = adjoint(one) | (one if coupling.counter_rotating else {})
+        one, two = ((name, dict(ranks).get(name, 0)) for name in sorted(coupling.modes))
+        left = adjoint(self.charge(*one))
+        other = self.charge(*two)
+        if coupling.counter_rotating:
+            left = self.whole_charge(*one)
+            other = other | times(0.5, self.diagonal(two[0]))
         # Between circuits, a step of three levels is as small as one more term of a series.
         modes = [self.modes[name] for name in sorted(coupling.modes)]
         spare = max((self.modes[name].swing.charges for name, _ in ranks), default=1) - sum(dict(ranks).values())
@@ -94,13 +106,14 @@ class Operators:
         }
 
     def coupling(self, coupling: Coupling, ranks: Ranks = ()) -> Sum:
-        return (half := self.half(coupling, ranks)) | adjoint(half)
+        half = self.half(coupling, ranks)
+        return total([half, adjoint(half)])
 
     def drive(self, drive: Drive) -> Sum:
         kind, name, counter_rotating, ranks = drive
         rank = dict(ranks).get(name, 0)
         if kind == "drive":
-            return adjoint(self.charge(name, rank)) | (self.charge(name, rank) if counter_rotating else {})
+            return self.whole_charge(name, rank) if counter_rotating else adjoint(self.charge(name, rank))
         if kind == "detuning":
             return {(Factor(name, 1, 1),): 1.0}
         if kind == "coupling":

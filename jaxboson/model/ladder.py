@@ -50,6 +50,13 @@ def lowering(name: str, charge: tuple[tuple[complex, ...], ...], levels: int) ->
     return {(Factor(name, k, l, True),): z if z.imag else z.real for (k, l), z in elements.items()}
 
 
+def diagonal(name: str, charge: tuple[tuple[complex, ...], ...]) -> Sum:
+    """That of the charge, in the same unit."""
+    matrix = np.array(charge)
+    (kept,) = np.nonzero(abs(matrix.diagonal()) > _ROUNDING * abs(matrix).max())
+    return {(Factor(name, k, k, True),): float(matrix[k, k].real / abs(matrix[0, 1])) for k in kept.tolist()}
+
+
 def above_ground(energies: Number) -> Array:
     """[P, levels]"""
     rows = stack([energies], rank=1)[:, 0]
