@@ -6,12 +6,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxboson.model.signals import TERMS, Envelope, envelope_at
+from jaxboson.model.signals import TERMS, Envelope, Outline, envelope_at
 from jaxboson.numerics import Array, dot, frozen, join, namespace, pick, spread, stack, take
 from jaxboson.trees import Number
 
 _TAIL = 25
 """After so many of its times, an exponential has fallen to 1e-11."""
+_CELLS = 512
+"""In a segment of a built-in shape, whose cubics are then right to 1e-9."""
+_SIGMAS = 8
+"""Beyond so many, a Gaussian has fallen to 1e-14."""
+_FEWEST_CELLS = 64
+_MOST_CELLS = 2**21
+_MISFIT = 1e-8
+"""Of the area under a user's function, by which its cubics may miss it."""
 _NODES = (1 + np.cos(math.pi * (np.arange(4) + 0.5) / 4)) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 
@@ -47,13 +55,9 @@ def settled(envelope: Envelope, terms: Sequence[Mapping[str, Number]], cubic: bo
     heights, times = (stack([term[key] for term in terms]) for key in ("height", "time"))
     edges = envelope.edges[:, 0]
     count = envelope.edges.shape[2] - 1
-    cells = 1 if cubic else max(256, 8192 // count * bool(envelope.function))
-    xp = namespace(edges, heights, times, envelope.weights)
-    segment = np.arange(count).repeat(cells)[None]
-    width = take(edges[:, 1:] - edges[:, :-1], segment[0]) / cells
-    first = take(edges, segment[0]) + width * (np.arange(count * cells) % cells)
-    values = envelope_at(envelope, (first[..., None] + width[..., None] * _NODES)[..., None], segment[..., None, None])
-    powers = dot(values[..., 0], _TO_POWERS)
+    outline = envelope.outline and _with_cells(envelope, envelope.outline)
+    cells = outline.cells if outline else 1 if cubic else _CELLS
+    first, width, powers = _cubics(envelope, cells)
     starts = _at_starts(powers, width[..., None] / times[:, None])
     # The tail is one more cell, in which s is 0.
     powers = join([powers, 0 * powers[:, :1]])
@@ -77,6 +81,7 @@ def settled(envelope: Envelope, terms: Sequence[Mapping[str, Number]], cubic: bo
         sent = xp.where(inside, envelope_at(envelope, tau, own), 0)
         return sent + ((sent[..., None] - followed) * heights.reshape(shape)).sum(-1)
 
+    xp = namespace(edges, heights, times, envelope.weights)
     ordered = xp.sort(times, axis=1)
     gain = abs(frozen(heights)).sum(1)[:, None, None]
     peak, bandwidth = (spread(table * np.ones(count), len(table)) for table in envelope[1:3])
@@ -87,8 +92,44 @@ def settled(envelope: Envelope, terms: Sequence[Mapping[str, Number]], cubic: bo
         join([(1 + gain) * peak * np.ones(count), gain * peak * np.ones(len(terms))], 2),
         join([xp.maximum(bandwidth, rates[..., :1]), rates], 2),
         function=arrived,
-        outline=envelope.outline,
+        outline=outline,
     )
+
+
+def _cubics(envelope: Envelope, cells: int) -> tuple[Array, Array, Complex[Array, "P cells 4"]]:
+    """The start and the width of each cell, and there the shape's powers of the fraction of that width."""
+    edges = envelope.edges[:, 0]
+    segment = np.arange(edges.shape[1] - 1).repeat(cells)
+    width = take(edges[:, 1:] - edges[:, :-1], segment) / cells
+    first = take(edges, segment) + width * (np.arange(len(segment)) % cells)
+    nodes = first[..., None] + width[..., None] * _NODES
+    values = envelope_at(envelope, nodes[..., None], segment[None, :, None, None])
+    return first, width, dot(values[..., 0], _TO_POWERS)
+
+
+def _with_cells(envelope: Envelope, outline: Outline) -> Outline:
+    """A user's function gets more cells until their cubics also fit it between their nodes."""
+    segments = envelope.edges.shape[2] - 1
+    cells = max(_FEWEST_CELLS, outline.samples // len(_NODES) // segments)
+    while not outline.cells:
+        first, width, powers = _cubics(envelope, cells)
+        segment = np.arange(segments).repeat(cells)[None, :, None]
+        middle = envelope_at(envelope, (first + width / 2)[..., None], segment)[..., 0]
+        misfit = (abs(middle - powers @ 0.5 ** np.arange(4)) * width).sum(1)
+        fits = bool(np.all(misfit <= _MISFIT * (abs(middle) * width).sum(1)))
+        if fits or cells * segments >= _MOST_CELLS:
+            return outline._replace(cells=cells, resolved=outline.resolved and fits)
+        cells *= 4
+    return outline
+
+
+def around_its_peak(gaussian: Envelope) -> Envelope:
+    """In three segments, so that the cells of the middle one follow its sigma, however long the pulse is."""
+    xp = namespace(gaussian.centre, gaussian.rate)
+    reach = xp.minimum(_SIGMAS / gaussian.rate, gaussian.centre / 2)
+    end = gaussian.edges[..., 1:]
+    inner = [xp.minimum(gaussian.centre + sign * reach, end) for sign in (-1, 1)]
+    return gaussian._replace(edges=join([0 * end, *inner, end], 2))
 
 
 def _at_starts(powers: Complex[Array, "P cells 4"], z: Float[Array, "P cells terms"]) -> Array:

@@ -86,7 +86,7 @@ def function_envelope(function: Partial, duration: Array, outline: Outline | Non
     bandwidth = pick(bandwidth, zone)
     if len(knots):
         peak, bandwidth = map(np.maximum, (peak, bandwidth), _within_segments(sample, edges))
-    found = Outline(count, cuts, jumps.shape[1], resolved, smooth)
+    found = outline or Outline(count, cuts, jumps.shape[1], resolved, smooth)
     envelope = Envelope(edges[:, None], peak[:, None], bandwidth[:, None], function=value, outline=found)
     if not waves:
         return envelope

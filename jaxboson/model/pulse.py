@@ -261,5 +261,6 @@ def as_signal(
     if held and first.kind == "flux":
         envelope = filters.ramped(envelope, column("start") + duration)
     if settling := getattr(first, "settling", ()):
+        envelope = filters.around_its_peak(envelope) if first.shape == "gaussian" else envelope
         envelope = filters.settled(envelope, settling, cubic=held or first.shape == "spline")
     return Signal(drive, envelope, column("start"), amplitude, carrier)

@@ -23,6 +23,8 @@ class Outline(NamedTuple):
     resolved: bool = True
     smooth: bool = False
     """Whether its samples rule out any jump or kink, as far as its third derivative."""
+    cells: int = 0
+    """In so many parts of each segment it is a cubic, as far as a line needs. It is 0 where there is no line."""
 
 
 class Envelope(NamedTuple):
