@@ -26,6 +26,8 @@ WIDER = {
     "entries": 40,
     "line": 40,
     "noise": 40,
+    "spectrum": 40,
+    "sharp": 40,
     "stiff": 40,
     "chain": 40,
     "plateau": 40,

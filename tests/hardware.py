@@ -210,3 +210,58 @@ def noise(rng):
     truth = math.exp(-0.2 - phase_variance(process, [*switches, duration]) / 2)
     task, tolerance = jb.Expect("sx(q)", state={"q": "+"}, frame="rotating"), 10 ** rng.uniform(-3.5, -2.5)
     return jb.Experiment(model, task, duration=duration, tolerance=tolerance * min(1, 30 * size)), [[truth]]
+
+
+def spectrum(rng):
+    """Free decay under a line of any width, or a flat band with sharp ends, slow or fast and over a 1/f background."""
+    duration = 10 ** rng.uniform(2, 3.5)
+    centre = 10 ** rng.uniform(-8, math.log10(20 / duration))
+    width = centre * 10 ** rng.uniform(-4.5, -1)
+    rms = 10 ** rng.uniform(-2, -1) * max(1 / duration, centre)
+    shape = [
+        lambda x: np.exp(-(x**2) / 2) / TAU**0.5,
+        lambda x: (abs(x) < 3) / 6,
+        lambda x: 2 / math.pi / (1 + x**2) ** 2,
+    ][rng.integers(3)]
+    background = jb.Noise("q", pink=rng.choice([0, 0.003]) / duration, band=(1e-9, 30 / duration))
+
+    def density(f):
+        return rms**2 * shape((f - centre) / width) / width + background.pink**2 / f
+
+    def weighted(x):
+        return shape(x) * np.sinc((centre + width * x) * duration) ** 2
+
+    ends = (np.array(background.band) - centre) / width
+    cuts = np.unique(np.clip([*ends, *np.outer([-1, 1], 3 * 4.0 ** np.arange(8)).ravel()], *ends))
+    seen = sum(scipy.integrate.quad(weighted, *pair, limit=200)[0] for pair in itertools.pairwise(cuts))
+    variance = (TAU * rms * duration) ** 2 * seen + phase_variance(background, [duration])
+    process = jb.Noise("q", spectrum=density, band=background.band)
+    model = jb.Network([jb.Mode("q", 5.0, levels=2)], noise=[process])
+    task = jb.Expect("sx(q)", state={"q": "+"}, frame="rotating")
+    experiment = jb.Experiment(model, task, duration=duration, tolerance=10 ** rng.uniform(-4, -3))
+    return experiment, [[math.exp(-variance / 2)]]
+
+
+def sharp(rng):
+    """A narrow Gaussian, or a function that rings, through a line. On resonance only the area that arrives counts."""
+    duration = rng.uniform(20, 60)
+    height = rng.uniform(-1, 0.3)
+    time = 10 ** rng.uniform(-0.5, 1.5)
+    if rng.random() < 0.5:
+        sigma = duration * 10 ** rng.uniform(-3.3, -1.5)
+        shape, more, amplitude = "gaussian", {"sigma": sigma}, 0.1 / sigma
+        decayed = sigma * TAU**0.5 * math.exp(-duration / 2 / time + sigma**2 / 2 / time**2)
+        decayed *= math.erfc((sigma / time - duration / 2 / sigma) / 2**0.5) / 2
+        area = sigma * TAU**0.5
+    else:
+        turning = TAU * rng.uniform(100, 1500) / duration
+        shape, more, amplitude = (lambda t: 1 + 30 * np.sin(turning * t)), {}, 0.2 / duration
+        rate = 1 / time + 1j * turning
+        ringing = (np.exp(1j * turning * duration) - math.exp(-duration / time)) / rate
+        decayed = -time * math.expm1(-duration / time) + 30 * ringing.imag
+        area = duration + 30 * (1 - math.cos(turning * duration)) / turning
+    with silenced():  # a narrow pulse is tall
+        pulse = jb.Pulse("q", shape, duration, amplitude, **more)
+    model = jb.Network([jb.Mode("q", 5.0, levels=2)], pulses=[pulse], lines=[jb.Line("q", settling=[(height, time)])])
+    truth = math.sin(math.pi * amplitude * (area + height * decayed)) ** 2
+    return jb.Experiment(model, jb.Expect("n(q)"), tolerance=10 ** rng.uniform(-7, -4)), [[truth]]

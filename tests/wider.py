@@ -321,7 +321,7 @@ def entries(rng):
 
 FAMILIES = {f.__name__: f for f in (system, resonator, function, sequence, readout, bistable, spectators)}
 FAMILIES |= {f.__name__: f for f in (hardware.circuit, hardware.line, hardware.noise, stiff, chain, plateau, generous)}
-FAMILIES |= {f.__name__: f for f in (two_tones, carrier, hardware.coupler, entries)}
+FAMILIES |= {f.__name__: f for f in (two_tones, carrier, hardware.coupler, entries, hardware.spectrum, hardware.sharp)}
 
 
 def draw(family, seed):

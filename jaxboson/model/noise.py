@@ -5,16 +5,21 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxboson import trees
 from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
+from jaxboson.model.functions import sampler
 from jaxboson.numerics import Array, join, namespace, stack
 from jaxboson.trees import Number, assign, is_traced, pytree
 
 _BAND = (1e-9, 0.1)
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_LEGENDRE = np.polynomial.legendre.leggauss(12)
+NODES = (1 + _LEGENDRE[0]) / 2
+WEIGHTS = _LEGENDRE[1] / 2
+"""Gauss's rule on a panel from 0 to 1."""
 _DECADES = 12
 """The panels for the frequencies that are slow beside the run."""
 
@@ -33,7 +38,8 @@ class Noise:
         pink: The size A of 1/f noise, whose one-sided spectrum is A²/f.
         band: The lowest and the highest frequency of the spectrum, in GHz. By default 1 Hz and 100 MHz.
         spectrum: Any other one-sided spectrum over the band, as a function of an array of frequencies in GHz. Its
-            integral is the variance. It must be smooth over a tenth of 1/duration.
+            integral is the variance. It may have lines and steps. A line narrower than 1e-5 of its frequency is only
+            found if that frequency has three digits, as 50 Hz has; give any other a `Noise` with a narrow band.
 
     Examples:
         A static spread σ makes a Ramsey signal decay as exp(−(2πσt)²/2).
@@ -97,32 +103,39 @@ def density(noise: Noise, f: Float[Array, "P J"]) -> Float[Array, "P J"]:
     found = 0 * f if noise.pink is None else stack([noise.pink]) ** 2 / f
     if noise.spectrum is None:
         return found
-    spectrum: Callable[[Array], Array] = noise.spectrum
-    if namespace(f) is np:  # a user's function may take only one frequency
-        spectrum = np.vectorize(spectrum, otypes=[float])
-    own = spectrum(f)
-    if not is_traced(own) and not np.all((own >= 0) & (own < np.inf)):
-        raise InputError(f"{noise.label}: spectrum must be finite and not negative over the whole band")
-    return found + own
+    return found + own_density(noise, f)
 
 
-def lines(noise: Noise, duration: Float[Array, "P 1"], cycles: int, panels: int = 1) -> tuple[Array, Array]:
-    """[P, J] frequencies and their variances, whose sum has the covariance of the noise below cycles/duration."""
+def own_density(noise: Noise, f: Array) -> Array:
+    """The user's `spectrum` alone."""
+    spectrum: Any = noise.spectrum
+    own = spectrum(f) if namespace(f) is not np else sampler(Partial(spectrum))(f)
+    if not is_traced(own) and not np.all((np.imag(own) == 0) & (np.real(own) >= 0) & np.isfinite(own)):
+        raise InputError(f"{noise.label}: spectrum must be real, finite and not negative over the whole band")
+    return own.real
+
+
+def lines(noise: Noise, edges: Float[Array, "P n"], breaks: np.ndarray) -> tuple[Array, Array]:
+    """[P, J] frequencies and their variances, which stand for the spectrum between the first and the last edge.
+
+    They are Gauss's rule in ln f, on the panels between all the edges and the `breaks` that the spectrum needs.
+    """
+    xp = namespace(edges, noise.band)
+    low, high = band_of(noise)
+    among = xp.minimum(xp.maximum(breaks[None], edges[:, :1]), edges[:, -1:])
+    logs = xp.log(xp.minimum(xp.maximum(xp.sort(join([edges, among]), axis=1), low), high))
+    widths = (logs[:, 1:] - logs[:, :-1])[..., None]
+    f = xp.exp(logs[:, :-1, None] + widths * NODES).reshape(len(logs), -1)
+    f = xp.minimum(xp.maximum(f, low), high)  # the logarithm has rounded them
+    return f, (widths * WEIGHTS).reshape(len(f), -1) * f * density(noise, f)
+
+
+def slow_lines(noise: Noise, duration: Float[Array, "P 1"], cycles: int, breaks: np.ndarray) -> tuple[Array, Array]:
+    """The same for all the noise below cycles/duration, with the static part as a first line."""
     static = stack([0.0 if noise.static is None else noise.static]) ** 2
     if is_static(noise):
         return np.zeros((1, 1)), static
-    low, high = band_of(noise)
-    xp = namespace(duration, noise.band)
-    high = xp.maximum(xp.minimum(high, cycles / duration), low)
-    middle = xp.minimum(xp.maximum(1 / duration, low), high)
-    slow, slow_weight = _gauss(_DECADES * panels)
-    fast, fast_weight = _gauss(cycles * panels)
-    span = xp.log(middle / low)
-    f = join([low * xp.exp(span * slow), middle + (high - middle) * fast])
-    widths = join([f[:, : slow.size] * span * slow_weight, (high - middle) * fast_weight])
-    return join([np.zeros((1, 1)), f]), join([static, widths * density(noise, f)])
-
-
-def _gauss(panels: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights from 0 to 1."""
-    return ((np.arange(panels)[:, None] + (1 + _NODES) / 2) / panels).ravel(), np.tile(_WEIGHTS, panels) / 2 / panels
+    low = namespace(duration, noise.band).minimum(band_of(noise)[0], 1 / duration)
+    slow = low * (low * duration) ** -(np.arange(_DECADES) / _DECADES)
+    f, variances = lines(noise, join([slow, np.arange(1, cycles + 1) / duration]), breaks)
+    return join([np.zeros((1, 1)), f]), join([static, variances])

@@ -78,6 +78,21 @@ def test_static_noise_gives_a_gaussian_fringe_while_the_carrier_stays():
     assert result.error["noise"] < 1e-6
 
 
+@pytest.mark.parametrize(("centre", "width"), [(5e-8, 1e-9), (6.1234e-8, 1e-4), (1.025e-2, 1e-7)])
+def test_a_narrow_line_in_a_spectrum_dephases(centre, width):
+    rms = 5e-5 * max(1, 3e3 * centre)
+    sigma = centre * width
+
+    def line(f):
+        return rms**2 * np.exp(-(((f - centre) / sigma) ** 2) / 2) / (sigma * reference.TAU**0.5)
+
+    band = None if width != 1e-7 else (centre - 10 * sigma, centre + 10 * sigma)
+    network = jb.Network([QUBIT], noise=[jb.Noise("q", spectrum=line, band=band)])
+    result = jb.Experiment(network, dataclasses.replace(RAMSEY, times=None), duration=1500, tolerance=1e-3).run()
+    wanted = math.exp(-((reference.TAU * rms * 1500 * np.sinc(centre * 1500)) ** 2) / 2)
+    assert result.values["sx(q)"][0].real == pytest.approx(wanted, abs=1e-3) and wanted < 0.98 and not result.warnings
+
+
 @slow
 def test_a_driven_qubit_feels_the_noise_at_its_rabi_frequency():
     """Spin locking, where the slow components that hold nearly all the variance do nothing."""

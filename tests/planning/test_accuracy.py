@@ -10,7 +10,7 @@ import jaxboson as jb
 from tests import problems, wider
 from tests.marks import few_levels
 
-QUICK = ("system", "resonator", "function", "sequence", "spectators")
+QUICK = ("system", "resonator", "function", "sequence", "spectators", "spectrum", "sharp")
 
 
 @pytest.mark.parametrize("family", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])

@@ -2,7 +2,6 @@
 
 from jaxboson.errors import missed
 from jaxboson.planning.loop import meet_tolerance
-from jaxboson.planning.noise import sensitivity
 from jaxboson.planning.noise.bandwidth import Bandwidth
 from jaxboson.planning.noise.batches import Batches, as_batch
 from jaxboson.planning.noise.integration import Integration
@@ -10,6 +9,9 @@ from jaxboson.planning.noise.shots import Rule, noise_of, with_changes
 from jaxboson.planning.report import Mean, Report
 from jaxboson.planning.request import Request
 from jaxboson.planning.single_run import settle_quiet
+
+_TOO_FAST = "loosen tolerance, or narrow the noise's band and give its fast part as a t2"
+_TOO_RAGGED = "its spectrum has too many features to follow; smooth it, or give each part a Noise with its own band"
 
 
 def settle(request: Request, target: float | None = None) -> Report:
@@ -34,18 +36,11 @@ def settle(request: Request, target: float | None = None) -> Report:
         reports = [settle_quiet(as_batch(request, rule.samples(request.problem)))]
     worst = max(reports, key=lambda report: (len(report.warnings), sum(report.error.values())))
     error = {key: max(report.error[key] for report in reports) for key in worst.error}
-    error["noise"] = float(left_out + estimate.error)
-    warnings = worst.warnings + _warnings(bandwidth, error["noise"], request.tolerance)
+    of_spectra = estimate.effect * max(features.unresolved for features in bandwidth.features)
+    error["noise"] = float(left_out + estimate.error + of_spectra)
+    warnings = list(worst.warnings)
+    if error["noise"] > request.tolerance:
+        remedy = _TOO_RAGGED if of_spectra > error["noise"] / 2 else _TOO_FAST
+        warnings.append(missed("noise", error["noise"], request.tolerance, remedy))
     mean = Mean(with_changes(batches.quiet, estimate.changes), batches.quiet, rule)
     return worst._replace(error=error, warnings=warnings, mean=mean)
-
-
-def _warnings(bandwidth: Bandwidth, error: float, tolerance: float) -> list[str]:
-    warnings = []
-    if error > tolerance:
-        remedy = "loosen tolerance, or narrow the noise's band and give its fast part as a t2"
-        warnings.append(missed("noise", error, tolerance, remedy))
-    for noise, cycles in zip(bandwidth.noise, bandwidth.cycles(), strict=True):
-        if noise.spectrum and not sensitivity.is_resolved(noise, bandwidth.duration, cycles):
-            warnings.append(f"{noise.label}: its spectrum has features too narrow to follow; give each its own band")
-    return warnings

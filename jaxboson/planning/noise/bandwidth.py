@@ -7,6 +7,7 @@ import numpy as np
 from jaxboson.planning.loop import ErrorSource
 from jaxboson.planning.noise import sensitivity
 from jaxboson.planning.noise.batches import Batches
+from jaxboson.planning.noise.features import features_of
 from jaxboson.planning.noise.shots import Components, noise_of
 
 _FIRST_CYCLES = 8
@@ -24,9 +25,10 @@ class Bandwidth(ErrorSource):
         self.duration = request.problem.final_time()
         self.in_band = [sensitivity.cycles_in_band(noise, self.duration) for noise in self.noise]
         self.phases = [sensitivity.phase_scales(request.problem, noise, request.tolerance) for noise in self.noise]
+        self.features = list(map(features_of, self.noise))
         self.too_fast_to_try = sum(
-            sensitivity.beyond_trials(request.problem, noise, phase.linear)
-            for noise, phase in zip(self.noise, self.phases, strict=True)
+            sensitivity.beyond_trials(request.problem, noise, features.breaks, phase.linear)
+            for noise, features, phase in zip(self.noise, self.features, self.phases, strict=True)
         )
         self._try(_FIRST_CYCLES)
 
@@ -50,7 +52,8 @@ class Bandwidth(ErrorSource):
         if most < max(self.in_band):
             seed = self.batches.request.settings.seed
             shots = [
-                sensitivity.fast_shots(noise, self.duration, most, [seed, k]) for k, noise in enumerate(self.noise)
+                sensitivity.fast_shots(noise, self.duration, most, features.breaks, [seed, k])
+                for k, (noise, features) in enumerate(zip(self.noise, self.features, strict=True))
             ]
             count = 2 * sensitivity.TRIALS
             changes = self.batches.changes(shots, np.full((1, count), 1 / count))
@@ -67,10 +70,10 @@ class Bandwidth(ErrorSource):
         """Without those that are too weak to matter whatever the pulses. Also the error of all that is left out."""
         kept = []
         error = self.error() + self.too_fast_to_try
-        for noise, cycles, phase in zip(self.noise, self.cycles(), self.phases, strict=True):
-            every = Components.of(noise, self.duration, cycles)
+        for noise, cycles, features, phase in zip(self.noise, self.cycles(), self.features, self.phases, strict=True):
+            every = Components.of(noise, self.duration, cycles, features.breaks)
             from_each_on = np.cumsum(every.variances[::-1])[::-1] * (phase.linear**2 / 2 + phase.quadratic)
             count = max(np.count_nonzero(from_each_on > self.target / 20 / len(self.noise)), 1)
-            kept.append(Components(cycles, every.vectors[:, :count], every.variances[:count]))
+            kept.append(every._replace(vectors=every.vectors[:, :count], variances=every.variances[:count]))
             error += from_each_on[count:].max(initial=0)
         return tuple(kept), float(error)

@@ -17,6 +17,7 @@ from jaxboson.tasks.question import Problem
 MOST_CYCLES = 4096
 """Of noise within a run. What faster noise does is only bounded."""
 TRIALS = 7
+_FAST_PANELS = 16
 
 
 class PhaseScales(NamedTuple):
@@ -48,17 +49,22 @@ def cycles_in_band(noise: Noise, duration: np.ndarray) -> float:
 
 
 def fast_shots(
-    noise: Noise, duration: Float[np.ndarray, "P 1"], cycles: int, seed: Sequence[int] | int
+    noise: Noise, duration: Float[np.ndarray, "P 1"], cycles: int, breaks: np.ndarray, seed: Sequence[int] | int
 ) -> Float[np.ndarray, "P S n"]:
     """Opposite pairs of shots of noise above cycles/duration: waves of random phase, with a period of two runs."""
     top = min(math.ceil(cycles_in_band(noise, duration)), MOST_CYCLES)
     if top <= cycles:
         return np.zeros((1, 2 * TRIALS, 1))
     k = np.arange(2 * top + 1)
-    low, high = spectra.band_of(noise)
     period = 2 * duration.clip(1e-9)
-    within = (k >= 2 * cycles) & (low <= k / period) & (k / period <= high)
-    sizes = np.sqrt(2 * spectra.density(noise, np.clip(k / period, low, high)) * within / period)
+    f, variances = spectra.lines(noise, k[2 * cycles :] / period, breaks)
+    # Each line is shared between the two waves beside it, since one of them may just cancel over the run.
+    below, share = np.divmod((f * period).clip(max=2 * top), 1)
+    by_wave = np.zeros((len(variances), len(k) + 1))
+    points = np.arange(len(variances))[:, None]
+    np.add.at(by_wave, (points, below.astype(int)), variances * (1 - share))
+    np.add.at(by_wave, (points, below.astype(int) + 1), variances * share)
+    sizes = np.sqrt(2 * by_wave[:, :-1])
     phases = np.exp(2j * math.pi * np.random.default_rng(seed).random((TRIALS, len(k))))
     length = 2 * KNOTS * top
     spectrum = sizes[:, None] * phases / np.sinc(k / length) ** 4  # a spline damps a wave by that factor
@@ -66,23 +72,18 @@ def fast_shots(
     return np.concatenate([found, -found], 1)
 
 
-def beyond_trials(problem: Problem, noise: Noise, phase: float) -> float:
+def beyond_trials(problem: Problem, noise: Noise, breaks: np.ndarray, phase: float) -> float:
     """A bound on what noise too fast for those shots does. It averages out, except while states are being turned."""
     network = cast(Network, problem.model)
     duration = float(problem.final_time().max())
     if cycles_in_band(noise, problem.final_time()) <= MOST_CYCLES:
         return 0.0
     low, high = spectra.band_of(noise)
-    f = np.geomspace(max(MOST_CYCLES / duration, low.min()), high.max(), 256)
-    density = spectra.density(noise, f[None]).max(0)
+    edges = np.geomspace(max(MOST_CYCLES / duration, low.min()), high.max(), _FAST_PANELS + 1)
+    f, variances = spectra.lines(noise, edges[None], breaks)
+    density = spectra.density(noise, f) * (variances > 0)
     busy = duration if network.couplings else min(sum(np.max(pulse.duration) for pulse in network.pulses), duration)
-    variance = np.trapezoid(density, f)
-    idling = np.trapezoid(density / (math.pi * f) ** 2, f)
+    variance = variances.sum(1).max()
+    idling = (variances / (math.pi * f) ** 2).sum(1).max()
     turning = min(density.max() * busy / 2, variance * busy**2)  # on resonance with a pulse, or else as if static
     return float((phase / duration) ** 2 / 2 * (turning + idling))
-
-
-def is_resolved(noise: Noise, duration: np.ndarray, cycles: int) -> bool:
-    """Whether a user's spectrum has the same variance on five times as many lines."""
-    few, many = (spectra.lines(noise, duration.clip(1e-9), cycles, panels)[1].sum(1) for panels in (1, 5))
-    return bool(np.allclose(few, many, rtol=1e-3, atol=0))

@@ -40,21 +40,23 @@ class Components(NamedTuple):
     """Of one process, below the frequency cycles/duration."""
 
     cycles: int
+    breaks: np.ndarray
+    """The frequencies at which the features of its spectrum need a panel to end."""
     vectors: Float[np.ndarray, "knots K"]
     variances: Float[np.ndarray, " K"]
     """The mean square of each over the run, at the point where it is largest."""
 
     @classmethod
-    def of(cls, noise: Noise, duration: Float[np.ndarray, "P 1"], cycles: int) -> "Components":
-        waves = _waves(noise, duration, cycles)
+    def of(cls, noise: Noise, duration: Float[np.ndarray, "P 1"], cycles: int, breaks: np.ndarray) -> "Components":
+        waves = _waves(noise, duration, cycles, breaks)
         flat = waves.swapaxes(0, 1).reshape(waves.shape[1], -1)
         vectors = np.linalg.eigh(flat @ flat.T)[1][:, ::-1]
         variances = ((vectors.T @ waves) ** 2).sum(2) / len(vectors)
-        return cls(cycles, vectors, variances.max(0))
+        return cls(cycles, breaks, vectors, variances.max(0))
 
     def shapes(self, noise: Noise, duration: Float[Array, "P 1"]) -> Float[Array, "P K knots"]:
         """What each z multiplies. Cholesky's factor keeps the covariance exact when the noise's numbers change."""
-        waves = dot(self.vectors.T, _waves(noise, duration, self.cycles))
+        waves = dot(self.vectors.T, _waves(noise, duration, self.cycles, self.breaks))
         xp = namespace(waves)
         covariance = dot(waves, waves.swapaxes(1, 2))
         info = np.finfo(covariance.dtype)
@@ -64,10 +66,10 @@ class Components(NamedTuple):
         return dot(self.vectors, lower).swapaxes(1, 2)
 
 
-def _waves(noise: Noise, duration: Float[Array, "P 1"], cycles: int) -> Float[Array, "P knots 2J"]:
+def _waves(noise: Noise, duration: Float[Array, "P 1"], cycles: int, breaks: np.ndarray) -> Float[Array, "P knots 2J"]:
     """The spline's samples for the cosine and the sine of each line. A spline damps a wave by sinc⁴."""
     duration = namespace(duration).maximum(duration, 1e-9)
-    f, variances = spectra.lines(noise, duration, cycles)
+    f, variances = spectra.slow_lines(noise, duration, cycles, breaks)
     xp = namespace(f, variances, duration)
     knots = np.arange(1 if spectra.is_static(noise) else KNOTS * cycles + 3)
     turns = xp.minimum(f * duration / (KNOTS * cycles), 1 / KNOTS)[:, None]
