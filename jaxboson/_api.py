@@ -26,11 +26,11 @@ from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.correlate import Correlate
 from jaxboson.tasks.density import Density
-from jaxboson.tasks.dressed import dressed_frequencies, static_zz
 from jaxboson.tasks.entropy import EntropyProduction
 from jaxboson.tasks.evolved import EvolvedOperator
 from jaxboson.tasks.expect import Expect
 from jaxboson.tasks.gate import Gate
+from jaxboson.tasks.idle_spectrum import dressed_frequencies, static_zz
 from jaxboson.tasks.layer import Layer
 from jaxboson.tasks.operator import Operator
 from jaxboson.tasks.readout import Readout

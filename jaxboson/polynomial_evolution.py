@@ -24,7 +24,7 @@ from jaxboson.solver.device.layout import Backend
 from jaxboson.solver.steps.grid import Grid
 from jaxboson.tasks import observables
 from jaxboson.tasks.coefficients import Coefficients
-from jaxboson.tasks.dressed import with_dressed_carriers
+from jaxboson.tasks.idle_spectrum import with_dressed_carriers
 from jaxboson.trees import is_traced, on_host
 
 

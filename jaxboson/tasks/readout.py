@@ -18,7 +18,7 @@ from jaxboson.model.ladder import on_ladder
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, stack, take
+from jaxboson.numerics import Array, cis, join, namespace, stack, take
 from jaxboson.results import panels, tables
 from jaxboson.results.panels import Panel
 from jaxboson.results.result import Curves, Result, Variable
@@ -237,21 +237,19 @@ class _Probe(Probe):
 
     def __init__(self, task: Readout, model: Network, terms: Terms, duration: Array, basis: Basis) -> None:
         qubit, resonator = (basis.states[:, basis.modes.index(name)] for name in (task.qubit, task.resonator))
-        (low,) = np.nonzero(qubit < 2)
-        total = basis.states.sum(1)
-        (start,) = np.nonzero(total[low] == qubit[low])
+        (start,) = np.nonzero((qubit < 2) & (basis.states.sum(1) == qubit))
         if len(start) < 2:
             raise InputError("max_excitations cuts off the qubit's level 1; raise it")
-        found = dressed.dress(terms, basis, low)
-        self.inputs = take(found.states, start, 2)
-        self.labels = take(found.weights, start)
-        projectors = [take(found.states, np.flatnonzero(qubit[low] == k), 2) for k in range(2)]
+        found = dressed.dress(terms, basis, start)
+        self.inputs = found.states
+        self.labels = found.weights
+        projectors = [dressed.projector(terms, basis, np.flatnonzero(qubit == k)) for k in range(2)]
         field = basis.matrix(on_ladder(a(task.resonator), own_ladders(model))).toarray()
-        same = dressed.sectors(terms, basis)
+        same = dressed.sectors(terms.structure.constant, basis)
         self.operators = [
             (field[None], field != 0),
             (np.diag(resonator + 0j)[None], np.eye(basis.size, dtype=bool)),
-            *((dot(states, dagger(states)), same[:, None] == same) for states in projectors),
+            *((projector, same[:, None] == same) for projector in projectors),
         ]
         self.marks = duration * np.linspace(0, 1, TIMES)[None]
         tones = [carrier_of(model, p) for p in model.pulses if (p.mode, p.kind) == (task.resonator, "drive")]

@@ -17,7 +17,7 @@ from jaxboson.numerics import Array, cis, combine, dot, frozen, join, namespace,
 from jaxboson.solver.readings.probe import Probe
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.steady import stationary
-from jaxboson.tasks import dressed, initial, settling
+from jaxboson.tasks import dressed, idle_spectrum, initial, settling
 from jaxboson.tasks.observables import Table
 from jaxboson.tasks.question import Factors, Question
 from jaxboson.trees import Number, assign, is_traced, pytree, static
@@ -144,7 +144,7 @@ def _dressed_detunings(model: Model, terms: Terms, basis: Basis) -> Array:
     """The same in the idle network. A basis by weight need not hold the states that define them."""
     (used,) = np.nonzero(np.array(basis.levels) > 1)
     with silenced():
-        found = dressed.frequencies(model, [basis.modes[k] for k in used])
+        found = idle_spectrum.frequencies(model, [basis.modes[k] for k in used])
     return dot(found - terms.frame, 1.0 * (used[:, None] == np.arange(len(basis.modes))))
 
 

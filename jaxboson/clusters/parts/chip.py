@@ -18,7 +18,7 @@ from jaxboson.model.pulse import Pulse
 from jaxboson.model.states import Product
 from jaxboson.numerics import Array
 from jaxboson.tasks.cluster_gate import ClusterGate
-from jaxboson.tasks.dressed import with_dressed_carriers
+from jaxboson.tasks.idle_spectrum import with_dressed_carriers
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import Name, changed
 
