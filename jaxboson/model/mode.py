@@ -171,6 +171,13 @@ class Tuned(Mode):
     swing: Any = static(default=None)
 
 
+@pytree
+class Detuned(Mode):
+    """A mode under one shot of static noise, which adds detuning·n to H/2π."""
+
+    detuning: Number = 0.0
+
+
 class _Derived(float):
     """A frequency that was read from the energies, and so may be handed back beside them."""
 
@@ -237,6 +244,7 @@ def unresolved(mode: Mode, levels: int) -> list[str]:
 
 def hamiltonian(mode: Mode, frame: Number, levels: int | None) -> Sum:
     """H/2π, less frame·n."""
+    frame = frame - mode.detuning if isinstance(mode, Detuned) else frame
     terms: Sum = {(Factor(mode.name, 1, 1),): mode.frequency - frame}
     if has_own_ladder(mode):
         own = energies(mode)

@@ -12,6 +12,8 @@ from jaxboson.errors import InputError
 from jaxboson.model.equation import carrier_of, functions_of, model_signals, model_terms
 from jaxboson.model.mode import has_own_ladder
 from jaxboson.model.network import Network, RotatingWave
+from jaxboson.model.noise import is_static
+from jaxboson.model.static_noise import with_shots_in_modes
 from jaxboson.model.system import Model, System
 from jaxboson.numerics import Array, stack
 from jaxboson.solver.device.layout import Backend
@@ -37,6 +39,8 @@ def check(model: Model) -> None:
     for pulse in model.pulses:
         if pulse.kind != "drive" or pulse.shape != "square":
             raise InputError(f"{pulse.name or 'a pulse'}: for a steady state, every pulse must be a square drive")
+    for noise in (noise for noise in model.noise if not is_static(noise)):
+        raise InputError(f"{noise.label}: only static noise has a steady state; give its faster part as a t2")
     if model.pulses and any(part.counter_rotating for part in (*model.couplings, *model.pulses)):  # type: ignore[attr-defined]
         raise InputError("a driven network never stands still with counter_rotating terms; use [expect] instead")
     if not is_traced(model) and not has_one_carrier(with_dressed_carriers(model)):
@@ -51,6 +55,7 @@ def has_one_carrier(model: Model) -> Array:
 
 def setting(model: Model) -> tuple[Model, Number]:
     """The model as it is solved, and the frequency of its frame."""
+    model = model if isinstance(model, System) else with_shots_in_modes(model)
     if isinstance(model, System) or not model.pulses:
         return model, 0.0
     pulses = tuple(changed(pulse, start=0.0, duration=_FOREVER, after=None, settling=()) for pulse in model.pulses)
@@ -87,10 +92,11 @@ def left_out(model: Model, basis: Basis, populations: Float[np.ndarray, "P D"]) 
 
     Each mixes in the weight (v/δ)², and shifts a line by v²/δ, which counts against the narrowest line's width.
     """
+    model = model if isinstance(model, System) else with_shots_in_modes(with_dressed_carriers(model))
     if not (isinstance(model, Network) and model.pulses and any(has_own_ladder(mode) for mode in model.modes)):
         return 0.0
     terms = model_terms(model, basis.levels_by_mode, 0.0)
-    carrier = setting(with_dressed_carriers(model))[1]
+    carrier = setting(model)[1]
     constant = terms.structure.constant
     driven = [m for drive in terms.structure.drives for m in drive]
     amplitude = sum(np.max(abs(pulse.amplitude)) for pulse in model.pulses) / 2

@@ -28,7 +28,8 @@ class Steady(Task):
 
     A network's pulses must be square drives with one carrier. They stay on for ever and need no duration, and
     values are in the frame that turns at that carrier. A `System` must have a constant Hamiltonian. For the
-    steady state's density matrix or its correlations, give those tasks `state="steady"`.
+    steady state's density matrix or its correlations, give those tasks `state="steady"`. Under static `Noise`, the
+    values are the mean over the steady states of all shots.
 
     Args:
         observables: One operator, a list of them, or a mapping from labels to them, as in `Expect`.

@@ -31,7 +31,8 @@ def phase_scales(problem: Problem, noise: Noise, tolerance: float) -> PhaseScale
     network = cast(Network, problem.model)
     levels = max(problem.question.needs(network, tolerance).levels.get(noise.mode, 0), 2)
     levels = min(levels, (network.levels[noise.mode] or levels + 1) - 1)
-    phase = 2 * math.pi * levels * float(problem.final_time().max())
+    time = _memory(network, tolerance) if problem.question.timeless else float(problem.final_time().max())
+    phase = 2 * math.pi * levels * time
     if noise.kind == "detuning":
         return PhaseScales(phase, 0.0)
     mode = network[noise.mode]
@@ -42,6 +43,12 @@ def phase_scales(problem: Problem, noise: Noise, tolerance: float) -> PhaseScale
     frequency = np.reshape(mode.ec, (-1, 1)) * 8**0.5 * circuit.depth(mode, fluxes[None]) ** 2
     slope, curvature = (abs(np.diff(frequency, k)).max() / (fluxes[1] - fluxes[0]) ** k for k in (1, 2))
     return PhaseScales(phase * slope, phase * curvature / 2)
+
+
+def _memory(network: Network, tolerance: float) -> float:
+    """The time over which a steady state has gathered its phase: until the longest coherence has died away."""
+    times = (2 * mode.t1 if mode.t2 is None else mode.t2 for mode in network.modes if mode.t1 is not None)
+    return max(math.log(1 / tolerance) / 2, 1) * float(max(map(np.max, times), default=1.0))
 
 
 def cycles_in_band(noise: Noise, duration: np.ndarray) -> float:
