@@ -36,7 +36,7 @@ from jaxboson.planning.purpose import PLAN
 from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
 from jaxboson.results.result import Result, stored_fields
-from jaxboson.solver.readings.probe import Outputs
+from jaxboson.solver.readings.probe import ADDITIVE, Outputs
 from jaxboson.studies import objective, paths, sweep
 from jaxboson.studies.budget import error_budget
 from jaxboson.studies.calibration import Calibration
@@ -120,10 +120,10 @@ class Experiment:
             raise InputError("sweep and optimize cannot run together; tune first, then sweep the tuned experiment")
         if self.sweep and question.whole:
             raise InputError("a sweep keeps only an operator's matrix, and not the whole of it; leave factored out")
-        if getattr(self.model, "noise", ()) and (question.settles or question.whole or not question.linear):
+        if getattr(self.model, "noise", ()) and (question.whole or not question.has_a_mean):
             raise InputError(
-                "noise cannot be averaged for a steady state, a readout, entropy or a factored operator; leave it out, "
-                "or sweep the mode's frequency with a fixed carrier"
+                "noise cannot be averaged for entropy, a factored operator or a start from the steady state; "
+                "leave it out, or sweep the mode's frequency with a fixed carrier"
             )
         if self.sweep:
             sweep.check(self.sweep, self._problem)
@@ -216,9 +216,9 @@ class Experiment:
         if whole := outputs.operator:
             gx, residual = jax.tree.map(lambda part: part * spoilt, (whole.gx, whole.residual))
             outputs = outputs._replace(operator=dataclasses.replace(whole, gx=gx, residual=residual))
-        values, rates = jax.tree.map(lambda part: part * spoilt, (outputs.values, outputs.rates))
+        found = jax.tree.map(lambda part: part * spoilt, {key: getattr(outputs, key) for key in (*ADDITIVE, "rates")})
         question = self._problem.question
-        return Result(question.kind, plan.residual, **question.fields(outputs._replace(values=values, rates=rates)))
+        return Result(question.kind, plan.residual, **question.fields(outputs._replace(**found)))
 
     def replace(self, values: Mapping[str, Number] | None = None, **arguments: Any) -> "Experiment":
         """A copy with some numbers or settings changed. It works under `grad`.
@@ -279,7 +279,7 @@ class Experiment:
             return _fields(problem, summed.outputs, summed) | {"budget": summed.budget}
         request = Request(problem, self._settings, start=frozen.start if frozen else None)
         report = settle(request)
-        fields = _fields(problem, report.outputs, report)
+        fields = _fields(problem, report.outputs, report) | {"uncertainties": report.uncertainties or None}
         if request.question.budget:
             fields["budget"] = error_budget(request, report)
         return fields

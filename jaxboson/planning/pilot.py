@@ -64,10 +64,13 @@ class Pilot:
         doubled = self if self.has_half_steps else self.doubled
         return dataclasses.replace(self, trial=trial, grid=grid or self.grid, doubled=doubled)
 
+    def beside(self, other: "Pilot") -> tuple[Answer, Answer]:
+        """The judge's runs on the two bases."""
+        return self.trial.sketch.run(self.judge, self.grid), other.trial.sketch.run(self.judge, self.grid)
+
     def gap(self, other: "Pilot") -> float:
         """Between the values on two bases. Vectors do not follow a jump, so a change in its chance counts too."""
-        ours = self.trial.sketch.run(self.judge, self.grid)
-        theirs = other.trial.sketch.run(self.judge, self.grid)
+        ours, theirs = self.beside(other)
         gap = self.trial.distance(ours, theirs)
         if self.losses.weak and not self.judge.keeps_jumps:
             chances = [pilot._losses(run).probability for pilot, run in ((self, ours), (other, theirs))]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxboson.errors import MORE_LEVELS, STEPS_DID_NOT_HELP, missed
-from jaxboson.planning.answer import Answer
+from jaxboson.planning.answer import Answer, Comparison
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.basis.selection import Selection
 from jaxboson.planning.basis.weights import SHARE
@@ -34,6 +34,8 @@ class Report(NamedTuple):
     error: dict[str, float]
     warnings: list[str]
     levels: dict[str, int]
+    compared: tuple[Comparison, ...]
+    """The runs from which the errors of the steps and the basis were found."""
     mean: Mean | None = None
     """Under noise. The rest then describes a batch of shots."""
 
@@ -44,6 +46,20 @@ class Report(NamedTuple):
     @property
     def outputs(self) -> Outputs:
         return self.mean.outputs if self.mean else self.answer.outputs
+
+    @property
+    def uncertainties(self) -> dict[str, float]:
+        """Of the quantities that the tolerance does not hold: their gaps between those runs, and all other errors."""
+        unchecked = self.trial.request.question.unchecked
+        found = {}
+        for name, quantity in unchecked(self.outputs).items():
+            error = quantity.sensitivity * sum(self.error.values()) + quantity.own_error
+            for rough, better, factor in self.compared:
+                error += (
+                    factor * abs(unchecked(rough.outputs)[name].values - unchecked(better.outputs)[name].values).max()
+                )
+            found[name] = float(error)
+        return found
 
     @property
     def residual(self) -> str:

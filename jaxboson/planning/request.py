@@ -63,7 +63,8 @@ class Request:
 
     def __post_init__(self) -> None:
         headroom = max(self.headroom, self.purpose.flux_headroom)
-        assign(self, problem=delivered(self.problem, self.settings.tolerance, headroom))
+        problem = delivered(self.problem, self.tolerance, headroom)
+        assign(self, problem=problem.subdivided(problem.question.subdivisions_needed(problem, self.tolerance)))
 
     @property
     def question(self) -> Question:

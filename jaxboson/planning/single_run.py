@@ -30,7 +30,8 @@ def settle_quiet(request: Request) -> Report:
         error = {"step": float(steps.error()), "residual": residual.error(), "truncation": float(selection.error)}
 
     levels = limits.levels(selection.pilot.trial.basis)
-    report = Report(selection, residual.treatment, residual.stepping.grid, answer, error, [], levels)
+    compared = (residual.stepping.compared(), *selection.compared, *selection.given.compared)
+    report = Report(selection, residual.treatment, residual.stepping.grid, answer, error, [], levels, compared)
     report = report._replace(warnings=_doubts(report) + misses(report, limits))
     return _with_rotating_wave(report) if request.question.settles else report
 

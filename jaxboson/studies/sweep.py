@@ -139,7 +139,9 @@ def run(
                     _gather(state, summed, index, total)
                     _gather_named(state, {"budget": summed.budget, "rates": summed.outputs.rates}, index, total)
                 else:
-                    _gather(state, *_solvable(sweep, problem, settings, index, frozen.start if frozen else None), total)
+                    report, solved = _solvable(sweep, problem, settings, index, frozen.start if frozen else None)
+                    _gather(state, report, solved, total)
+                    _gather_largest(state, "uncertainties", report.uncertainties)
             except TooWide:
                 size = -(-size // 2)
                 continue
@@ -160,6 +162,7 @@ def run(
             f"the first has {where}"
         )
     fields = {key: state[key] for key in ("residual", "error", "levels")}
+    fields["uncertainties"] = state.get("uncertainties")
     for key in state.keys() & {"budget", "rates"}:
         fields[key] = {name: shares.reshape(sweep.shape) for name, shares in state[key].items()}
     axes = {"axes": dict(sweep.axes), "grid": sweep.grid, "failed": failed, "warnings": tuple(warnings)}
@@ -200,6 +203,12 @@ def _gather_named(state: dict[str, Any], tables: dict[str, Any], index: np.ndarr
     for key, table in tables.items():
         for name, share in (table or {}).items():
             state.setdefault(key, {}).setdefault(name, np.zeros(total))[index] = share
+
+
+def _gather_largest(state: dict[str, Any], key: str, sizes: dict[str, float]) -> None:
+    for name, size in sizes.items():
+        largest = state.setdefault(key, {})
+        largest[name] = max(size, largest.get(name, 0.0))
 
 
 def _gather(state: dict[str, Any], report: Any, index: np.ndarray, total: int) -> None:

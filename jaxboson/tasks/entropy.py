@@ -78,7 +78,7 @@ class EntropyResult(SeriesResult, task="entropy"):
 class _Question(SeriesQuestion):
     kind = "entropy"
     treatments = ("full",)  # the logarithm needs the whole matrix
-    linear = False
+    has_a_mean = False
 
     def check(self, model: Model, duration: Number) -> None:
         super().check(model, duration)

@@ -22,7 +22,7 @@ from jaxboson.solver.readings.probe import Outputs
 from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import dressed, paulis
 from jaxboson.tasks.gate_probes import ChannelProbe, GateProbe
-from jaxboson.tasks.question import Needs, Question, Task, question
+from jaxboson.tasks.question import Needs, Question, Task, Unchecked, question
 from jaxboson.tasks.table import TaskTable
 from jaxboson.trees import Number, assign, changed, is_traced, pytree, record, static
 
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 MAX_QUBITS = 8
 _TWO_LEAKAGES = "The table's leakage is the pulse's own. The first line's also counts what loss carries in or out."
+_TWO_QUBIT_ANGLES = ("conditional_phase", "swap_angle")
 TARGETS = {
     **{letter: matrix for letter, matrix in paulis.PAULIS.items() if letter != "I"},
     "SX": np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2,
@@ -168,8 +169,8 @@ class GateResult(Result, task="gate"):
         leakage: The population that is left outside the qubits' levels 0 and 1.
         conditional_phase: For a gate U on two qubits, the phase of U₀₀·U₁₁ over the determinant of its block on 01 and
             10, from −π/2 to 3π/2. It is π for a CZ and 0 for an iSWAP.
-        swap_angle: θ, where that gate moves an excitation to the other qubit with the probability sin²θ. The tolerance
-            is not checked for these two.
+        swap_angle: θ, where that gate moves an excitation to the other qubit with the probability sin²θ.
+        uncertainties: The estimated errors of those two in radians, by name. They are not held to the tolerance.
         angles: The virtual Z rotations, as the phase in radians that each adds to |1⟩, of shape [qubits].
         budget: The infidelity by cause. Its "leakage" is that without loss, which `leakage` includes.
         transfer: The channel, as the real [d², d²] matrix Tr[P_i 𝓔(P_j)]/d over Pauli strings.
@@ -180,12 +181,13 @@ class GateResult(Result, task="gate"):
     leakage: Number
     conditional_phase: Number = None
     swap_angle: Number = None
+    uncertainties: dict[str, float] | None = None
     angles: Array | None = None
     budget: dict[str, float] | None = None
     transfer: Array | None = None
     pauli: dict[str, Number] | None = None
 
-    _in_json = ("fidelity", "leakage", "angles", "budget", "transfer", "pauli", "conditional_phase", "swap_angle")
+    _in_json = ("fidelity", "leakage", "angles", "budget", "transfer", "pauli", *_TWO_QUBIT_ANGLES, "uncertainties")
 
     def to_stim(self, targets: Sequence[int] | None = None) -> str:
         """The Pauli errors as Stim instructions, to put after the ideal gate. Leakage is left out.
@@ -303,6 +305,16 @@ class _Question(Question):
         if outputs.coherences is not None:
             found |= _two_qubit_angles(outputs.coherences)
         return found | ({"angles": outputs.angles} if self.task.virtual_z else {})
+
+    def unchecked(self, outputs: Outputs) -> dict[str, Unchecked]:
+        """An angle is the less certain, the smaller the elements are whose phases it is made of."""
+        if (u := outputs.coherences) is None:
+            return {}
+        angles = _two_qubit_angles(u)
+        on_two = abs(u[:, 3, 3]).min().clip(1e-30)
+        on_one = np.linalg.svd(np.nan_to_num(u[:, 1:3, 1:3]), compute_uv=False).min().clip(1e-30)
+        phase = Unchecked(np.exp(1j * angles["conditional_phase"]), 2 / on_two + 2 / on_one)
+        return {"conditional_phase": phase, "swap_angle": Unchecked(angles["swap_angle"], 2 / on_one)}
 
     def explained(self) -> Task:
         return changed(self.task, budget=True)

@@ -46,6 +46,15 @@ class Needs(NamedTuple):
     """Whether it may read the coherence of any two states, in which a light one counts by its amplitude."""
 
 
+class Unchecked(NamedTuple):
+    """A quantity that has an estimate of its error, but is not held to the tolerance."""
+
+    values: np.ndarray
+    sensitivity: float
+    """What an error of 1 in the tolerance's measure may do to it."""
+    own_error: float = 0.0
+
+
 Factors: TypeAlias = dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]]
 """A product of weights: for some modes, the [states, modes] levels that they may be in, and each one's weight."""
 
@@ -59,8 +68,10 @@ class Question:
     whole = False
     """Whether it gives an operator beside its values, which can be neither extrapolated nor swept."""
     budget = False
-    linear = True
-    """Whether its values are linear in the density matrix at some times, so that they can be averaged over noise."""
+    has_a_mean = True
+    """Whether its results can be averaged over shots of noise."""
+    subdivisions = 1
+    """Into how many parts it divides the gaps between its saved times, to read what lies between."""
     timeless = False
     """Whether it has no duration, as a steady state has none."""
     settles = False
@@ -132,6 +143,16 @@ class Question:
         """The size of a difference of values, for each point."""
         sizes = np.abs(difference).reshape(len(difference), -1)
         return np.linalg.norm(sizes, axis=1) if self.relative else sizes.max(1)
+
+    def unchecked(self, outputs: Outputs) -> dict[str, Unchecked]:
+        """By the names that a result gives them."""
+        return {}
+
+    def subdivisions_needed(self, problem: "Problem", tolerance: float) -> int:
+        return 1
+
+    def subdivided(self, count: int) -> Task:
+        return self.task
 
     def explained(self) -> Task:
         """The task with whatever else helps a person to read its result."""
@@ -205,6 +226,11 @@ class Problem(_ProblemFields):
         """Its terms on no particular basis, as `model_terms` gives them without levels."""
         model, frame = self.setting()
         return once(self, "outline", lambda: model_terms(model, None, frame))
+
+    def subdivided(self, count: int) -> "Problem":
+        if count == self.question.subdivisions:
+            return self
+        return self._replace(task=self.question.subdivided(count))
 
     def final_time(self) -> Array:
         """[P, 1]: the duration, which by default is the end of the last pulse or the last listed time."""

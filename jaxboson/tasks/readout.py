@@ -13,12 +13,13 @@ from jaxtyping import Complex, Float, Int
 from jaxboson.algebra.polynomial import a
 from jaxboson.errors import InputError
 from jaxboson.model import checks, schema
-from jaxboson.model.equation import carrier_of, own_ladders
+from jaxboson.model.equation import carrier_of, own_ladders, timed
 from jaxboson.model.ladder import on_ladder
 from jaxboson.model.network import Network
+from jaxboson.model.pulse import Pulse
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, cis, join, namespace, stack, take
+from jaxboson.numerics import Array, cis, frozen, join, namespace, stack, take
 from jaxboson.results import panels, tables
 from jaxboson.results.panels import Panel
 from jaxboson.results.result import Curves, Result, Variable
@@ -27,10 +28,10 @@ from jaxboson.solver.device.kernel import dealt, pack
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.readings.probe import Outputs, Probe, Sources
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks import dressed
-from jaxboson.tasks.question import Needs, Question, Task, question
+from jaxboson.tasks import dressed, peaks
+from jaxboson.tasks.question import Needs, Problem, Question, Task, Unchecked, question
 from jaxboson.tasks.table import TaskTable
-from jaxboson.trees import Number, assign, changed, is_traced, pytree, record, static
+from jaxboson.trees import Number, assign, changed, is_traced, pytree, recast, record, static
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,26 +39,34 @@ if TYPE_CHECKING:
 TIMES = 101
 _FAINT = 1e-3
 """Below this signal-to-noise ratio, its error is relative to this."""
+_MOST_SUBDIVISIONS = 256
+_UNALIASED = 4
+"""With so many samples in each period, the error of a peak can be told."""
+_OUTGROWN = 2
+"""A plan's numbers may come to need so many times its subdivisions."""
 
 
 @pytree
 class Readout(Task):
     """The task of how well a tone on a resonator tells a qubit's 0 from its 1.
 
-    The network starts in its eigenstate with the qubit in k = 0, and again in k = 1. With β_k = ⟨a⟩ of the resonator
-    and κ = 1/t1 its linewidth, the result has
+    The network starts in its eigenstate with the qubit in k = 0, and again in k = 1. With β_k = ⟨a⟩ of the mode that
+    leaks to the detector, and κ = 1/t1 its linewidth, the result has
 
         snr              = √(2ηκ ∫|β₁ − β₀|² dt)
         flip[k]          = the chance that the qubit has left k at the end
         assignment_error = ½ erfc(snr/2) + (flip[0] + flip[1])/4
 
-    The tolerance is relative for `snr`. The result's `iq` holds β_k, and `photons` ⟨n⟩, both of shape [2, times].
+    The tolerance is relative for `snr`. The result's `iq` holds β_k, and `photons` the resonator's ⟨n⟩, both of shape
+    [2, times]. Under `Noise`, each result is the mean over its shots.
 
     Args:
         qubit: The name of the mode that is measured.
-        resonator: The name of the mode whose field is collected. It needs a `t1`.
+        resonator: The name of the mode whose photons are counted. Without an `output`, its field is collected, and
+            it needs a `t1`.
         efficiency: η, the share of that field's information that reaches the detector, from 0 to 1.
         max_photons: Tuning keeps the resonator below so many photons, and a run warns if it passes them.
+        output: The name of another mode whose field is collected, such as a Purcell filter. It needs a `t1`.
 
     Examples:
         >>> modes = [jb.Mode("q", 5.2, -0.28), jb.Mode("r", 6.0, t1=30)]
@@ -72,16 +81,26 @@ class Readout(Task):
     efficiency: Number = 1.0
     _: KW_ONLY
     max_photons: float | None = static(default=None)
+    output: str | None = static(default=None)
 
     def __post_init__(self) -> None:
         assign(self, qubit=checks.name(self.qubit, "qubit"), resonator=checks.name(self.resonator, "resonator"))
         if self.qubit == self.resonator:
             raise InputError(f"qubit and resonator are both {self.qubit!r}; name two modes")
+        if self.output is not None and checks.name(self.output, "output") == self.qubit:
+            raise InputError(f"qubit and output are both {self.qubit!r}; name the mode that leaks to the detector")
         assign(self, efficiency=checks.real(self.efficiency, "efficiency", positive=True))
         if not is_traced(self.efficiency) and (np.ndim(self.efficiency) or self.efficiency > 1):
             raise InputError("efficiency must be one number from 0 to 1; give 40 % as 0.4")
         if self.max_photons is not None:
             assign(self, max_photons=float(checks.real(self.max_photons, "max_photons", positive=True)))
+
+
+@pytree
+class _Subdivided(Readout):
+    """As it is solved, where the resonator rings faster than the saved times."""
+
+    subdivisions: int = static(default=1)
 
 
 class ReadoutTable(TaskTable):
@@ -91,6 +110,7 @@ class ReadoutTable(TaskTable):
     resonator: str
     efficiency: schema.Real | None = None
     max_photons: schema.Real | None = None
+    output: str | None = None
 
 
 @record
@@ -101,9 +121,12 @@ class ReadoutResult(Result, task="readout"):
         snr: The signal-to-noise ratio.
         flip: The chance that the qubit has left 0, and that it has left 1, of shape [2].
         assignment_error: The chance that the wrong state is reported.
-        iq: The resonator's ⟨a⟩ for the qubit in 0 and in 1, in the frame of the tone, of shape [2, times].
-        photons: Its ⟨n⟩, in the same shape. The tolerance is not checked for `iq` and `photons`.
+        iq: The collected field's ⟨a⟩ for the qubit in 0 and in 1, in the frame of the tone, of shape [2, times].
+        photons: The resonator's ⟨n⟩, in the same shape.
         times: Their times in ns, of shape [times].
+        peak_photons: The most photons at any time, also between those, of shape [2].
+        uncertainties: The estimated errors of `iq`, `photons` and `peak_photons`, by name. They are not held to the
+            tolerance.
     """
 
     snr: Number
@@ -112,15 +135,18 @@ class ReadoutResult(Result, task="readout"):
     iq: Array
     photons: Array
     times: Array
+    peak_photons: Array | None = None
+    uncertainties: dict[str, float] | None = None
 
-    _in_json = ("snr", "flip", "assignment_error")
+    _in_json = ("snr", "flip", "assignment_error", "peak_photons", "uncertainties")
 
     def _curves(self) -> Curves:
         flips = {f"flip from {k}": self.flip[..., k] for k in range(2)}
         return {"assignment_error": self.assignment_error, "snr": self.snr, **flips}
 
     def _table(self) -> list[str]:
-        return [tables.table(["readout", "value"], [*self._curves().items(), ("most photons", self.photons.max())])]
+        photons = self.photons if self.peak_photons is None else self.peak_photons  # an older file has no peak
+        return [tables.table(["readout", "value"], [*self._curves().items(), ("most photons", photons.max())])]
 
     def _panels(self) -> list[Panel]:
         return [self._draw_iq_plane, self._draw_photons, *panels.of_pulses(self.model)]
@@ -152,20 +178,33 @@ class _Question(Question):
     kind = "readout"
     treatments = ("low-rank", "full")  # the signal is the loss itself
     integrates = True
-    linear = False
     has_objective = True
     measurable = ("snr", "assignment_error", "flip0", "flip1")
+
+    def __init__(self, task: Readout) -> None:
+        super().__init__(task)
+        self.subdivisions = getattr(task, "subdivisions", 1)
 
     def check(self, model: Model, duration: Number) -> None:
         if not isinstance(model, Network):
             raise InputError("a readout needs a Network, whose resonator has a t1")
-        for key in ("qubit", "resonator"):
+        for key in ("qubit", "resonator", *["output"] * bool(self.task.output)):
             checks.among([getattr(self.task, key)], model.levels, key)
-        if model[self.task.resonator].t1 is None:
-            raise InputError(f"no signal leaves the resonator {self.task.resonator}; give it a t1, which is 1/κ")
+        if model[_output(self.task)].t1 is None:
+            filtered = "" if self.task.output else ", or name its Purcell filter as output"
+            raise InputError(f"no signal leaves {_output(self.task)}; give it a t1, which is 1/κ{filtered}")
 
     def needs(self, model: Model, tolerance: float) -> Needs:
-        return Needs({self.task.qubit: 2, self.task.resonator: 2}, 1)
+        return Needs(dict.fromkeys((self.task.qubit, self.task.resonator, _output(self.task)), 2), 1)
+
+    def subdivisions_needed(self, problem: Problem, tolerance: float) -> int:
+        return math.ceil(_subdivisions(self.task, problem.setting()[0], problem.final_time(), tolerance))
+
+    def subdivided(self, count: int) -> Task:
+        return recast(_Subdivided, self.task, subdivisions=count)
+
+    def sound(self, probe: Any, tolerance: float) -> Array:
+        return _subdivisions(self.task, probe.model, probe.times[:, -1:], tolerance) <= _OUTGROWN * probe.subdivisions
 
     def probe(self, model: Any, terms: Terms, duration: Array, basis: Basis) -> Probe:
         return _Probe(self.task, model, terms, duration, basis)
@@ -175,29 +214,80 @@ class _Question(Question):
 
     def doubts(self, outputs: Outputs) -> list[str]:
         limit = self.task.max_photons or math.inf
-        most = outputs.photons.max()
+        most = outputs.peaks[:, 0].max()
         return [f"the resonator reaches {most:.4g} photons, past max_photons; weaken the pulse"] * bool(most > limit)
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
-        values = outputs.values
-        xp = namespace(outputs.values)
-        snr = _FAINT * xp.sqrt(xp.maximum(xp.sinh(2 * values[..., 0]), 1e-30))
-        flip = values[..., 1:].clip(0, 1) if xp is np else values[..., 1:]
-        erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
-        found = {"snr": snr, "flip": flip, "assignment_error": erfc(snr / 2) / 2 + flip.sum(-1) / 4}
-        return found | {"times": outputs.times, "iq": outputs.iq, "photons": outputs.photons}
+        flip = outputs.values[..., 1:]
+        scores = outputs.scores
+        if namespace(flip, scores) is np:  # the nearest possible value is better, but has no use as a slope
+            flip = flip.clip(0, 1)
+            scores = scores.clip(0)
+        found = {"snr": scores[..., 0], "flip": flip, "assignment_error": scores[..., 1] + flip.sum(-1) / 4}
+        in_time = {"times": outputs.times, "iq": outputs.iq, "photons": outputs.photons}
+        return found | in_time | {"peak_photons": outputs.peaks[..., 0, :]}
+
+    def unchecked(self, outputs: Outputs) -> dict[str, Unchecked]:
+        most, between_samples = outputs.peaks.swapaxes(0, 1)
+        return {
+            "iq": Unchecked(outputs.iq, abs(outputs.iq).max()),
+            "photons": Unchecked(outputs.photons, 2 * most.max()),
+            "peak_photons": Unchecked(most, 2 * most.max(), between_samples.max()),
+        }
 
     def objective(self, outputs: Outputs, minimize: bool) -> Array:
         return self.fields(outputs)["assignment_error"]
 
     def constrained(self, objective: Array, outputs: Outputs) -> Array:
         """By a steep wall, which starts a little below `max_photons` so that the optimum stays under that."""
-        excess = outputs.photons / (0.97 * (self.task.max_photons or math.inf)) - 1
+        photons = join([outputs.photons, outputs.peaks[:, 0, :, None]], 2)
+        excess = photons / (0.97 * (self.task.max_photons or math.inf)) - 1
         wall = 300 * (jnp.maximum(excess, 0) ** 2).sum((1, 2))
         return objective + abs(objective) * wall
 
     def measured(self, fields: dict[str, Any]) -> dict[str, Array]:
         return dict(zip(self.measurable, (fields["snr"], fields["assignment_error"], *fields["flip"].T), strict=True))
+
+
+def _output(task: Readout) -> str:
+    return task.output or task.resonator
+
+
+def _tones(task: Readout, model: Network) -> list[Pulse]:
+    """The drives on the resonator and on its filter."""
+    return [p for p in timed(model) if p.kind == "drive" and p.mode in (task.resonator, _output(task))]
+
+
+def _subdivisions(task: Readout, model: Any, duration: Array, tolerance: float) -> Array:
+    """The photons ring at a tone's distance from the resonator's lines, which each neighbour moves or splits."""
+    own = stack([model[task.resonator].frequency])
+    by_qubit = by_others = np.zeros((1, 1))
+    for coupling in (coupling for coupling in model.couplings if task.resonator in coupling.modes):
+        (other,) = set(coupling.modes) - {task.resonator}
+        half_gap = abs(stack([model[other].frequency]) - own) / 2
+        pull = (half_gap**2 + stack([coupling.strength]) ** 2) ** 0.5 - half_gap
+        if other == task.qubit:
+            by_qubit = by_qubit + pull
+        else:
+            by_others = by_others + 2 * pull
+
+    rates = [0 * own]
+    for tone in _tones(task, model):
+        ringing = abs(stack([carrier_of(model, tone)]) - own) + by_others
+        length = stack([tone.duration])
+        rising = (tone.shape not in ("square", "samples")) * (length > 0) / 2 / (length + 1e-9)
+        rates.append((ringing - by_qubit + rising) * peaks.samples_in_a_period(tolerance))
+        rates.append((ringing + by_qubit) * _UNALIASED)
+    return frozen(join(rates) * duration / (TIMES - 1)).max().clip(1, _MOST_SUBDIVISIONS)
+
+
+def _kinks(task: Readout, model: Network, duration: Array) -> Float[Array, "P kinks"]:
+    """Where a tone jumps, after its start, and the photons may turn from rising to falling."""
+    times = [duration[:, :0]]
+    for tone in _tones(task, model):
+        count = np.shape(tone.samples)[-1] if tone.shape == "samples" else 1
+        times.append(stack([tone.start]) + stack([tone.duration]) * (np.arange(1, count + 1) / count))
+    return namespace(duration, *times).minimum(join(times), duration)
 
 
 @pytree
@@ -228,7 +318,7 @@ class _Traces:
 
 
 class _Probe(Probe):
-    """Its operators are the resonator's a and n, and the dressed projectors on the qubit's 0 and 1."""
+    """Its operators are the output's a, the resonator's n, and the dressed projectors on the qubit's 0 and 1."""
 
     count = members = matrices = 2
     paired = False
@@ -244,17 +334,21 @@ class _Probe(Probe):
         self.inputs = found.states
         self.labels = found.weights
         projectors = [dressed.projector(terms, basis, np.flatnonzero(qubit == k)) for k in range(2)]
-        field = basis.matrix(on_ladder(a(task.resonator), own_ladders(model))).toarray()
+        field = basis.matrix(on_ladder(a(_output(task)), own_ladders(model))).toarray()
         same = dressed.sectors(terms.structure.constant, basis)
         self.operators = [
             (field[None], field != 0),
             (np.diag(resonator + 0j)[None], np.eye(basis.size, dtype=bool)),
             *((projector, same[:, None] == same) for projector in projectors),
         ]
-        self.marks = duration * np.linspace(0, 1, TIMES)[None]
-        tones = [carrier_of(model, p) for p in model.pulses if (p.mode, p.kind) == (task.resonator, "drive")]
-        self.turning = stack([tones[0] if tones else model[task.resonator].frequency]) - terms.frame
-        self.gain = 2 * stack([task.efficiency / model[task.resonator].t1])
+        self.model = model
+        self.subdivisions = getattr(task, "subdivisions", 1)
+        self.times = duration * np.linspace(0, 1, 1 + (TIMES - 1) * self.subdivisions)[None]
+        self.kinks = _kinks(task, model, duration)
+        self.marks = join([self.kinks, self.times])
+        carriers = [carrier_of(model, tone) for tone in _tones(task, model)]
+        self.turning = stack([carriers[0] if carriers else model[task.resonator].frequency]) - terms.frame
+        self.gain = 2 * stack([task.efficiency / model[_output(task)].t1])
 
     def kets(self, columns: Array) -> Array:
         return take(self.inputs, columns, 2)
@@ -280,10 +374,26 @@ class _Probe(Probe):
     def finish_with(self, reading: Complex[Array, "P times 4 2"], energy: Float[Array, " P"]) -> Outputs:
         """The first value is nearly the logarithm of the SNR, so that its tolerance is relative."""
         xp = namespace(reading, energy, self.gain)
-        field, photons = (reading[:, :, k].swapaxes(1, 2) for k in (0, 1))
+        erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
+        squared_snr = self.gain * energy[:, None]
+        snr = xp.sqrt(xp.maximum(squared_snr, 1e-36))
         stayed = reading[:, -1, np.array([2, 3]), np.array([0, 1])].real
-        values = join([xp.arcsinh(self.gain * energy[:, None] / _FAINT**2) / 2, 1 - stayed])
-        return Outputs(values, self.marks, iq=field * cis(self.turning * self.marks % 1)[:, None], photons=photons.real)
+        values = join([xp.arcsinh(squared_snr / _FAINT**2) / 2, 1 - stayed])
+
+        first = self.kinks.shape[1]
+        field = reading[:, :, 0].swapaxes(1, 2)
+        photons = reading[:, :, 1].swapaxes(1, 2).real
+        most = peaks.peak(photons[..., first:], self.times, photons[..., :first], self.kinks)
+        saved = slice(first, None, self.subdivisions)
+        times = self.marks[:, saved]
+        return Outputs(
+            values,
+            times,
+            iq=field[..., saved] * cis(self.turning * times % 1)[:, None],
+            photons=photons[..., saved],
+            scores=join([snr, erfc(snr / 2) / 2]),
+            peaks=xp.stack(most, 1),
+        )
 
 
 def _traces(operators: list[tuple[Array, np.ndarray]], groups: int, place: np.ndarray | None) -> _Traces:

@@ -80,6 +80,7 @@ class SeriesQuestion(Question):
     def __init__(self, task: Any) -> None:
         super().__init__(task)
         self.settles = isinstance(task.state, Stationary)
+        self.has_a_mean = self.has_a_mean and not self.settles
         self.treatments = ("full",) if self.settles else self.treatments
 
     def setting(self, model: Model) -> tuple[Model, Number]:

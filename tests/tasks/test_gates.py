@@ -136,3 +136,18 @@ def test_a_target_typed_with_few_digits_is_made_unitary():
     np.testing.assert_allclose(
         jb.Gate("q", [[0.7071, 0.7071], [0.7071, -0.7071]]).target, jb.Gate("q", "h").target, atol=1e-15
     )
+
+
+@pytest.mark.parametrize(("levels", "tolerance"), [(None, 1e-2), (None, 1e-4), (3, 1e-4)])
+@pytest.mark.filterwarnings("ignore:the truncation error")
+def test_the_two_angles_lie_within_their_uncertainties(levels, tolerance):
+    def gate(levels, tolerance):
+        modes = [jb.Mode("a", 5.4, -0.25, levels=levels), jb.Mode("b", 5.0, -0.3, levels=levels)]
+        pulse = jb.Pulse("a", "flattop", 22, -0.15, rise=3.0, kind="detuning")
+        network = jb.Network(modes, [jb.Coupling(("a", "b"), 0.02, counter_rotating=True)], [pulse])
+        return jb.Experiment(network, jb.Gate(["a", "b"], "CZ", virtual_z=True), tolerance=tolerance).run()
+
+    result = gate(levels, tolerance)
+    exact = gate(6, 1e-7)
+    for name, uncertainty in result.uncertainties.items():
+        assert abs(getattr(result, name) - getattr(exact, name)) <= uncertainty < 0.1

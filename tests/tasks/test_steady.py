@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import qutip
+import scipy.special
 import scqubits
 
 import jaxboson as jb
@@ -162,3 +163,32 @@ def test_a_charge_that_skips_levels_is_left_out_with_an_estimate():
     assert 0 < result.error["residual"] < 1e-6 and not result.warnings
     with pytest.warns(jb.ToleranceWarning, match="rotating-wave"):
         run(0.1)
+
+
+@pytest.mark.parametrize("spread", [2e-4, pytest.param(1e-2, marks=pytest.mark.slow)])
+def test_static_noise_turns_a_line_into_voigts(spread):
+    tone = jb.Pulse("q", "square", amplitude=1e-3, carrier=5.001)
+    model = jb.Network([jb.Mode("q", 5.0, levels=2, t1=100)], pulses=[tone], noise=[jb.Noise("q", static=spread)])
+    result = jb.Experiment(model, jb.Steady("n(q)"), tolerance=1e-5).run()
+    half_width = ((0.005 / (2 * np.pi)) ** 2 + 1e-3**2 / 2) ** 0.5  # broadened by the tone's power
+    wanted = 1e-3**2 / 4 * np.pi / half_width * scipy.special.voigt_profile(0.001, spread, half_width)
+    assert result.values["n(q)"].real == pytest.approx(wanted, abs=1e-5) and not result.warnings
+
+
+@pytest.mark.slow
+@few_levels
+def test_static_flux_noise_is_the_mean_over_the_idle_flux(double):
+    mode = jb.Mode("q", ej=19.0, ec=0.22, flux=0.1, levels=3, t1=300)
+    tone = jb.Pulse("q", "square", amplitude=5e-4, carrier=float(mode.frequency) + 3e-4)
+    quiet = jb.Experiment(jb.Network([mode], pulses=[tone]), jb.Steady("n(q)"), tolerance=1e-5)
+    noisy = quiet.replace(model=jb.Network([mode], pulses=[tone], noise=[jb.Noise("q", kind="flux", static=1e-4)]))
+    nodes, weights = scipy.special.roots_hermitenorm(41)
+    shots = quiet.replace(sweep={"q.flux": 0.1 + 1e-4 * nodes}).run().values["n(q)"]
+    for result in (noisy.run(), noisy.solve(noisy.plan())):
+        assert result.values["n(q)"] == pytest.approx(np.average(shots, weights=weights), abs=2e-5)
+
+
+def test_only_static_noise_has_a_steady_state():
+    model = jb.Network([jb.Mode("q", 5.0, levels=2, t1=100)], noise=[jb.Noise("q", pink=1e-4)])
+    with pytest.raises(jb.InputError, match="only static noise"):
+        jb.Experiment(model, jb.Steady("n(q)"))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxboson.planning.answer import Comparison
 from jaxboson.planning.basis import weights
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.basis.search import Search, merged, seeds_of
@@ -19,6 +20,7 @@ class CutOff(NamedTuple):
     error: float = 0.0
     modes: tuple[str, ...] = ()
     """Those whose given levels are to blame."""
+    compared: tuple[Comparison, ...] = ()
 
 
 def cut_off(pilot: Pilot, limits: Limits, search: Search) -> CutOff:
@@ -45,15 +47,17 @@ def cut_off(pilot: Pilot, limits: Limits, search: Search) -> CutOff:
     grown = search.spread(outside, 2 * len(known.code) + len(bright.code) + 8, known)
     trial = pilot.trial.on(search.limits.of(grown.states, closed=request.question.settles))
     error = sensitivity.typical * math.sqrt(outside.weight.sum())
+    compared: tuple[Comparison, ...] = ()
     if trial.sketch.fits(pilot.judge) and trial.sketch.operations(pilot.judge, pilot.grid.steps) < 4 * AFFORDABLE:
         wide = _on_stable_grid(pilot, trial)
         narrow = pilot if wide.grid == pilot.grid else pilot.on(pilot.trial, wide.grid)
         error = SAFETY * wide.gap(narrow)
+        compared = (Comparison(*wide.beside(narrow), SAFETY),)
         outside = merged([weights.measured(wide), outside])
 
     above_given = outside.states >= [levels or np.inf for levels in limits.given]
     by_mode = outside.weight @ above_given
-    return CutOff(error, tuple(np.array(limits.modes)[by_mode > by_mode.max() / 10].tolist()))
+    return CutOff(error, tuple(np.array(limits.modes)[by_mode > by_mode.max() / 10].tolist()), compared)
 
 
 def _on_stable_grid(pilot: Pilot, wider: Trial) -> Pilot:

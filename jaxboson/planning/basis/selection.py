@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxboson.model.equation import check_pieces
+from jaxboson.planning.answer import Comparison
 from jaxboson.planning.basis import weights
 from jaxboson.planning.basis.given_levels import CutOff, cut_off
 from jaxboson.planning.basis.limits import Limits
@@ -34,6 +35,8 @@ class Selection(NamedTuple):
     given: CutOff
     edge: np.ndarray | None = None
     """For a guarded plan, the states from which weight could leave its basis."""
+    compared: tuple[Comparison, ...] = ()
+    """The runs that showed its own error."""
 
     @property
     def error(self) -> float:
@@ -59,7 +62,8 @@ def select_basis(request: Request, limits: Limits) -> Selection:
 
     pilot = truncation.pilot
     given = cut_off(pilot, limits, search) if limits.cut_short else CutOff()
-    selection = Selection(pilot, pilot.trial.basis, truncation.error() + _at_the_top(pilot, limits), given)
+    own = truncation.error() + _at_the_top(pilot, limits)
+    selection = Selection(pilot, pilot.trial.basis, own, given, compared=truncation.compared())
     if request.purpose.reused or limits.needs.box:
         return _with_room(selection, limits, search)
     return selection

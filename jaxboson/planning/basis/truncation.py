@@ -6,6 +6,7 @@ are costly, only its heaviest states are kept, and the gap between the values on
 
 import numpy as np
 
+from jaxboson.planning.answer import Comparison
 from jaxboson.planning.basis import weights
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.basis.search import MOST_STATES, Search, merged, seeds_of
@@ -45,6 +46,9 @@ class Truncation(ErrorSource):
 
     def allowed(self) -> float:
         return SHARE * self.request.tolerance
+
+    def compared(self) -> tuple[Comparison, ...]:
+        return () if self.pilot is self.wide else (Comparison(*self.wide.beside(self.pilot), SAFETY),)
 
     def tighten(self) -> bool:
         inside, outside = self._weights

@@ -19,17 +19,15 @@ from jaxboson.model.noise import Noise
 from jaxboson.model.points import repeated
 from jaxboson.model.pulse import NOISE, Pulse
 from jaxboson.numerics import Array, dot, frozen, join, namespace, spread
-from jaxboson.solver.readings.probe import Outputs
+from jaxboson.solver.readings.probe import ADDITIVE, Outputs
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import changed, recast
 
 KNOTS = 4
 """Of the spline that a shot's noise is, in each cycle of the highest frequency."""
-LINEAR = ("values", "slopes", "coherences")
-"""The outputs that are linear in the density matrix. The others are those without noise."""
 
 Changes: TypeAlias = dict[str, Array]
-"""Of each of those outputs, by its name."""
+"""Of each additive output, by its name."""
 
 _TASK_RANKS = {"target": 2, "frame": 1}
 """A task's numbers that may differ between points, with their axes at one point."""
@@ -146,5 +144,5 @@ def differences(outputs: Outputs, weights: Float[np.ndarray, "sums S"], shots: i
         found = dot(weights, flat[:, 1 : 1 + weights.shape[1]] - flat[:, :1])
         return found.swapaxes(0, 1).reshape(len(weights), len(flat), *rows.shape[1:])
 
-    changes = {key: summed(rows) for key in LINEAR if (rows := getattr(outputs, key)) is not None}
+    changes = {key: summed(rows) for key in ADDITIVE if (rows := getattr(outputs, key)) is not None}
     return jax.tree.map(lambda rows: rows[::shots], outputs), changes

@@ -59,6 +59,7 @@ class Recipe(Frozen):
     linear: tuple[str, ...]
     """The modes whose dissipator is linear because their anharmonicity was 0."""
     swings: Swings
+    subdivisions: int
     backend: Backend
     tolerance: float
     stride: float
@@ -91,6 +92,7 @@ class Recipe(Frozen):
             overlaps=tuple(overlaps),
             linear=linear_defaults(trial.problem.model),
             swings=swings_of(trial.problem.model),
+            subdivisions=trial.problem.question.subdivisions,
             backend=request.backend,
             tolerance=request.tolerance,
             stride=math.inf if request.question.timeless else 1e-9 + SLACK * stride,
@@ -125,7 +127,7 @@ class Recipe(Frozen):
         under_flux = {pulse.mode for pulse in getattr(model, "pulses", ()) if pulse.kind == "flux"}
         if under_flux - dict(self.swings).keys():
             raise made_for_other("pulses")
-        problem = problem._replace(model=model)
+        problem = problem._replace(model=model).subdivided(self.subdivisions)
         if self.rule:
             problem = self.rule.batch(problem)
         lowered = problem.lower(self.basis, self.outlines, self.overlaps)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxboson.planning.answer import Answer
+from jaxboson.planning.answer import Answer, Comparison
 from jaxboson.planning.loop import ErrorSource
 from jaxboson.planning.pilot import Pilot
 from jaxboson.planning.request import require_steps
@@ -56,6 +56,10 @@ class Stepping(ErrorSource):
             return self.latest()
         coarse, fine = (run.answer for run in self._refinement.runs[-2:])
         return fine.corrected(coarse, fine, 1 / (self._refinement.amplification - 1))
+
+    def compared(self) -> Comparison:
+        coarse, fine = (run.answer for run in self._refinement.runs[-2:])
+        return Comparison(coarse, fine, SAFETY / (self._refinement.amplification - 1))
 
     @functools.cached_property
     def _on_sketch(self) -> bool:
@@ -142,6 +146,9 @@ class SplitStepping(Stepping):
     def answer(self) -> Answer:
         trial = self.pilot.trial
         return self.latest().corrected(trial.run(trial.kets, self.coarse), self._kets.answer())
+
+    def compared(self) -> Comparison:
+        return self._kets.compared()
 
     @functools.cached_property
     def _kets(self) -> Stepping:

@@ -38,6 +38,14 @@ class Outputs(NamedTuple):
     photons: Array = None
     coherences: Array = None
     rates: dict[str, Array] | None = None
+    scores: Array = None
+    """A readout's SNR, and the error of assignment that it leaves."""
+    peaks: Array = None
+    """A readout's most photons, and by how much it may have more between the times that were read."""
+
+
+ADDITIVE = ("values", "slopes", "coherences", "iq", "photons", "scores", "peaks")
+"""The outputs that are extrapolated between runs and averaged over noise. The others describe how those are read."""
 
 
 class Scales(NamedTuple):
