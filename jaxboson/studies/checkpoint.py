@@ -25,8 +25,8 @@ from jaxboson.planning import machine
 from jaxboson.planning.settings import Settings
 from jaxboson.tasks.question import Problem
 
-FORMAT = 2
-"""Format 1 told functions of time apart by a few fixed samples alone."""
+FORMAT = 3
+"""Format 1 told functions of time apart by a few fixed samples alone. Up to format 2 a readout had fewer outputs."""
 
 
 class Checkpoint:

@@ -121,6 +121,7 @@ def run(
         "warnings": {},
         "residual": "none",
     }
+    state["arrays"] = problem.question.upgraded(state["arrays"])
     first = paths.with_values(problem, sweep._at(0))
     clustered = needs_clusters(first, settings) or prefers_clusters(
         first, settings

@@ -144,6 +144,10 @@ class Question:
         sizes = np.abs(difference).reshape(len(difference), -1)
         return np.linalg.norm(sizes, axis=1) if self.relative else sizes.max(1)
 
+    def upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The outputs in a sweep's checkpoint, with those that an older format lacks."""
+        return arrays
+
     def unchecked(self, outputs: Outputs) -> dict[str, Unchecked]:
         """By the names that a result gives them."""
         return {}

@@ -227,6 +227,13 @@ class _Question(Question):
         in_time = {"times": outputs.times, "iq": outputs.iq, "photons": outputs.photons}
         return found | in_time | {"peak_photons": outputs.peaks[..., 0, :]}
 
+    def upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        if "scores" in arrays or not arrays:
+            return arrays
+        most = arrays["photons"].max(2)
+        squared_snr = _FAINT**2 * np.sinh(2 * arrays["values"][:, :1])
+        return arrays | {"scores": _scores(squared_snr), "peaks": np.stack([most, 0 * most], 1)}
+
     def unchecked(self, outputs: Outputs) -> dict[str, Unchecked]:
         most, between_samples = outputs.peaks.swapaxes(0, 1)
         return {
@@ -247,6 +254,13 @@ class _Question(Question):
 
     def measured(self, fields: dict[str, Any]) -> dict[str, Array]:
         return dict(zip(self.measurable, (fields["snr"], fields["assignment_error"], *fields["flip"].T), strict=True))
+
+
+def _scores(squared_snr: Float[Array, "P 1"]) -> Float[Array, "P 2"]:
+    xp = namespace(squared_snr)
+    erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
+    snr = xp.sqrt(xp.maximum(squared_snr, 1e-36))
+    return join([snr, erfc(snr / 2) / 2])
 
 
 def _output(task: Readout) -> str:
@@ -374,9 +388,7 @@ class _Probe(Probe):
     def finish_with(self, reading: Complex[Array, "P times 4 2"], energy: Float[Array, " P"]) -> Outputs:
         """The first value is nearly the logarithm of the SNR, so that its tolerance is relative."""
         xp = namespace(reading, energy, self.gain)
-        erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
         squared_snr = self.gain * energy[:, None]
-        snr = xp.sqrt(xp.maximum(squared_snr, 1e-36))
         stayed = reading[:, -1, np.array([2, 3]), np.array([0, 1])].real
         values = join([xp.arcsinh(squared_snr / _FAINT**2) / 2, 1 - stayed])
 
@@ -391,7 +403,7 @@ class _Probe(Probe):
             times,
             iq=field[..., saved] * cis(self.turning * times % 1)[:, None],
             photons=photons[..., saved],
-            scores=join([snr, erfc(snr / 2) / 2]),
+            scores=_scores(squared_snr),
             peaks=xp.stack(most, 1),
         )
 

@@ -1,6 +1,7 @@
 """The readout task, against QuTiP and finite differences."""
 
 import dataclasses
+import shutil
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.special
 
 import jaxboson as jb
 from tests import reference
+from tests.folders import DATA
 from tests.marks import few_levels
 
 
@@ -135,3 +137,10 @@ def test_static_noise_gives_the_mean_of_each_result():
 def test_bad_input_is_named(make, cause):
     with pytest.raises(jb.InputError, match=cause):
         make()
+
+
+def test_a_sweeps_checkpoint_of_format_2_gives_what_its_release_did(tmp_path):
+    shutil.copy(DATA / "format-2-readout.checkpoint", tmp_path / "saved")
+    result = experiment(sweep={"tone.amplitude": [0.006, 0.012]}).run(tmp_path / "saved")
+    assert result.stats["runs"] == 0 and result.snr == pytest.approx([0.17969292473, 0.35858528165], rel=1e-9)
+    np.testing.assert_equal(result.peak_photons, result.photons.max(2))
