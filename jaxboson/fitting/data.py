@@ -45,29 +45,45 @@ class _Title(NamedTuple):
 
 def as_columns(given: Any) -> list[Column]:
     """From a mapping of arrays, a pandas frame or an xarray dataset. The arrays are broadcast against each other."""
+    if hasattr(given, "reset_index") and any(getattr(getattr(given, "index", None), "names", ())):
+        given = given.reset_index()  # pandas keeps a column there
     if hasattr(given, "to_dataset"):
         given = given.to_dataset(name=given.name or "the array")
     if hasattr(given, "data_vars"):
         named = {**given.coords, **given.data_vars}
         sizes = {dimension: given.sizes[dimension] for array in given.data_vars.values() for dimension in array.dims}
-        units = {
-            name: f" ({array.attrs['units']})" if array.attrs.get("units") else "" for name, array in named.items()
-        }
         given = {
-            f"{name}{units[name]}": a.variable.set_dims(sizes).values
+            _with_unit(name, a): a.variable.set_dims(sizes).values
             for name, a in named.items()
             if sizes.keys() >= set(a.dims)
         }
     if not hasattr(given, "items") or not len(given):
         raise InputError(f"data must be a CSV file, a mapping from titles to arrays, or a dataset, not {brief(given)}")
+    titles = [_with_unit(title, values) for title, values in given.items()]
     try:
-        titles, arrays = zip(*((str(title), np.asarray(values) + 0.0) for title, values in given.items()), strict=True)
+        arrays = [_with_gaps(values) for _, values in given.items()]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
     except (TypeError, ValueError):
         raise InputError("data must hold arrays of numbers, of one length or of shapes that broadcast") from None
     if not 0 < np.prod(shape, dtype=float) <= MAX_ROWS:
         raise InputError(f"data must have from 1 to the limit of {MAX_ROWS:,} rows")
     return [Column(title, np.broadcast_to(array, shape).ravel()) for title, array in zip(titles, arrays, strict=True)]
+
+
+def _with_unit(title: object, values: Any) -> str:
+    """An array may carry its own, as those of xarray, pint and astropy do."""
+    attributes = values.attrs if hasattr(values, "attrs") else {}
+    unit = attributes.get("units") or checks.unit_of(values)
+    return f"{title} ({unit})" if unit and f"({unit})" not in str(title) else str(title)
+
+
+def _with_gaps(values: Any) -> np.ndarray:
+    """NaN stands for all that a mask hides, or that pandas marks as missing."""
+    if hasattr(values, "isna") and values.isna().any():
+        values = values.to_numpy(complex if values.dtype.kind == "c" else float, na_value=np.nan)
+    array = np.ma.filled(np.ma.asarray(getattr(values, "magnitude", values)) + 0.0, np.nan)
+    array = np.asarray(array, np.result_type(array, float).type)
+    return np.where(np.isnan(array), complex(np.nan, np.nan), array) if np.iscomplexobj(array) else array
 
 
 class _Titles:
@@ -136,7 +152,7 @@ def rows_of(data: str | list[Column], problem: Problem, scale: bool) -> Rows:
     checks.distinct((title.name for title, _ in named if title.role != "sigma"), "the column")
     measured = _measured(named, scale)
     read = np.any([np.isfinite(own.values) for own in measured.values()], 0)
-    if not read.any():
+    if not np.any(read):
         raise InputError(f"there are no measurements; name a column for one of {', '.join(titles.labels)}")
     settings = {t.name: _setting(t, column, read, problem, from_file) for t, column in named if t.role == "setting"}
     kept = {k: Measured(m.values[read], None if m.sigma is None else m.sigma[read]) for k, m in measured.items()}
@@ -157,7 +173,12 @@ def _measured(named: list[tuple[_Title, Column]], scale: bool) -> dict[str, Meas
                 )
             found[title.name] = Measured(column.values.real, None)
             units[title.name] = title.unit
-            found |= {f"Im {title.name}": Measured(column.values.imag, None)} if np.iscomplexobj(column.values) else {}
+            if np.iscomplexobj(column.values):
+                if title.name.startswith("Im ") or f"Im {title.name}" in (other.name for other, _ in named):
+                    raise InputError(
+                        f"the column {brief(column.title)} is complex, and so is both parts; give it alone"
+                    )
+                found[f"Im {title.name}"] = Measured(column.values.imag, None)
     for title, column in named:
         if title.role == "sigma":
             label = title.name or last or (next(iter(units)) if len(units) == 1 else None)
@@ -166,18 +187,19 @@ def _measured(named: list[tuple[_Title, Column]], scale: bool) -> dict[str, Meas
             if title.unit and title.unit != units[label]:
                 raise InputError(f"the column {brief(column.title)} must have the unit of {label}")
             for key in {label, f"Im {label}"} & (found.keys() - units.keys() | {label}):
-                found[key] = found[key]._replace(sigma=_sigma(column, found[key].values))
+                own = column.values.imag if key != label and column.values.imag.any() else column.values.real
+                found[key] = found[key]._replace(sigma=_sigma(column._replace(values=own), found[key].values))
         last = title.name if title.role == "measured" else None
     return found
 
 
 def _sigma(column: Column, values: np.ndarray) -> np.ndarray:
-    if (wrong := np.isfinite(values) & ~(column.values.real > 0)).any():
+    if (wrong := np.isfinite(values) & ~(column.values > 0)).any():
         raise InputError(
             f"{column.where(int(wrong.argmax()))}: a standard error must be above 0. For a share of 0 or 1 of N shots, "
             "1/N will do"
         )
-    return column.values.real
+    return column.values
 
 
 def _setting(title: _Title, column: Column, read: np.ndarray, problem: Problem, from_file: bool) -> np.ndarray:

@@ -21,6 +21,9 @@ _COMMENT = re.compile(r"""["']?\s*(#|%|//|```)\s*""")
 _FAILED_FORMULA = re.compile(r"""(?i)["']?\s*#(n/a|[a-z/0]+[!?]|nv\b)""")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(33, 127)}
 _BLANK = {"", "-", "na", "n/a", "nan", "#n/a", "null", "none"}
+_DATA = re.compile(r"""(?i)(?=.*\d)(?:[-+\d\s.,;|"'e]|nan)+""")
+_NAMED_UNIT = re.compile(r"(?<![\d\w])(?<!\d )([pnuµμm]s|[kMG]?Hz|m?V|m?K|deg|rad|(?<=[(\[])s)\b")
+"""One that stands without a number, as it does in a title."""
 _UNIT = re.compile(r"[(\[]?\s*([^\W\d]{1,7}\.?u?\.?|°|%)?\s*[)\]]?")
 
 
@@ -40,6 +43,7 @@ def columns_of(text: str, is_known: Callable[[str], bool]) -> list[Column]:
     text = text.translate(_FULL_WIDTH)
     lines = [(number, line.strip(" ")) for number, line in enumerate(text.split("\n"), 1) if line.strip(" \t;,|\"'")]
     start, delimiter, titles = _header(lines[:_MOST_TITLE_LINES], is_known)
+    _require_one_header(lines, start, delimiter, is_known)
     rows = [
         (number, _cells(line, delimiter))
         for number, line in lines[start + 1 :][: 2 * MAX_ROWS]
@@ -68,6 +72,34 @@ def columns_of(text: str, is_known: Callable[[str], bool]) -> list[Column]:
     return list(_numbers(list(named), is_known))
 
 
+def _require_one_header(
+    lines: list[tuple[int, str]], start: int, delimiter: str, is_known: Callable[[str], bool]
+) -> None:
+    """Two runs in one file may differ in their units or in their order, and a comment sign would hide that."""
+    header = _titles(_cells(_uncommented(lines[start][1]), delimiter), delimiter)
+    is_data = [bool(_DATA.fullmatch(line)) for _, line in lines[: 2 * MAX_ROWS]]
+    rows = np.flatnonzero(is_data)
+    first_row = min(rows[rows > start], default=len(lines))
+    for k, (number, line) in enumerate(lines[: max(rows, default=0)]):
+        above_other_rows = k < start and any(is_data[k + 1 : min(k + 3, start)])
+        between_rows = k > first_row and _is_comment(line)
+        if is_data[k] or not (above_other_rows or between_rows):
+            continue
+        titles = _titles(_cells(_uncommented(line), delimiter)[: MAX_COLUMNS + 1], delimiter)
+        is_a_header = sum(map(is_known, titles)) >= min(2, len(header))
+        units = set(_NAMED_UNIT.findall(plain(line[:1000]))) - set(_NAMED_UNIT.findall(plain(lines[start][1])))
+        if (above_other_rows and is_a_header) or (between_rows and titles != header and (is_a_header or units)):
+            raise InputError(
+                f"line {number}, {brief(line)}, names other columns or units than the header in line "
+                f"{lines[start][0]}; give all rows one header, or fit each run as an experiment of its own"
+            )
+
+
+def _uncommented(line: str) -> str:
+    found = _COMMENT.match(line)
+    return line[found.end() :] if found and line[0] not in "\"'" else line
+
+
 def _is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line)) and not _FAILED_FORMULA.match(line)
 
@@ -83,9 +115,8 @@ def _header(lines: list[tuple[int, str]], is_known: Callable[[str], bool]) -> tu
     best = None
     most = (0, 0.0)
     for k, (_, line) in enumerate(lines):
-        bare = line[found.end() :] if (found := _COMMENT.match(line)) and line[0] not in "\"'" else line
         for delimiter in _DELIMITERS if re.search(r"[^\W\deE]", line) else ():
-            titles = _titles(_cells(bare, delimiter)[: MAX_COLUMNS + 1], delimiter)
+            titles = _titles(_cells(_uncommented(line), delimiter)[: MAX_COLUMNS + 1], delimiter)
             known = sum(map(is_known, titles))
             score = known, known - sum(map(bool, titles)) - _is_comment(line) / 2
             if known and (best is None or score > most):

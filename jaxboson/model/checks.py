@@ -28,6 +28,7 @@ def real(value: Any, key: str, *, least: float | None = None, positive: bool = F
         return value
     if is_traced(value):
         return value
+    _refuse_what_would_be_dropped(value, key)
     try:
         array = np.asarray(value)
     except ValueError:
@@ -41,6 +42,21 @@ def real(value: Any, key: str, *, least: float | None = None, positive: bool = F
     if least is not None and (array < least).any():
         raise InputError(f"{key} must not be {'negative' if least == 0 else f'below {least:g}'}: {array.min():g}")
     return array.astype(float) if array.ndim else float(array)
+
+
+def unit_of(value: Any) -> str | None:
+    """That of a quantity of pint or astropy."""
+    if hasattr(value, "magnitude") and hasattr(value, "units"):
+        return format(value.units, "~")
+    return str(value.unit) if hasattr(value, "to_value") else None
+
+
+def _refuse_what_would_be_dropped(value: Any, key: str) -> None:
+    """NumPy would take the numbers alone."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{key} has masked entries; leave them out, or fill them in")
+    if unit := unit_of(value):
+        raise InputError(f"{key} has the unit {unit}; give a plain number in GHz, ns, K or radians")
 
 
 def frequency(value: Any, key: str, **limits: Any) -> Number:
@@ -70,6 +86,7 @@ def amplitudes(value: Any, key: str) -> Number:
     """`value` as a finite complex array."""
     if is_traced(value):
         return value
+    _refuse_what_would_be_dropped(value, key)
     try:
         array = np.asarray(value, complex)
     except (TypeError, ValueError):
