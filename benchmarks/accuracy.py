@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks.timing import table
-from tests import problems, wider
+from tests import eigenstates, fits, problems, wider
 
 FLOOR = 1e-8
 """QuTiP's own error, below which an estimate cannot be judged."""
@@ -67,6 +67,20 @@ def note(found, name, which, error, estimate, warned, tolerance):
         print(f"{name} {which}: error {error:.1e}, estimate {estimate:.1e}, tolerance {tolerance:.1e}", flush=True)
 
 
+def of_fits(each=15):
+    """From random starts at which SciPy succeeds."""
+    rows = []
+    for family in fits.FAMILIES:
+        distances, warnings = zip(*(fits.distance(fits.draw(family, seed)) for seed in range(each)), strict=True)
+        rows.append([family, each, f"{max(distances):.3f}", sum(map(bool, warnings))])
+    table(["fit", "problems", "furthest from SciPy, in standard errors", "warned"], rows)
+
+
+def of_dressed_energies(count=30):
+    errors = [eigenstates.error(seed) for seed in range(count)]
+    print(f"{count} ZZ shifts: error {1e9 * np.median(errors):.2g} Hz at the median, {1e9 * max(errors):.2g} at most.")
+
+
 def main(*families, each=25, slopes=8):
     """Given some families, it runs those alone."""
     found = collections.defaultdict(list)
@@ -87,6 +101,8 @@ def main(*families, each=25, slopes=8):
     )
     if families:
         return
+    of_fits()
+    of_dressed_energies()
     with jax.enable_x64():
         drawn = (dataclasses.replace(problems.draw(k % 4, k)[0], tolerance=1e-6) for k in range(slopes))
         errors = [error for experiment in drawn for error in wider.slope_errors(experiment)]

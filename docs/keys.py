@@ -66,7 +66,7 @@ IN_A_FILE = {
     "device.frequency": ("frequency or table", "One for each that the files withhold, or a table by qubit's name."),
     "device.anharmonicity": ("frequency or table", None),
     "device.strength": ("frequency or table", None),
-    "data": (None, "The [CSV file](fitting.md#other-data) of the measurements."),
+    "data": (None, "The [CSV file](fitting.md#other-data) of the measurements, or its lines between triple quotes."),
     "objective": (None, 'With "minimize", the values of an `[expect]` are minimised instead of maximised.'),
     "method": (None, 'The optimiser, which is "lbfgs" or "adam".'),
 }

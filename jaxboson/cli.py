@@ -63,6 +63,7 @@ def run(
         from jaxboson import files
         from jaxboson.experiment import load
         from jaxboson.files import is_writer
+        from jaxboson.fitting.fit import file_of
         from jaxboson.planning.hosts import join_hosts
         from jaxboson.results.result import figure_format
         from jaxboson.tasks.question import question
@@ -74,7 +75,7 @@ def run(
         if tuned and not (experiment.optimize or experiment.fit):
             raise InputError(f"{file}: --tuned needs an [optimize] or a [fit] table; add one, or drop the flag")
         outputs = [path for path in (out, plot, tuned, checkpoint) if path]
-        inputs = {file.resolve(), *([Path(experiment.fit.data)] if experiment.fit else [])}
+        inputs = {file.resolve(), experiment.fit and file_of(experiment.fit)}
         if len(inputs | {path.resolve() for path in outputs}) < len(inputs) + len(outputs):
             raise InputError("the experiment and its outputs must be different files; nothing was overwritten")
         for path in outputs if is_writer() else []:

@@ -26,18 +26,21 @@ class Fit:
     has the fitted `parameters`, their standard errors as `uncertainties`, and the fitted `model`.
 
     Args:
-        data: A CSV file, a mapping from titles to arrays, or an xarray dataset. Each row is one measurement. A title
-            is a path or "time", such as "last.delay (ns)"; an observable's label, or for a readout "snr",
-            "assignment_error", "flip0" or "flip1"; or "sigma", the standard error of the column before it. Arrays with
-            no unit in their title are in GHz and ns.
+        data: A CSV file or its text, a mapping from titles to arrays, a pandas frame or an xarray dataset. Each row is
+            one measurement. A title is a path or "time", such as "last.delay (ns)"; an observable's label, or for a
+            readout "snr", "assignment_error", "flip0" or "flip1"; or "sigma", the standard error of the column before
+            it. Arrays with no unit in their title are in GHz and ns.
         parameters: The paths to fit, such as "q0.t2".
-        scale: Fits each observable as gain·value + offset, since instruments give volts.
+        scale: Fits each observable as gain·value + offset, since instruments give volts. Both are complex for data
+            that has a real and an imaginary part.
         bounds: A mapping from paths to their (lowest, highest) values. These ranges are scanned first, to find the
             deepest of many minima.
         starts: How many points that scan has. By default there are a few for each fringe that the bounds may hold.
+            With 1 there is no scan.
         steps: The most steps to take from each start.
         together: Other experiments, each with a `Fit` of its own. All are fitted at once, and those that list the same
             path share its value.
+        cable_delay: With `scale`, also fits a delay τ that multiplies complex data by exp(2πi·carrier·τ).
 
     Examples:
         >>> data = {"time (us)": [0, 1, 2, 4], "n(q)": [1.0, 0.607, 0.368, 0.135]}
@@ -56,9 +59,12 @@ class Fit:
     starts: int | None = None
     steps: int = 100
     together: Sequence[Any] = ()
+    cable_delay: bool = False
 
     def __post_init__(self) -> None:
-        checks.flags(self, "scale")
+        checks.flags(self, "scale", "cable_delay")
+        if self.cable_delay and not self.scale:
+            raise InputError("a cable_delay comes with a complex gain; set scale = true")
         names = paths.listed(self.parameters, "fit, such as 'q0.t2'")
         together = tuple(self.together) if isinstance(self.together, Iterable) else (self.together,)
         if not all(isinstance(getattr(other, "fit", None), Fit) and not other.fit.together for other in together):
@@ -70,12 +76,19 @@ class Fit:
         assign(self, steps=checks.whole(self.steps, "steps", 1, 10**5), scale=bool(self.scale))
         if not isinstance(self.data, str | os.PathLike):
             return assign(self, _content=tables.as_columns(self.data))
+        if "\n" in str(self.data):
+            return assign(self, _content="\n".join(str(self.data).splitlines()))
         try:
             assign(
                 self, _content=files.read_text(self.data, MAX_BYTES), data=str(Path(self.data).expanduser().resolve())
             )
         except InputError as error:
             raise InputError(f"{self.data}: {error}") from None
+
+
+def file_of(fit: Fit) -> Path | None:
+    """That of its data, if it has one."""
+    return Path(fit.data) if isinstance(fit.data, str) and "\n" not in fit.data else None
 
 
 def rows_for(fit: Fit, problem: Problem) -> tables.Rows:
@@ -86,7 +99,7 @@ def rows_for(fit: Fit, problem: Problem) -> tables.Rows:
         value = paths.value_at(problem, path)
         if np.ndim(value) or np.iscomplexobj(value):
             raise InputError(f"{path} is not one real number, so it cannot be fitted")
-    source = f"{Path(fit.data).name}: " if isinstance(fit.data, str) else "data: "
+    source = f"{file.name}: " if (file := file_of(fit)) else "data: "
     try:
         rows = tables.rows_of(vars(fit)["_content"], problem, fit.scale)
         for path in rows.settings.keys() & set(fit.parameters):

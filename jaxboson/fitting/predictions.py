@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from jaxboson import programs, work
 from jaxboson.errors import InputError, silenced
@@ -36,6 +36,7 @@ class Predictions:
         self.rows = rows
         self.parameters = parameters
         self.settings = settings
+        self.labels = tuple(dict.fromkeys(label.removeprefix("Im ") for label in rows.measured))
         given = dict(rows.settings)
         count = len(next(iter(rows.measured.values())).values)
         time = given.pop("time", None)
@@ -75,38 +76,37 @@ class Predictions:
         problem, axes = self._varied(values)
         with silenced():
             fields = sweep.run(sweep.Sweep(axes or self._batch(values), grid=False), problem, settings, None)
-        found = _read(problem.question.measured(fields), self.rows.measured)
+        found = _read(problem.question.measured(fields), self.labels)
         return {k: v.reshape(len(values), self.points, -1)[:, self.point, self.mark] for k, v in found.items()}, fields
 
     def plan(self, anchors: Float[np.ndarray, "M parameters"]) -> None:
         """For these parameters, and those that it was made for before."""
-        self.anchors += list(anchors)
-        values = np.array(self.anchors)
+        values = np.array([*self.anchors, *anchors])
         with silenced():
             problem = paths.with_values(*self._varied(values))
             count = self.points * len(values)
             report = settle(Request(problem, self.settings, count, purpose=PLAN, headroom=_HEADROOM))
         if not report.treatment.differentiable:
             raise InputError("the sampled residual has no derivative; lower levels, or set residual = 'low-rank'")
+        self.anchors = list(values)
         self.recipe = dataclasses.replace(make_recipe(report, _HEADROOM), guard=None)
-        self._program = _program(
-            _Model(self.recipe, self.problem, self.axes, self.parameters, tuple(self.rows.measured))
-        )
+        self._program = _program(_Model(self.recipe, self.problem, self.axes, self.parameters, self.labels))
 
     def covers(self, values: Float[np.ndarray, " parameters"]) -> bool:
         with silenced(), np.errstate(all="ignore"):
             problem = paths.with_values(*self._varied(values[None]))
-            return bool(self.recipe.has_steps_for(self.recipe.lower(problem)).all())
+            has_shots = not self.recipe.rule or self.recipe.rule.covers(problem)
+            return bool(has_shots and self.recipe.has_steps_for(self.recipe.lower(problem)).all())
 
     def with_jacobian(
         self, values: Float[np.ndarray, " parameters"]
-    ) -> dict[str, Float[np.ndarray, "rows 1+parameters"]]:
+    ) -> dict[str, Complex[np.ndarray, "rows 1+parameters"]]:
         """For each observable, its values and then its derivatives."""
         with jax.enable_x64(self.recipe.backend.double):
             found = jax.device_get(self._program(values))
         work.add(**vars(self.recipe.work))
         return {
-            label: spread(table, self.points)[self.point, self.mark].astype(float) for label, table in found.items()
+            label: spread(table, self.points)[self.point, self.mark].astype(complex) for label, table in found.items()
         }
 
 
@@ -117,9 +117,8 @@ def _distinct(columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray
     return points, point.ravel()
 
 
-def _read(found: Mapping[str, Array], labels: Iterable[str]) -> dict[str, Float[Array, "P times"]]:
-    parts = {label: found[label].real if label in found else found[label[3:]].imag for label in labels}
-    return {label: part.reshape(len(part), -1) for label, part in parts.items()}
+def _read(found: Mapping[str, Array], labels: Iterable[str]) -> dict[str, Complex[Array, "P times"]]:
+    return {label: (found[label] + 0j).reshape(len(found[label]), -1) for label in labels}
 
 
 class _Model:

@@ -1,20 +1,26 @@
-"""The weighted residuals of all experiments of a fit, as a function of one vector: the parameters, then the scales."""
+"""The weighted residuals of all experiments of a fit, as a function of one vector: the parameters, then the rest."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxboson.errors import InputError
+from jaxboson.fitting.data import Rows
 from jaxboson.fitting.fit import Fit, rows_for
+from jaxboson.fitting.instrument import Curve, Instrument
 from jaxboson.fitting.predictions import Predictions
 from jaxboson.model.paths import key_of
 from jaxboson.planning.settings import Settings
 from jaxboson.studies import parameters, paths
 from jaxboson.tasks.question import Problem
 
+SHIFTS = ("frequency", "carrier", "phase", "start", "delay", "flux")
+"""Their own size says nothing of how well they are known."""
 _POSITIVE = ("t1", "t2", "rise", "sigma", "time", "ej", "ec")
 _NOT_NEGATIVE = ("duration", "start", "delay", "temperature", "static", "pink", "frequency")
 
@@ -23,19 +29,6 @@ class Job(NamedTuple):
     fit: Fit
     problem: Problem
     settings: Settings
-
-
-class Curve(NamedTuple):
-    """One observable of one experiment."""
-
-    job: int
-    label: str
-    read: np.ndarray
-    """The rows that have it."""
-    values: np.ndarray
-    sigma: np.ndarray | None
-    gain: int | None
-    """The place in the vector of its gain, which its offset follows."""
 
 
 class Residuals:
@@ -50,14 +43,14 @@ class Residuals:
         self.limits = np.array([self._limits(path, start) for path, start in zip(self.paths, self.start, strict=True)])
         self.scales = np.array([self._scale(path) for path in self.paths])
         """The change of each parameter that may turn the state by about a radian."""
-        self.curves = list[Curve]()
-        self.size = len(self.paths)
-        for k, (job, model) in enumerate(zip(jobs, self.models, strict=True)):
-            for label, (values, sigma) in model.rows.measured.items():
-                (read,) = np.nonzero(np.isfinite(values))
-                gain = self.size if job.fit.scale else None
-                self.curves.append(Curve(k, label, read, values[read], None if sigma is None else sigma[read], gain))
-                self.size += 2 * job.fit.scale
+        own = enumerate(zip(jobs, self.models, strict=True))
+        self.instruments = [found for k, (job, model) in own for found in _instruments(k, job.fit, model.rows)]
+        self.curves = [curve for instrument in self.instruments for curve in instrument.curves]
+        ends = len(self.paths) + np.cumsum([0, *(instrument.size for instrument in self.instruments)])
+        self.size = int(ends[-1])
+        slots = zip(self.instruments, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+        self.measured_by = [(instrument, slot) for instrument, slot in slots for _ in instrument.curves]
+        """For each curve, its instrument and the place of that one's numbers in the vector."""
         self.count = sum(len(curve.read) for curve in self.curves)
         if self.count <= self.size:
             raise InputError(f"{self.count} measurements cannot fix {self.size} numbers; measure more, or fit fewer")
@@ -82,7 +75,13 @@ class Residuals:
 
     def _scale(self, path: str) -> float:
         own = (m for m in self.models if path in m.parameters)
-        return min(parameters.scale_of(paths.with_values(m.problem, m.axes), path) for m in own)
+        scales = []
+        for model in own:
+            scales.append(parameters.scale_of(paths.with_values(model.problem, model.axes), path))
+            if model.problem.question.timeless and key_of(path) == "frequency":  # a line is some carriers wide
+                swept = (np.unique(axis) for name, axis in model.axes.items() if key_of(name) == "carrier")
+                scales += [float(np.median(np.diff(carriers))) for carriers in swept if len(carriers) > 2]
+        return min(scales)
 
     def possible(self, values: Float[np.ndarray, "... parameters"]) -> np.ndarray:
         """With no T2 above twice a T1 that is fitted too."""
@@ -92,57 +91,83 @@ class Residuals:
             values[..., place[path]] = np.minimum(values[..., place[path]], 2 * values[..., place[f"{path[:-1]}1"]])
         return values
 
+    def plan_for(self, values: Float[np.ndarray, " parameters"], always: bool = False) -> bool:
+        """Widens the plans that these parameters have outgrown, and says whether there were any."""
+        pairs = zip(self.models, self.places, strict=True)
+        outgrown = [(model, own) for model, own in pairs if always or not model.covers(values[own])]
+        for model, own in outgrown:
+            model.plan(values[own][None])
+        return bool(outgrown)
+
     def run(self, values: Float[np.ndarray, "M parameters"], tolerance: float | None = None) -> tuple[list, list[Any]]:
         """Each curve's [M, rows] predictions, and each experiment's fields."""
         found = [
             m.run(self.possible(values)[:, own], tolerance) for m, own in zip(self.models, self.places, strict=True)
         ]
-        return [found[c.job][0][c.label][:, c.read] for c in self.curves], [fields for _, fields in found]
+        return [found[c.job][0][c.observable][:, c.read] for c in self.curves], [fields for _, fields in found]
 
-    def scaled(
-        self, predicted: Sequence[Float[np.ndarray, "M rows"]]
-    ) -> tuple[Float[np.ndarray, "M scales"], np.ndarray]:
-        """The best gains and offsets for these, and [M]: the sum of squares then."""
-        scales = [np.zeros((len(predicted[0]), 0))]
-        squares = 0.0
-        for curve, model, sigma in zip(self.curves, predicted, self.sigmas, strict=True):
-            if curve.gain is not None:
-                weights = np.ones(len(curve.read)) / sigma**2
-                mean, middle = (np.average(v, -1, weights, keepdims=True) for v in (model, curve.values))
-                spread = ((model - mean) ** 2 * weights).sum(1, keepdims=True) + 1e-12 * weights.sum()
-                gain = ((model - mean) * (curve.values - middle) * weights).sum(1, keepdims=True) / spread
-                scales.append(np.concatenate([gain, middle - gain * mean], 1))
-                model = gain * (model - mean) + middle
-            squares = squares + (((model - curve.values) / sigma) ** 2).sum(1)
-        return np.concatenate(scales, 1), np.where(np.isnan(squares), np.inf, squares)
+    def scaled(self, predicted: Sequence[np.ndarray]) -> tuple[Float[np.ndarray, "M numbers"], np.ndarray]:
+        """The instruments' best numbers for each curve's [M, rows] predictions, and [M]: the sum of squares then."""
+        found = []
+        first = 0
+        for instrument in self.instruments:
+            own = slice(first, first + len(instrument.curves))
+            found.append(instrument.best(predicted[own], self.sigmas[own]))
+            first = own.stop
+        return np.concatenate([numbers for numbers, _ in found], 1), sum(squares for _, squares in found)
 
     def tables(self, values: Float[np.ndarray, " parameters"]) -> list[Float[np.ndarray, "rows 1+parameters"]]:
         """Each curve's predictions, and their derivatives by its own experiment's parameters."""
         found = [model.with_jacobian(values[own]) for model, own in zip(self.models, self.places, strict=True)]
-        return [found[curve.job][curve.label][curve.read] for curve in self.curves]
+        return [found[curve.job][curve.observable][curve.read] for curve in self.curves]
 
     def assemble(self, x: np.ndarray, tables: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The residuals in standard errors, and their Jacobian."""
         residuals = []
         blocks = []
-        for curve, table, sigma in zip(self.curves, tables, self.sigmas, strict=True):
+        for curve, (instrument, slot), table, sigma in zip(
+            self.curves, self.measured_by, tables, self.sigmas, strict=True
+        ):
+            measured, by_numbers = instrument.measured(curve, x[slot], table)
             block = np.zeros((len(table), self.size))
-            gain, offset = self.gain_and_offset(curve, x)
-            block[:, self.places[curve.job]] = gain * table[:, 1:]
-            if curve.gain is not None:
-                block[:, curve.gain] = table[:, 0]
-                block[:, curve.gain + 1] = 1
-            residuals.append((gain * table[:, 0] + offset - curve.values) / sigma)
+            block[:, self.places[curve.job]] = measured[:, 1:]
+            block[:, slot] = by_numbers
+            residuals.append((measured[:, 0] - curve.values) / sigma)
             blocks.append(block / np.reshape(sigma, (-1, 1)))
         return np.concatenate(residuals), np.concatenate(blocks)
 
-    @staticmethod
-    def gain_and_offset(curve: Curve, x: np.ndarray) -> tuple[float, float]:
-        return (1.0, 0.0) if curve.gain is None else (float(x[curve.gain]), float(x[curve.gain + 1]))
+    def by_curve(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, np.cumsum([len(curve.read) for curve in self.curves])[:-1])
+
+    def gains(self, x: np.ndarray) -> list[float]:
+        """The size of each curve's."""
+        return [abs(instrument.gain_and_offset(x[slot])[0]) for instrument, slot in self.measured_by]
+
+    def scatters(self, residuals: np.ndarray) -> list[float]:
+        """Each curve's noise over its present sigma, which is 1 where that was given."""
+        freedom = (self.count - self.size) / self.count
+        parts = zip(self.curves, self.by_curve(residuals), strict=True)
+        return [1.0 if c.sigma is not None else max(float(np.mean(p**2) / freedom) ** 0.5, 1e-15) for c, p in parts]
 
     def take_scatter(self, residuals: np.ndarray) -> None:
-        """For each curve that has no sigma."""
-        parts = np.split(residuals, np.cumsum([len(curve.read) for curve in self.curves])[:-1])
-        for k, (curve, part) in enumerate(zip(self.curves, parts, strict=True)):
-            if curve.sigma is None:
-                self.sigmas[k] *= max(float(np.mean(part**2) * self.count / (self.count - self.size)) ** 0.5, 1e-15)
+        self.sigmas = [sigma * factor for sigma, factor in zip(self.sigmas, self.scatters(residuals), strict=True)]
+
+
+def _instruments(job: int, fit: Fit, rows: Rows) -> Iterator[Instrument]:
+    """One for each observable."""
+    detunings = np.zeros(len(next(iter(rows.measured.values())).values))
+    if fit.cable_delay:
+        carriers = [column for path, column in rows.settings.items() if key_of(path) == "carrier" and np.ptp(column)]
+        if not carriers or any((column != carriers[0]).any() for column in carriers):
+            raise InputError("cable_delay needs one carrier that varies; add a column such as 'tone.carrier (GHz)'")
+        detunings = carriers[0] - (carriers[0].max() + carriers[0].min()) / 2
+
+    by_observable = defaultdict(list)
+    for label, (values, sigma) in rows.measured.items():
+        (read,) = np.nonzero(np.isfinite(values))
+        curve = Curve(job, label, read, values[read], None if sigma is None else sigma[read], detunings[read])
+        by_observable[curve.observable].append(curve)
+    if fit.cable_delay and all(len(curves) == 1 for curves in by_observable.values()):
+        raise InputError("cable_delay needs complex data; add its imaginary part, as in the column 'Im a(r)'")
+    for curves in by_observable.values():
+        yield Instrument(tuple(curves), fit.scale, bool(fit.cable_delay) and len(curves) == 2)

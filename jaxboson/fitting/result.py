@@ -31,8 +31,9 @@ class FitResult(Result, task="fit"):
         uncertainties: The standard errors by path.
         correlations: The correlation matrix of those errors, of shape [parameters, parameters].
         chi2: χ² for each degree of freedom, if the data has sigma.
-        gains: With `scale`, each observable's gain.
-        offsets: With `scale`, each observable's offset.
+        gains: With `scale`, each observable's gain. Both parts of complex data have the same complex one.
+        offsets: With `scale`, each observable's offset, and under "Im a(r)" the imaginary part of that of "a(r)".
+        cable_delays: With `cable_delay`, each one's delay in ns. Gains and offsets then hold at the middle carrier.
     """
 
     values: dict[str, np.ndarray]
@@ -40,10 +41,11 @@ class FitResult(Result, task="fit"):
     uncertainties: dict[str, float]
     correlations: np.ndarray
     chi2: float | None = None
-    gains: dict[str, float] | None = None
+    gains: dict[str, complex] | None = None
     offsets: dict[str, float] | None = None
+    cable_delays: dict[str, float] | None = None
 
-    _in_json = ("values", "uncertainties", "correlations", "chi2", "gains", "offsets")
+    _in_json = ("values", "uncertainties", "correlations", "chi2", "gains", "offsets", "cable_delays")
 
     def _is_one_point(self) -> bool:
         return True
@@ -69,7 +71,7 @@ class FitResult(Result, task="fit"):
             lines += [
                 f"{label}: gain {gain:.5g}, offset {self.offsets[label]:.5g}" for label, gain in self.gains.items()
             ]
-        return lines
+        return lines + [f"{label}: cable delay {delay:.5g} ns" for label, delay in (self.cable_delays or {}).items()]
 
     def _tuning(self) -> list[str]:
         return []

@@ -1,39 +1,47 @@
-"""Finds the deepest minimum: a scan within the bounds, and then Gauss-Newton steps in a trust region from its best."""
+"""Finds the deepest minimum: by a scan within the bounds, descents from its best, and wider scans if those fail."""
 
 import dataclasses
-import functools
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxboson import files, progress
-from jaxboson.fitting.residuals import Residuals
+from jaxboson.errors import InputError
+from jaxboson.fitting.descent import Descent, Minimum
+from jaxboson.fitting.misfit import misfits
+from jaxboson.fitting.residuals import SHIFTS, Residuals
 from jaxboson.model.paths import key_of
-from jaxboson.planning.request import Unsolvable
 from jaxboson.studies import paths
 from jaxboson.studies.checkpoint import Checkpoint
 
+RIVAL = 9.0
+"""Another minimum fits about as well if its χ² is higher by less than this, which is three standard errors."""
 _REFINED = 6
+_REFINED_AROUND = 3
+"""So many of a scan's valleys are descended: within the bounds, and around the start."""
 _SCAN_POINTS = 200_000
 """That a scan of the default size may run in all."""
 _SCAN_TOLERANCE = 1e-3
-_SETTLED = 0.01
-"""A step that lowers χ² by less than this began within a tenth of a standard error of the minimum."""
 _SLOW = ("t1", "t2", "temperature", "static", "pink")
 """They make no fringes."""
+_REACHES = (16, 64, 256)
+"""Of the scans around the start, in radians of the fringes."""
+_LARGEST_FACTOR = 4
+"""Those take a strength no further from its start than this, since the work grows with it."""
+_WORTH_A_SCAN = 0.02
+"""Of the data's variance. A smaller pattern in the residuals is the model's fault, and not the valley's."""
+_MOST_CHECKS = 3
 
 
-class Minimum(NamedTuple):
-    x: np.ndarray
-    tables: list[np.ndarray]
-    history: list[float]
-    converged: bool
-
-
-class _Outgrown(Exception):
-    """The parameters have left what the plan was made for."""
+class Found(NamedTuple):
+    best: Minimum
+    others: list[Minimum]
+    predicted: list[np.ndarray]
+    """For each curve, from a run at the best that meets the tolerance."""
+    runs: list[dict[str, Any]]
 
 
 class Search:
@@ -47,98 +55,121 @@ class Search:
         self.starts: np.ndarray = residuals.start[None].copy()
         self.sparse = False
         """Whether the scan had fewer points than the bounds may hold fringes."""
+        self.bounded = np.array([path in residuals.bounds for path in residuals.paths])
+        self.slow = np.isin([key_of(path) for path in residuals.paths], _SLOW)
 
-    def run(self) -> list[Minimum]:
-        """The deepest first."""
+    def run(self) -> Found:
         residuals = self.residuals
-        saved = self.checkpoint.load()
-        self.starts, self.sparse = (np.array(saved["starts"]), saved["sparse"]) if saved else self._scan()
+        if saved := self.checkpoint.load():
+            self.starts, self.sparse = np.array(saved["starts"]), saved["sparse"]
+        elif self.bounded.any() and self.fit.starts != 1:
+            self.starts, self.sparse = self._scan(self.bounded, residuals.limits, _REFINED)
         for model, own in zip(residuals.models, residuals.places, strict=True):
             model.plan(self.starts[:, own])
-        with progress.job("fitting", None, "iterations", "fit fewer rows, or loosen tolerance") as job:
-            found = sorted((self._descend(k, job) for k in range(len(self.starts))), key=self.squares)
-            residuals.take_scatter(residuals.assemble(*found[0][:2])[0])
+
+        with progress.job("fitting", None, "iterations", "fit fewer rows, or loosen tolerance") as self.job:
+            best, *others = sorted(map(self._descend, self.starts), key=self.squares)
+            best = self._out_of_a_wrong_valley(best)
             if len(residuals.curves) > 1 and any(curve.sigma is None for curve in residuals.curves):
-                self.starts[0] = found[0].x[: len(residuals.paths)]  # the curves' weights have changed
-                found[0] = self._descend(0, job)
-                residuals.take_scatter(residuals.assemble(*found[0][:2])[0])
+                residuals.take_scatter(self.differences(best))  # which changes the curves' weights
+                best = self._again(best)
+            found = self._checked(best, others)
+        residuals.take_scatter(self.differences(found.best))
         self._save(final=True)
         return found
 
+    def differences(self, minimum: Minimum) -> np.ndarray:
+        return self.residuals.assemble(minimum.x, minimum.tables)[0]
+
     def squares(self, minimum: Minimum) -> float:
-        return float((self.residuals.assemble(*minimum[:2])[0] ** 2).sum())
+        return float((self.differences(minimum) ** 2).sum())
 
     def _save(self, final: bool = False) -> None:
         self.checkpoint.save(lambda: {"starts": self.starts, "sparse": self.sparse}, final)
 
-    def _scan(self) -> tuple[np.ndarray, bool]:
-        """[starts, parameters]: the best few points that lie apart. Also whether the scan was sparse."""
+    def _descend(self, start: np.ndarray) -> Minimum:
+        def note(squares: float) -> None:
+            self.job.update(1, f"sum of squares {squares:.5g}")
+            self._save()
+
+        return Descent(self.residuals, start, self.fit.steps, note).run()
+
+    def _parameters(self, minimum: Minimum) -> np.ndarray:
+        return self.residuals.possible(minimum.x[: len(self.residuals.paths)])
+
+    def _again(self, best: Minimum) -> Minimum:
+        self.starts[0] = self._parameters(best)
+        return self._descend(self.starts[0])
+
+    def _checked(self, best: Minimum, others: list[Minimum]) -> Found:
+        """A plan cannot see all that it lacks, such as levels for a stronger drive. A run at the minimum shows it."""
         residuals = self.residuals
-        bounded = np.array([path in residuals.bounds for path in residuals.paths])
-        if not bounded.any() or self.fit.starts == 1:
-            return self.starts, False
+        for checks in itertools.count(1):
+            predicted, runs = residuals.run(self._parameters(best)[None])
+            own = zip(residuals.curves, predicted, best.tables, strict=True)
+            gaps = (abs(run[0] - table[:, 0]).max() / residuals.jobs[c.job].settings.tolerance for c, run, table in own)
+            sizes = (max(abs(run).max(), 1) for run in predicted)  # the tolerance of an SNR is relative
+            if checks == _MOST_CHECKS or all(gap <= 2 * size for gap, size in zip(gaps, sizes, strict=True)):
+                break
+            residuals.plan_for(self._parameters(best), always=True)
+            best = self._again(best)
+        return Found(best, others, predicted, runs)
+
+    def _is_lost(self, minimum: Minimum) -> bool:
+        found = misfits(self.residuals, minimum.x, self.differences(minimum))
+        return any(one.explains_little or (one.has_a_pattern and one.unexplained > _WORTH_A_SCAN) for one in found)
+
+    def _out_of_a_wrong_valley(self, best: Minimum) -> Minimum:
+        """Parameters without bounds are scanned ever further from their start, until the data is explained."""
+        residuals = self.residuals
+        free = ~self.bounded & ~self.slow
+        for reach in _REACHES if free.any() and self.fit.starts != 1 else ():
+            if not self._is_lost(best):
+                break
+            try:
+                starts, _ = self._scan(free | self.bounded, self._around_the_start(reach), _REFINED_AROUND)
+                found = [best, *map(self._descend, starts)]
+            except InputError:  # no model has such numbers
+                break
+            # Of a fringe and its aliases, the start says which is meant.
+            least = min(map(self.squares, found))
+            variance = least / (residuals.count - residuals.size)
+            rivals = (minimum for minimum in found if self.squares(minimum) <= least + RIVAL * variance)
+            best = min(
+                rivals, key=lambda m: (abs(self._parameters(m) - residuals.start) / residuals.scales)[free].max()
+            )
+            self.starts[0] = self._parameters(best)
+        return best
+
+    def _around_the_start(self, reach: float) -> Float[np.ndarray, "parameters 2"]:
+        residuals = self.residuals
+        start = residuals.start[:, None]
+        ranges = start + reach * residuals.scales[:, None] * [-1, 1]
+        is_a_strength = ~np.isin([key_of(path) for path in residuals.paths], SHIFTS) & (residuals.start != 0)
+        by_factor = np.sort(start * [1 / _LARGEST_FACTOR, _LARGEST_FACTOR])
+        ranges = np.where(is_a_strength[:, None], ranges.clip(by_factor[:, :1], by_factor[:, 1:]), ranges)
+        ranges = ranges.clip(residuals.limits[:, :1], residuals.limits[:, 1:])
+        return np.where(self.bounded[:, None], residuals.limits, ranges)
+
+    def _scan(
+        self, varied: Bool[np.ndarray, " parameters"], ranges: Float[np.ndarray, "parameters 2"], most: int
+    ) -> tuple[Float[np.ndarray, "starts parameters"], bool]:
+        """The best few points that lie apart. Also whether the scan was sparse."""
         from scipy.stats import qmc  # slow to import
 
-        low, high = residuals.limits[bounded].T
-        slow = np.isin([key_of(path) for path in residuals.paths], _SLOW)[bounded]
-        across = np.where(slow, 3, np.maximum((high - low) / residuals.scales[bounded], 4))
+        residuals = self.residuals
+        low, high = ranges[varied].T
+        slow = self.slow[varied]
+        across = np.where(slow, 3, np.maximum((high - low) / residuals.scales[varied], 4))
         affordable = max(_SCAN_POINTS // sum(model.points for model in residuals.models), 64)
         count = self.fit.starts or int(min(max(across.prod(), 32), affordable, 4096))
         uniform = qmc.Sobol(len(low), seed=self.settings.seed).random_base2(math.ceil(math.log2(count)))[:count]
         points = np.tile(residuals.start, (count, 1))
-        points[1:, bounded] = (low + (high - low) * uniform)[1:]
+        points[1:, varied] = (low + (high - low) * uniform)[1:]
         squares = residuals.scaled(residuals.run(points, max(self.settings.tolerance, _SCAN_TOLERANCE))[0])[1]
         order = np.argsort(squares)[: max(np.isfinite(squares).sum(), 1)]
         # A point next to a better one lies in the same valley.
-        place = (points[order][:, bounded] - low) / (high - low) * ~slow
+        place = (points[order][:, varied] - low) / (high - low) * ~slow
         apart = 1.5 / count ** (1 / max(sum(~slow), 1))
         valleys = (k for rank, k in enumerate(order) if (abs(place[:rank] - place[rank]).max(1) > apart).all())
-        return residuals.possible(points[list(itertools.islice(valleys, _REFINED))]), bool(count < across.prod() / 8)
-
-    def _descend(self, k: int, job: progress.Job) -> Minimum:
-        history: list[float] = []
-        while True:
-            try:
-                return self._on_plan(k, history, job)
-            except _Outgrown:
-                for model, own in zip(self.residuals.models, self.residuals.places, strict=True):
-                    if not model.covers(self.starts[k, own]):
-                        model.plan(self.starts[k, own][None])
-
-    def _on_plan(self, k: int, history: list[float], job: progress.Job) -> Minimum:
-        from scipy.optimize import least_squares  # slow to import
-
-        residuals = self.residuals
-        start = self.starts[k].copy()
-        tables = functools.lru_cache(4)(lambda key: residuals.tables(np.frombuffer(key)))
-        first = tables(start.tobytes())
-        if not all(np.isfinite(table).all() for table in first):
-            raise Unsolvable("the model or its derivative is NaN at the start; check the parameters' values")
-        origin = np.append(start, residuals.scaled([table[None, :, 0] for table in first])[0])
-        # A step of 1, which is the first trust region, changes the residuals by about their own size.
-        sizes, slopes = (np.linalg.norm(part, axis=0) for part in residuals.assemble(origin, first))
-        unit = max(sizes, residuals.count**0.5) / (slopes + 1e-100)
-        unit[: len(start)] = np.minimum(unit[: len(start)], 100 * residuals.scales)
-        limits = np.concatenate([residuals.limits, np.tile([-np.inf, np.inf], (len(origin) - len(start), 1))])
-
-        def at(u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-            x = (origin + unit * u).clip(*limits.T)
-            return x, tables(x[: len(start)].tobytes())
-
-        def jacobian(u: np.ndarray) -> np.ndarray:
-            """It is asked for at each point that is accepted."""
-            found, slopes = residuals.assemble(*at(u))
-            self.starts[k] = residuals.possible(at(u)[0][: len(start)])
-            history.append(float(found @ found))
-            job.update(1, f"sum of squares {history[-1]:.5g}")
-            self._save()
-            pairs = zip(residuals.models, residuals.places, strict=True)
-            if u.any() and len(history) < self.fit.steps and not all(m.covers(self.starts[k, own]) for m, own in pairs):
-                raise _Outgrown
-            return slopes * unit
-
-        bounds = (limits.T - origin) / unit
-        steps = max(self.fit.steps - len(history), 1)
-        options = {"ftol": _SETTLED / residuals.count, "xtol": 1e-9, "gtol": 1e-10, "max_nfev": steps + 1}
-        found = least_squares(lambda u: residuals.assemble(*at(u))[0], 0 * origin, jacobian, bounds, **options)
-        return Minimum(*at(found.x), history, bool(found.success))
+        return residuals.possible(points[list(itertools.islice(valleys, most))]), bool(count < across.prod() / 8)

@@ -1,5 +1,6 @@
 """What a fit found: its standard errors and χ², and the warnings where it means little."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,68 +9,113 @@ import scipy  # which loads scipy.special only when it is used
 
 from jaxboson import files
 from jaxboson.fitting.data import as_table
-from jaxboson.fitting.residuals import Job, Residuals
-from jaxboson.fitting.search import Minimum, Search
+from jaxboson.fitting.descent import Minimum
+from jaxboson.fitting.instrument import Curve
+from jaxboson.fitting.misfit import Misfit, misfits
+from jaxboson.fitting.residuals import SHIFTS, Job, Residuals
+from jaxboson.fitting.search import RIVAL, Search
 from jaxboson.model.paths import key_of
 
-_RIVAL = 9.0
-"""Another minimum fits about as well if its χ² is higher by less than this, which is three standard errors."""
 _UNLIKELY = 1e-3
 _FAR = 1.25
 """A χ² is warned of if chance gives it so seldom, and it is this factor from 1."""
-_SHIFTS = ("frequency", "carrier", "phase", "start", "delay", "flux")
-"""Their own size says nothing of how well they are known."""
+_STOPS = {
+    "steps": "the fit had not settled when its steps ran out; raise steps, or start nearer",
+    "stalled": "the fit stalled before it reached a minimum; start nearer, give bounds, or tighten tolerance",
+}
 
 
 def fit(jobs: Sequence[Job], path: files.PathLike | None) -> dict[str, Any]:
     """The fields of the result."""
     residuals = Residuals(jobs)
-    best, *others = (search := Search(residuals, path)).run()
+    search = Search(residuals, path)
+    best, others, predicted, runs = search.run()
     count = len(residuals.paths)
-    freedom = residuals.count - residuals.size
-    values = residuals.possible(best.x[:count])
-    covariance = _covariance(residuals.assemble(*best[:2])[1])
+    error = {key: max(run["error"].get(key, 0.0) for run in runs) for run in runs for key in run["error"]}
+    solver = sum(size for key, size in error.items() if key != "truncation")
+
+    # The curves are those of the run, and not of the plan.
+    tables = [np.append(run.T, table[:, 1:], 1) for run, table in zip(predicted, best.tables, strict=True)]
+    differences, jacobian = residuals.assemble(best.x, tables)
+    covariance = _covariance(jacobian)
     errors = np.sqrt(covariance.diagonal())
-    predicted, runs = residuals.run(values[None])
-    names = [curve.label if not curve.job else f"{curve.job + 1}: {curve.label}" for curve in residuals.curves]
+    correlations = np.nan_to_num(covariance / errors / errors[:, None])[:count, :count]
+    errors = np.hypot(errors, abs(covariance @ jacobian.T) @ _of_the_solver(residuals, best, predicted, solver))
+
     fields: dict[str, Any] = {
-        "parameters": dict(zip(residuals.paths, values.tolist(), strict=True)),
+        "parameters": dict(zip(residuals.paths, residuals.possible(best.x[:count]).tolist(), strict=True)),
         "uncertainties": dict(zip(residuals.paths, errors[:count].tolist(), strict=True)),
-        "correlations": np.nan_to_num(covariance / errors / errors[:, None])[:count, :count],
+        "correlations": correlations,
         "history": np.array(best.history),
-        "stop": "converged" if best.converged else "steps",
+        "stop": best.stop,
         "residual": runs[0]["residual"],
         "levels": runs[0]["levels"],
-        "error": {key: max(run["error"].get(key, 0.0) for run in runs) for run in runs for key in run["error"]},
-        "values": {},
-        "data": {},
+        "error": error,
+        **_curves(residuals, best.x, differences),
     }
-    for k, model in enumerate(residuals.models):
-        fields["data"] |= {f"{k + 1}: " * (k > 0) + title: column for title, column in as_table(model.rows).items()}
-    squares = 0.0
-    margin = np.inf
-    for name, curve, model, sigma in zip(names, residuals.curves, predicted, residuals.sigmas, strict=True):
-        gain, offset = residuals.gain_and_offset(curve, best.x)
-        fields["values"][name] = np.full(len(fields["data"][name]), np.nan)
-        fields["values"][name][curve.read] = fitted = gain * model[0] + offset
-        squares += (((fitted - curve.values) / sigma) ** 2).sum()
-        margin = min(margin, np.median(sigma) / max(abs(gain), 1e-300))
-        for key, value in (("gains", gain), ("offsets", offset)) if curve.gain is not None else ():
-            fields.setdefault(key, {})[name] = value
     warnings = [
         *dict.fromkeys(text for run in runs for text in run["warnings"]),
         *_of_parameters(residuals, best, errors),
+        *_of_residuals(misfits(residuals, best.x, search.differences(best))),
     ]
     if all(curve.sigma is not None for curve in residuals.curves):
-        fields["chi2"] = float(squares / freedom)
+        freedom = residuals.count - residuals.size
+        fields["chi2"] = float(differences @ differences / freedom)
         warnings += _of_chi2(fields["chi2"], freedom)
-    solver = sum(error for key, error in fields["error"].items() if key != "truncation")
-    if solver * max(10, residuals.count**0.5) > margin:
-        warnings.append(
-            f"the solver's error of {solver:.1e} is not well below the data's noise of {margin:.1e}, so it may move "
-            f"the fit; set tolerance to {margin / max(10, residuals.count**0.5):.0e} or less"
-        )
+    warnings += _of_tolerance(residuals, best, solver)
     return fields | {"warnings": (*warnings, *_of_search(search, best, others, errors[:count]))}
+
+
+def _name(curve: Curve) -> str:
+    return f"{curve.job + 1}: {curve.label}" if curve.job else curve.label
+
+
+def _curves(residuals: Residuals, x: np.ndarray, differences: np.ndarray) -> dict[str, dict[str, Any]]:
+    """The data, the fitted values and the instruments' numbers."""
+    fields: dict[str, dict[str, Any]] = defaultdict(dict)
+    for k, model in enumerate(residuals.models):
+        fields["data"] |= {f"{k + 1}: " * (k > 0) + title: column for title, column in as_table(model.rows).items()}
+    own = zip(residuals.curves, residuals.measured_by, residuals.by_curve(differences), residuals.sigmas, strict=True)
+    for curve, (instrument, slot), part, sigma in own:
+        name = _name(curve)
+        fields["values"][name] = np.full(len(fields["data"][name]), np.nan)
+        fields["values"][name][curve.read] = curve.values + part * sigma
+        if instrument.is_scaled:
+            gain, offset = instrument.gain_and_offset(x[slot])
+            fields["gains"][name] = gain
+            fields["offsets"][name] = (offset / curve.unit).real
+        if instrument.has_a_delay and curve.unit == 1:
+            fields["cable_delays"][name] = float(x[slot][-1])
+    return fields
+
+
+def _of_the_solver(residuals: Residuals, best: Minimum, predicted: list[np.ndarray], solver: float) -> np.ndarray:
+    """Its error in each row, over the row's sigma. It is no noise, so all rows may pull a parameter the same way."""
+    own = zip(predicted, best.tables, residuals.gains(best.x), residuals.sigmas, strict=True)
+    return np.concatenate([np.maximum(solver, abs(run[0] - t[:, 0])) * gain / sigma for run, t, gain, sigma in own])
+
+
+def _of_tolerance(residuals: Residuals, best: Minimum, solver: float) -> list[str]:
+    own = zip(residuals.curves, residuals.gains(best.x), strict=True)
+    noises = (np.median(curve.sigma) / max(gain, 1e-300) for curve, gain in own if curve.sigma is not None)
+    noise = min(noises, default=np.inf)
+    margin = max(10, residuals.count**0.5)
+    if solver * margin <= noise:
+        return []
+    return [
+        f"the solver's error of {solver:.1e} is not well below the data's noise of {noise:.1e}, so it may move the "
+        f"fit; set tolerance to {noise / margin:.0e} or less"
+    ]
+
+
+def _of_residuals(found: Sequence[Misfit]) -> list[str]:
+    causes = "The model misses something, or this is the wrong minimum, which bounds would scan for"
+    if lost := [_name(misfit.curve) for misfit in found if misfit.explains_little]:
+        noisy = "If the data is just that noisy, give its sigma"
+        return [f"the fit explains less than half of {', '.join(lost)}, so its errors mean little. {causes}. {noisy}"]
+    if patterned := [_name(misfit.curve) for misfit in found if misfit.has_a_pattern]:
+        return [f"the residuals of {', '.join(patterned)} are not noise, so the errors are too small. {causes}"]
+    return []
 
 
 def _covariance(jacobian: np.ndarray) -> np.ndarray:
@@ -88,7 +134,7 @@ def _of_parameters(residuals: Residuals, best: Minimum, errors: np.ndarray) -> l
         value = best.x[k]
         low, high = residuals.limits[k]
         key = key_of(path)
-        if errors[k] > max((1 if key == "phase" else 3) * residuals.scales[k], abs(value) / 2 * (key not in _SHIFTS)):
+        if errors[k] > max((1 if key == "phase" else 3) * residuals.scales[k], abs(value) / 2 * (key not in SHIFTS)):
             loose.append(path)
         elif possible[k] != value:
             warnings.append(f"{path} came out above twice the T1, which no bath can give, and is lowered to that")
@@ -120,16 +166,14 @@ def _of_chi2(chi2: float, freedom: int) -> list[str]:
 
 def _of_search(search: Search, best: Minimum, others: Sequence[Minimum], errors: np.ndarray) -> list[str]:
     residuals = search.residuals
-    warnings = []
-    if not best.converged:
-        warnings.append("the fit had not settled when its steps ran out; raise steps, or start nearer")
+    warnings = [_STOPS[best.stop]] if best.stop in _STOPS else []
     if search.sparse:
         warnings.append("the bounds may hold more fringes than were scanned; narrow them, or raise starts")
     phases = np.array([key_of(path) == "phase" for path in residuals.paths])
     for other in others:
         gap = (other.x - best.x)[: len(errors)]
         gap = np.where(phases, np.angle(np.exp(1j * gap)), gap)
-        if (excess := search.squares(other) - search.squares(best)) < _RIVAL and (apart := abs(gap) > 3 * errors).any():
+        if (excess := search.squares(other) - search.squares(best)) < RIVAL and (apart := abs(gap) > 3 * errors).any():
             where = ", ".join(f"{residuals.paths[k]} = {other.x[k]:.9g}" for k in np.flatnonzero(apart))
             rival = f"another minimum fits about as well, with χ² higher by {excess:.2g}, at {where}"
             return [*warnings, f"{rival}; narrow the bounds, or measure more"]

@@ -113,6 +113,7 @@ class Fit(Table):
     data: str
     parameters: Names
     scale: bool | None = None
+    cable_delay: bool | None = None
     bounds: dict[str, Any] | None = None
     starts: Whole | None = None
     steps: Whole | None = None

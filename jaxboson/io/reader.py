@@ -157,7 +157,8 @@ def _optimize(table: document.Optimize, network: Network) -> Optimize:
 
 
 def _fit(folder: Path, table: document.Fit, network: Network) -> Fit:
-    fields: dict[str, Any] = {"data": _beside(folder, table.data), "bounds": _by_path(table.bounds or {}, network)}
+    data = table.data if "\n" in table.data else _beside(folder, table.data)
+    fields: dict[str, Any] = {"data": data, "bounds": _by_path(table.bounds or {}, network)}
     return Fit(**table.given() | fields)
 
 

@@ -75,7 +75,8 @@ class Result:
         parameters: The tuned or fitted values by path.
         history: The best objective after each step of an optimisation, or a fit's sum of squares, of shape [steps].
         stop: Why that ended. "reached" means an error below a tenth of the tolerance, "converged" that it had stopped
-            falling, "steps" that the steps ran out, and "interrupted" that Ctrl-C was pressed.
+            falling, "steps" that the steps ran out, "stalled" that a fit found no way further down, and
+            "interrupted" that Ctrl-C was pressed.
         model: The model that was run, with the tuned or fitted values.
         experiment: That experiment as a file's text, or as comments where a file cannot hold it.
         version: The version of jaxboson that made the result.

@@ -4,6 +4,7 @@ import dataclasses
 import json
 
 import numpy as np
+import pandas
 import pytest
 import xarray
 from hypothesis import given, settings
@@ -15,6 +16,7 @@ import jaxboson as jb
 from jaxboson.cli import app
 from jaxboson.fitting.fit import rows_for
 from jaxboson.tasks.question import Problem
+from tests import fits
 
 slow = pytest.mark.slow
 TIMES, SIGMA = np.linspace(0, 2000, 41), 0.02
@@ -150,6 +152,20 @@ def test_a_file_as_people_save_it_reads_as_a_clean_one(tmp_path_factory, marks, 
     np.testing.assert_allclose([found.settings["time"], *found.measured["sx(q)"]], wanted, rtol=1e-9, atol=1e-9)
 
 
+def test_a_header_that_comes_again_and_remarks_with_units_change_nothing(tmp_path):
+    found = read("# time (ns),sx(q)\n1,0.5\n# at 20 mK, 5.1GHz\n# time (ns),sx(q)\n2,0.25\n# done in ms\n", tmp_path)
+    np.testing.assert_equal(found.settings["time"], [1, 2])
+
+
+def test_what_an_array_hides_was_not_measured_and_its_unit_is_used():
+    values = [0.5 + 0.1j, 9.0, 0.25]
+    masked = {"time": xarray.DataArray([1, 2, 3], attrs={"units": "us"}), "sx(q)": np.ma.array(values, mask=[0, 1, 0])}
+    frame = pandas.DataFrame({"time (us)": [1, 2, 3], "sx(q)": pandas.array([0.5, None, 0.25], "Float64")})
+    for data in (masked, frame.set_index("time (us)")):
+        found = rows_for(jb.Fit(data, BOTH), Problem(QUBIT, FRINGE, None))
+        np.testing.assert_equal([found.settings["time"], found.measured["sx(q)"].values], [[1e3, 3e3], [0.5, 0.25]])
+
+
 def test_an_empty_cell_is_a_measurement_that_was_not_made(tmp_path):
     task = dataclasses.replace(FRINGE, observables=["sx(q)", "proj(q, 1)"])
     found = read("time,sx(q),proj(q, 1)\nus,,\n1,0.5,\n2,,0.25\n3,,\n", tmp_path, task)
@@ -172,6 +188,11 @@ def test_an_empty_cell_is_a_measurement_that_was_not_made(tmp_path):
         ("time (ns),sx(q) [mV]\n1,0.5\n", "scale = true"),
         ("time (ns),sx(q),q.t2 (us)\n1,0.5,1\n", "both a column and a parameter"),
         ("time (ns),sx(q)\n", "no measurements"),
+        ("time (ns),sx(q)\n1,0.5\n# time (us),sx(q)\n2,0.4\n", "line 3.*other columns or units"),
+        ("time (ns),sx(q)\n1,0.5\n% sx(q),time (ns)\n0.4,2\n", "line 3.*other columns or units"),
+        ("time (ns),sx(q)\n1,0.5\n# from here on in µs\n2,0.4\n", "line 3.*other columns or units"),
+        ("# time (us),sx(q)\n1,0.5\ntime (ns),sx(q)\n2,0.4\n", "line 1.*other columns or units"),
+        ("time (ns),sx(q)\n1,0.5\ntime (us),sx(q)\n2,0.4\n", "line 3, column"),
         pytest.param("time (ns),sx(q)\n" + "1,1\n" * 100_001, "limit of 100,000", id="too long"),
     ],
 )
@@ -202,3 +223,69 @@ def test_complex_data_of_a_steady_resonator_gives_its_frequency_and_lifetime():
     result = jb.Experiment(guess, jb.Steady("a(r)"), fit=fit, tolerance=1e-5).run()
     for path, truth, largest in (("r.frequency", 7.0012, 3e-6), ("r.t1", 80, 0.2)):
         assert abs(result.parameters[path] - truth) < 3 * result.uncertainties[path] < 3 * largest
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"), [("lifetime", 0), *(pytest.param(f, k, marks=slow) for f in fits.FAMILIES for k in (1, 2))]
+)
+def test_from_a_random_start_a_fit_finds_what_scipy_does(family, seed):
+    distance, warnings = fits.distance(fits.draw(family, seed))
+    assert distance < 0.25 and not warnings
+
+
+@slow
+def test_a_start_in_the_wrong_valley_is_left_or_with_no_scan_is_warned_of():
+    data = {title: values for title, values in shots().items() if title != "sigma"}
+    far = QUBIT.replace({"q.frequency": 0.0045})
+    result = fitted(data, model=far)
+    assert result.parameters["q.frequency"] == pytest.approx(0.002, abs=1e-5) and not result.warnings
+    with pytest.warns(jb.ToleranceWarning, match="explains less than half"):
+        fitted(data, model=far, starts=1)
+
+
+def test_residuals_with_a_pattern_are_warned_of_with_no_sigma():
+    data = shots(gain=0.8, offset=0.1)
+    with pytest.warns(jb.ToleranceWarning, match="not noise"):
+        fitted({"time": TIMES, "sx(q)": data["sx(q)"] + 4e-5 * TIMES}, scale=True)
+
+
+@slow
+def test_a_fit_plans_again_for_stronger_noise():
+    quiet = jb.Network([jb.Mode("q", 5.0, levels=2)], noise=[jb.Noise("q", static=1e-4, name="drift")])
+    data = {"time": TIMES, "sx(q)": np.exp(-((2 * np.pi * 3e-4 * TIMES) ** 2) / 2)}
+    result = fitted(data, "drift.static", quiet, dataclasses.replace(FRINGE, frame="rotating"))
+    error = abs(result.parameters["drift.static"] - 3e-4)
+    assert error <= 2 * result.uncertainties["drift.static"] + 1e-10 < 1e-6 and not result.warnings
+
+
+@slow
+def test_a_fit_plans_again_for_more_levels():
+    times = np.linspace(10, 100, 10)
+    cavity = jb.Network([jb.Mode("r", 7.0)], pulses=[jb.Pulse("r", "square", 100, 0.001, name="x")])
+    result = fitted({"time": times, "n(r)": (np.pi * 0.007 * times) ** 2}, "x.amplitude", cavity, jb.Expect("n(r)"))
+    assert result.parameters["x.amplitude"] == pytest.approx(0.007, rel=1e-4)
+
+
+@slow
+def test_a_fit_plans_again_for_a_wider_swing_of_flux():
+    mode = jb.Mode("q", ej=19.0, ec=0.22, flux=0.1, levels=2)
+    model = jb.Network([mode], pulses=[jb.Pulse("q", "cosine", 4, 0.02, kind="flux", name="z")])
+    task = jb.Expect("sy(q)", state={"q": "+"}, frame="rotating")
+    truth = jb.Experiment(model.replace({"z.amplitude": 0.035}), task, sweep={"z.duration": [1, 2, 3, 4]}).run()
+    data = {"z.duration": [1, 2, 3, 4], "sy(q)": truth.values["sy(q)"][:, 0].real}
+    assert fitted(data, "z.amplitude", model, task).parameters["z.amplitude"] == pytest.approx(0.035, rel=1e-3)
+
+
+@slow
+def test_complex_data_has_a_complex_gain_and_a_cable_delay(tmp_path):
+    carriers = np.linspace(6.995, 7.005, 41)
+    field = -1j * np.pi * 1e-4 / (0.5 / 100 + 2j * np.pi * (7.0005 - carriers))
+    measured = (3 * np.exp(2j) * field + 0.1 - 0.05j) * np.exp(2j * np.pi * (carriers - 7) * 240)
+    guess = jb.Network([jb.Mode("r", 7.0, t1=90, levels=5)], pulses=[jb.Pulse("r", "square", amplitude=1e-4, name="x")])
+    data = {"x.carrier": carriers, "a(r)": measured}
+    result = fitted(data, ["r.frequency", "r.t1"], guess, jb.Steady("a(r)"), scale=True, cable_delay=True)
+    assert result.parameters == pytest.approx({"r.frequency": 7.0005, "r.t1": 100}, rel=1e-6)
+    found = [result.gains["a(r)"], result.offsets["a(r)"], result.offsets["Im a(r)"], result.cable_delays["a(r)"]]
+    assert found == pytest.approx([3 * np.exp(2j), 0.1, -0.05, 240], rel=1e-5)
+    result.save(tmp_path / "fit.npz")
+    assert jb.load_result(tmp_path / "fit.npz").to_dict() == result.to_dict()
