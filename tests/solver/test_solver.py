@@ -307,6 +307,16 @@ def test_a_job_that_is_too_large_is_refused(changes, cause):
         jb.Experiment(model, jb.Expect("n(q0)"), **changes).run()
 
 
+@pytest.mark.parametrize(("anharmonicity", "levels"), [(None, 5), (-0.2, None)])
+def test_a_state_that_spreads_over_a_whole_chain_is_refused_before_any_run(anharmonicity, levels, monkeypatch):
+    modes = [jb.Mode(f"q{k}", 5.0, anharmonicity, levels=levels) for k in range(30)]
+    model = jb.Network(modes, [jb.Coupling((f"q{k}", f"q{k + 1}"), 0.01) for k in range(29)])
+    task = jb.Correlate("adag(q0)", "a(q0)", state=dict.fromkeys(model.levels, 1))
+    monkeypatch.setattr("jaxboson.planning.trial.solve", None)
+    with pytest.raises(jb.InputError, match="states need"):
+        jb.Experiment(model, task, duration=100).run()
+
+
 def test_runs_that_overlap_put_the_threads_of_numpy_back():
     def threads():
         return {info["filepath"]: info["num_threads"] for info in threadpoolctl.threadpool_info()}

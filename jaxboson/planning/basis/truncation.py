@@ -9,6 +9,7 @@ import numpy as np
 from jaxboson.planning.answer import Comparison
 from jaxboson.planning.basis import weights
 from jaxboson.planning.basis.limits import Limits
+from jaxboson.planning.basis.overflow import overflows
 from jaxboson.planning.basis.search import MOST_STATES, Search, merged, seeds_of
 from jaxboson.planning.basis.transitions import Weighted
 from jaxboson.planning.basis.weights import SHARE, Sensitivity
@@ -37,6 +38,8 @@ class Truncation(ErrorSource):
         self.search = search
         self.seeds = merged([seeds, search.bright(search.weight)])
         self.rounds = 0
+        if limits.first.size > MOST_STATES and overflows(search, self.seeds, self.request.tolerance):
+            start.on(limits.first).require(least_allowed(self.request))  # only the whole box could do
         first = start.on(self._predicted())
         first.require(least_allowed(self.request))
         self._assess(run_pilot(first, final=self._is_final(first)))
