@@ -82,7 +82,7 @@ def run(
             files.check_writable(path)
         if plot:
             figure_format(plot)
-        if plot or not json:
+        if (plot or not json) and not experiment.sweep:
             experiment = dataclasses.replace(experiment, task=question(experiment.task).explained())
         scratch = Path(f"{out}.checkpoint") if out and not checkpoint else None
         try:

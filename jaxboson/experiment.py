@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 
 from jaxboson import files, work
 from jaxboson.clusters import plans as cluster_plans
+from jaxboson.clusters.recipe import ClusterRecipe
 from jaxboson.clusters.sums import Sum
 from jaxboson.errors import InputError, brief, silenced, unknown, warn
 from jaxboson.fitting import statistics
@@ -25,7 +27,8 @@ from jaxboson.model.equation import check_numbers, functions_of
 from jaxboson.model.functions import reads_tracers
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
-from jaxboson.numerics import numpy_rules
+from jaxboson.model.unused import unused
+from jaxboson.numerics import Array, numpy_rules, spread
 from jaxboson.planning import machine
 from jaxboson.planning.noise.averaging import settle
 from jaxboson.planning.plans.execution import execute
@@ -189,7 +192,8 @@ class Experiment:
         if summed := by_clusters(problem, settings, purpose=PLAN):
             warn(summed.warnings)
             return Plan(summed.residual, summed.error, cluster_plans.fix(summed.found, headroom))
-        report = settle(Request(problem, settings, purpose=PLAN, headroom=headroom))
+        points = math.prod(self._shape)
+        report = settle(Request(self._all_points(problem), settings, points, purpose=PLAN, headroom=headroom))
         report, recipe = with_rounding(report, make_recipe(report, headroom))
         warn(report.warnings)
         return Plan(report.residual, report.error, recipe)
@@ -198,27 +202,46 @@ class Experiment:
     def solve(self, plan: Plan) -> Result:
         """The result as a pure function of the experiment's numbers, for `jit`, `vmap` and `grad`.
 
-        It estimates no error. Numbers that have outgrown the plan give NaN, or an error outside `jit`.
+        It estimates no error. Numbers that have outgrown the plan give NaN, or an error outside `jit`. A sweep's points
+        are solved as one batch.
 
         Args:
             plan: What `plan()` gave for this experiment, or for one that differs only in its numbers.
         """
         if not isinstance(plan, Plan):
             raise InputError("solve() needs a plan; make one with experiment.plan(), outside jit, vmap and grad")
-        outputs, covered = execute(recipe_of(plan), self._problem)
+        if self.sweep and isinstance(recipe_of(plan), ClusterRecipe):
+            raise InputError("solve() cannot sweep a sum over clusters; use run(), or solve each point by replace()")
+        if self.optimize or self.fit:
+            study = "fit" if self.fit else "optimize"
+            warn([f"solve() takes the numbers as they are, and leaves {study} out; use run(), or set {study}=None"])
+        outputs, covered = execute(recipe_of(plan), self._all_points(self._problem))
         if not is_traced(covered) and not covered and not is_traced(outputs):
             raise InputError(
                 "these numbers have outgrown the plan, which has too few steps or levels for them; plan with the "
                 "strongest drive and the longest pulse, or with more headroom"
             )
-        outputs = jax.tree.map(lambda rows: jnp.asarray(rows[0]), outputs)
+        outputs = jax.tree.map(self._by_point, outputs)
         spoilt = jnp.where(covered, 1.0, jnp.nan)
         if whole := outputs.operator:
             gx, residual = jax.tree.map(lambda part: part * spoilt, (whole.gx, whole.residual))
             outputs = outputs._replace(operator=dataclasses.replace(whole, gx=gx, residual=residual))
         found = jax.tree.map(lambda part: part * spoilt, {key: getattr(outputs, key) for key in (*ADDITIVE, "rates")})
         question = self._problem.question
-        return Result(question.kind, plan.residual, **question.fields(outputs._replace(**found)))
+        swept = {"axes": dict(self.sweep.axes), "grid": self.sweep.grid} if self.sweep else {}
+        return Result(question.kind, plan.residual, **question.fields(outputs._replace(**found)), **swept)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.sweep.shape if self.sweep else ()
+
+    def _all_points(self, problem: Problem) -> Problem:
+        return sweep.all_points(self.sweep, problem) if self.sweep else problem
+
+    def _by_point(self, rows: Array) -> Array:
+        """With the sweep's axes in place of the batch's."""
+        rows = jnp.asarray(rows)
+        return spread(rows, math.prod(self._shape)).reshape(*self._shape, *rows.shape[1:]) if self.sweep else rows[0]
 
     def replace(self, values: Mapping[str, Number] | None = None, **arguments: Any) -> "Experiment":
         """A copy with some numbers or settings changed. It works under `grad`.
@@ -300,9 +323,19 @@ class Experiment:
 
     def _completed(self, fields: dict[str, Any]) -> dict[str, Any]:
         """With the experiment itself. This is where a run's warnings are given."""
+        fields = fields | {"warnings": (*fields["warnings"], *self._unused())}
         warn(fields["warnings"])
         fields = {key: dict(value) if isinstance(value, dict) else value for key, value in fields.items()}
         return fields | {"model": self.model, "experiment": self._text}
+
+    def _unused(self) -> list[str]:
+        question = self._problem.question
+        found = unused(self.model)
+        if question.timeless and self.duration is not None:
+            found.append("duration has no effect on a steady state; leave it out, or use Expect")
+        if question.budget and self.sweep:
+            found.append("a sweep gives no budget; run one of its points alone for that")
+        return found
 
     def _text(self) -> str:
         try:

@@ -99,9 +99,13 @@ def _axis(path: str, values: Any) -> np.ndarray:
     return array
 
 
+def all_points(sweep: Sweep, problem: Problem) -> Problem:
+    return paths.with_values(problem, sweep._at(np.arange(math.prod(sweep.shape))))
+
+
 def check(sweep: Sweep, problem: Problem) -> None:
     """Refuses any point that could not be typed in, before the first is run."""
-    model, _, duration = paths.with_values(problem, sweep._at(np.arange(math.prod(sweep.shape))))
+    model, _, duration = all_points(sweep, problem)
     problem.question.check(model, duration)
 
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
 
@@ -94,3 +95,21 @@ def test_a_killed_command_gives_the_uninterrupted_result(tmp_path):
     assert checkpoint.exists() and not (tmp_path / "again.npz").exists()
     subprocess.run([*command, "again.npz"], cwd=tmp_path, check=True)
     assert answer(jb.load_result(tmp_path / "again.npz")) == answer(jb.load_result(tmp_path / "whole.npz"))
+
+
+def test_solve_gives_every_point_of_a_sweep_and_their_slopes(double):
+    network = jb.Network([jb.Mode("q", 5.0, levels=2)], pulses=[jb.Pulse("q", "square", 20, 0.02, name="x")])
+    axes = {"x.amplitude": np.array([0.005, 0.0125, 0.02]), "x.duration": np.array([10.0, 30.0])}
+    experiment = jb.Experiment(network, jb.Expect("sy(q)"), sweep=axes, tolerance=1e-6)
+    plan = experiment.plan()
+    wanted = -np.sin(2 * np.pi * np.outer(*axes.values()))
+    assert experiment.solve(plan).axes.keys() == axes.keys()
+
+    def solved(phase):
+        return experiment.replace({"x.phase": phase}).solve(plan).values["sy(q)"][..., 0].real
+
+    values, slopes = jax.jvp(solved, (0.3,), (1.0,))
+    np.testing.assert_allclose([values, slopes], [wanted * np.cos(0.3), -wanted * np.sin(0.3)], atol=1e-6)
+    with pytest.warns(jb.ToleranceWarning, match="leaves optimize out"):
+        tuned = experiment.replace(sweep=None, optimize=jb.Optimize("x.amplitude"))
+        tuned.solve(tuned.plan())
