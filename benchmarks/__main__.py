@@ -25,6 +25,7 @@ BENCHMARKS = {
     "paper": "paper.main",
     "work": "work.main",
     "accuracy": "accuracy.main",
+    "qutip": "qutip_suite.main",
 }
 
 asked = [word.split(":") for word in sys.argv[1:] or BENCHMARKS]

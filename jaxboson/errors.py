@@ -24,6 +24,10 @@ class InputError(ValueError):
     """
 
 
+class NotLindblad(InputError):
+    """The equation is linear, but no Hermitian Hamiltonian and jumps give it."""
+
+
 class ToleranceWarning(UserWarning):
     """A result may miss its tolerance, or may not mean what it seems to.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxboson.errors import InputError
+from jaxboson.errors import NotLindblad
 
 _MOST_ENTRIES = 6000
 _ROUNDING = 1e-13
@@ -36,7 +36,7 @@ def split(superoperator: scipy.sparse.sparray, key: str) -> Lindblad:
     size = round(superoperator.shape[0] ** 0.5)
     used = np.union1d(np.concatenate(whole.nonzero()), np.arange(size) * (size + 1))
     if len(used) > _MOST_ENTRIES:
-        raise InputError(f"{key} is too large a superoperator to take apart; give H and c_ops themselves")
+        raise NotLindblad(f"{key} is too large a superoperator to take apart; give H and c_ops themselves")
     matrix = whole[used][:, used].toarray()
     identity = (used % (size + 1) == 0) / size**0.5
     noise = _ROUNDING * size * abs(matrix).max(initial=0)

@@ -1,6 +1,5 @@
 """A model from the arguments of `qutip.mesolve`."""
 
-import contextlib
 import functools
 import itertools
 import math
@@ -12,7 +11,7 @@ import scipy.sparse
 
 from jaxboson.algebra.bands import banded
 from jaxboson.algebra.polynomial import Polynomial, n, total
-from jaxboson.errors import InputError
+from jaxboson.errors import InputError, NotLindblad
 from jaxboson.io import lindblad
 from jaxboson.io.qutip import imported
 from jaxboson.model.functions import Coefficient
@@ -68,6 +67,14 @@ def evolving(H: Any, c_ops: Any, args: Any, **reading: Any) -> dict[str, Any]:
     return found
 
 
+def constant(H: Any, c_ops: Any) -> dict[str, Any]:
+    """The same for a steady state."""
+    named = evolving(H, c_ops, None)
+    for key in (key for key, whole in named.items() if not is_listed(whole)):
+        raise InputError(f"a steady state needs a constant {key}; move to the frame of its drive")
+    return named
+
+
 def space(operator: Any) -> tuple[list[int], int]:
     """The `dims` and the size of the states that an operator or a superoperator acts on."""
     if operator.issuper:
@@ -83,25 +90,37 @@ def convert(named: dict[str, Any], start: float = 0.0, spacing: float = math.inf
     shape = {f"m{k}": int(n) for k, n in enumerate(dims if math.prod(dims) == size else [size]) if n > 1}
     terms = list[tuple[Any, Any]]()
     jumps = list[tuple[Any, Any]]()
+    liouvillians = {}
     for key, whole in named.items():
-        parts = _parts(whole, key, start)
+        parts = parts_of(whole, key, start)
         if whole.issuper:
-            _add_liouvillian(parts, key, start, terms, jumps)
+            _add_liouvillian(parts, key, terms, jumps)
+            liouvillians[key] = parts
         elif key == "H":
             terms += parts
         else:
             jumps += _jumps(parts)
 
-    def timed(f: Any) -> Any:
-        knots = np.unique(np.concatenate([np.ravel(edges), *_table_edges(f)]))
-        return Coefficient(f, start, knots - start, spacing, _wrapped(f)) if callable(f) else f
-
+    timed = functools.partial(as_coefficient, start=start, spacing=spacing, edges=edges)
     terms = [(matrix / (2 * math.pi), f) for matrix, f in terms]
     hamiltonian = [(banded(m, shape), timed(f)) if f else _with_frequencies(m, shape) for m, f in terms]
-    return Matrices(shape, hamiltonian, [(timed(rate), banded(jump, shape)) for rate, jump in jumps])
+    check = functools.partial(_keep_hermitian, liouvillians, start) if liouvillians else None
+    return Matrices(shape, hamiltonian, [(timed(rate), banded(jump, shape)) for rate, jump in jumps], check=check)
 
 
-def _parts(whole: Any, key: str, start: float) -> list[tuple[scipy.sparse.csr_array, Any]]:
+def as_coefficient(f: Any, start: float, spacing: float, edges: Any) -> Any:
+    """A constant stays as it is."""
+    knots = np.unique(np.concatenate([np.ravel(edges), *_table_edges(f)]))
+    return Coefficient(f, start, knots - start, spacing, _wrapped(f)) if callable(f) else f
+
+
+def is_listed(whole: Any) -> bool:
+    """Whether it is a sum of operators times coefficients, and holds no function that returns an operator."""
+    operator = imported().Qobj
+    return all(isinstance(part, operator) or isinstance(part[0], operator) for part in whole.to_list())
+
+
+def parts_of(whole: Any, key: str, start: float) -> list[tuple[scipy.sparse.csr_array, Any]]:
     """Matrices, each with its coefficient or None."""
     qutip = imported()
     try:
@@ -109,9 +128,16 @@ def _parts(whole: Any, key: str, start: float) -> list[tuple[scipy.sparse.csr_ar
     except Exception as error:
         raise InputError(f"{key}: QuTiP cannot evaluate it ({error}); give args for its names") from None
     found = [(part, None) if isinstance(part, qutip.Qobj) else tuple(part) for part in whole.to_list()]
-    if not all(len(part) == 2 and isinstance(part[0], qutip.Qobj) for part in found):
-        raise InputError(f"{key} is a function that returns an operator; give it as a list of [operator, coefficient]")
-    return [(scipy.sparse.csr_array(op.to("csr").data_as("csr_matrix")), f) for op, f in found or [(first, None)]]
+    if not is_listed(whole):
+        raise InputError(
+            f"{key} is a function that returns an operator; give it as a list of [operator, coefficient], or use "
+            "jaxboson.qutip"
+        )
+    return [(sparse(operator), f) for operator, f in found or [(first, None)]]
+
+
+def sparse(operator: Any) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array(operator.to("csr").data_as("csr_matrix"))
 
 
 def _table_edges(value: Any) -> list[np.ndarray]:
@@ -135,20 +161,31 @@ def _wrapped(coefficient: Any) -> Callable[[np.ndarray], Any] | None:
     return None
 
 
-def _add_liouvillian(parts: list[tuple[Any, Any]], key: str, start: float, terms: list[Any], jumps: list[Any]) -> None:
+def _not_lindblad(key: str) -> NotLindblad:
+    return NotLindblad(
+        f"{key} is a superoperator that is not of Lindblad form; give H and c_ops, or use jaxboson.qutip"
+    )
+
+
+def _keep_hermitian(liouvillians: dict[str, list[tuple[Any, Any]]], start: float, times: np.ndarray) -> None:
+    """Each must keep ρ Hermitian, and so have a Hermitian Choi matrix. One random mean of that shows it."""
+    for key, parts in liouvillians.items():
+        vector = np.exp(2j * math.pi * np.random.default_rng(0).random(parts[0][0].shape[0]))
+        means = [vector.conj() @ (lindblad.choi(part) @ vector) for part, _ in parts]
+        values = np.array([[f(start + t) if f else 1 for _, f in parts] for t in times.tolist()])
+        sizes = abs(values) @ [abs(part).sum() for part, _ in parts]
+        if (abs((values @ means).imag) > 1e-12 * sizes).any():
+            raise _not_lindblad(key)
+
+
+def _add_liouvillian(parts: list[tuple[Any, Any]], key: str, terms: list[Any], jumps: list[Any]) -> None:
     """A Hamiltonian that comes out not Hermitian is refused later, as any such is."""
-    refusal = InputError(f"{key} is a superoperator that is not of Lindblad form; give H and c_ops themselves")
-    for t in start + np.append(0, np.geomspace(1e-12, 1e12, 49)) if any(f for _, f in parts) else [start]:
-        with contextlib.suppress(ArithmeticError, LookupError), np.errstate(all="ignore"):
-            matrix = lindblad.choi(sum(part * (f(t) if f else 1) for part, f in parts))
-            if abs(matrix - matrix.conj().T).max() > 1e-9 * abs(matrix).max():
-                raise refusal
     for part, f in parts:
         hamiltonian, rated = lindblad.split(part, key)
         terms.append((hamiltonian, f))
         # A constant rate may be negative if one that varies makes up for it.
         if not f and len(parts) == 1 and any(rate.real < 0 for rate, _ in rated):
-            raise refusal
+            raise _not_lindblad(key)
         for rate, jump in rated:
             fixed = not f and rate.real >= 0
             jumps.append((1.0, rate.real**0.5 * jump) if fixed else (functools.partial(_rate, f, None, rate), jump))

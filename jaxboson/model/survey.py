@@ -27,7 +27,7 @@ class Survey(NamedTuple):
 def survey(function: Partial, length: Float[np.ndarray, "P 1"]) -> Survey:
     spacing = function.func.spacing if isinstance(function.func, Coefficient) else _SPACING
     wanted = length.max() / spacing
-    count = 2 ** math.ceil(math.log2(np.clip(wanted, *_SAMPLES)))
+    count = first_count(length.max(), spacing)
     while True:
         values = sampler(function)(sample_times(length, count))
         aliased = _aliased(function, length, values)
@@ -36,6 +36,10 @@ def survey(function: Partial, length: Float[np.ndarray, "P 1"]) -> Survey:
             promised = isinstance(function.func, Coefficient) and wanted > count
             return Survey(values, not (aliased or promised))
         count = min(8 * count, _SAMPLES[1])
+
+
+def first_count(length: float, spacing: float) -> int:
+    return 2 ** math.ceil(math.log2(np.clip(length / spacing, *_SAMPLES)))
 
 
 def inset(length: Array) -> float:

@@ -1,7 +1,7 @@
 """General systems: any polynomial Hamiltonian, and any jumps."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.bands import is_band
 from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, total
-from jaxboson.errors import InputError, brief, unknown
+from jaxboson.errors import InputError, NotLindblad, brief, unknown
 from jaxboson.model import checks
 from jaxboson.model.functions import arguments, as_function, sampler, with_arguments
 from jaxboson.model.network import Network
@@ -147,6 +147,9 @@ class System:
 class Matrices(System):
     """A system that another library has given entry by entry, in whatever units its user chose."""
 
+    check: Callable[[np.ndarray], None] | None = static(default=None)
+    """It refuses the times at which they were not of Lindblad form."""
+
 
 Model: TypeAlias = Network | System
 
@@ -174,6 +177,8 @@ def has_units(model: Model) -> bool:
 
 def check_hermitian(system: System, times: np.ndarray) -> None:
     """Refuses a Hamiltonian that is not Hermitian at one of these [P, n] times."""
+    if isinstance(system, Matrices) and system.check:
+        system.check(np.unique(times))
     constant, *driven = system.hamiltonian
     sums: dict[mono.Monomial, Any] = {}
     for operator, variable in [(constant, 1.0), *driven]:
@@ -196,7 +201,7 @@ def check_hermitian(system: System, times: np.ndarray) -> None:
         mirrored = np.conj(sums.get(mono.adjoint(monomial), 0))
         if np.abs(values - mirrored).max() > 1e-6 * np.abs(values).max() + floor:
             which = f"the term {Polynomial({monomial: 1})}" if has_units(system) else "one of its entries"
-            raise InputError(
+            raise NotLindblad(
                 f"the hamiltonian is not Hermitian: {which} does not match its adjoint; "
                 "add the adjoint, and put loss in jumps"
             )

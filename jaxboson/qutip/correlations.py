@@ -1,16 +1,17 @@
 """Two-time correlations and spectra, by the quantum regression theorem."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from jaxboson.errors import InputError, missed, warn
-from jaxboson.io.mesolve import evolving
+from jaxboson.errors import InputError
+from jaxboson.io.mesolve import constant, evolving
+from jaxboson.io.qutip import imported
 from jaxboson.model import checks
-from jaxboson.planning.settings import Settings
+from jaxboson.qutip.choice import solved
 from jaxboson.qutip.evolution import Evolution
 from jaxboson.qutip.options import read
-from jaxboson.studies.spectrum import laplace_transform
 
 
 def correlation_2op_1t(
@@ -34,8 +35,8 @@ def correlation_2op_1t(
         state0: The state at time 0, or None for the steady state.
         taulist: The delays τ, in the inverse of H's unit, of shape [delays].
         c_ops: The collapse operators, each with the root of its rate.
-        a_op: The operator A.
-        b_op: The operator B.
+        a_op: The operator A, which may be a `QobjEvo`.
+        b_op: The operator B, likewise.
         solver: "me" or "es", which give the same here.
         reverse: Gives ⟨A(0)B(τ)⟩ instead.
         args: The arguments of time-dependent coefficients.
@@ -117,15 +118,15 @@ def spectrum(
     omega = np.atleast_1d(checks.real(wlist, "wlist"))
     if omega.ndim != 1 or not len(omega):
         raise InputError("wlist must list one or more angular frequencies")
-    evolution = Evolution(evolving(H, c_ops, None), [0], read(None, tolerance))
-    later = _operator(evolution, a_op, "a_op")
-    earlier = _operator(evolution, b_op, "b_op")
-    rho = evolution.steady()
-    source = earlier @ rho - np.trace(earlier @ rho) * rho
-    values, error = laplace_transform(evolution.model, later, source, omega, Settings(evolution.tolerance))
-    evolution.error["step"] = max(evolution.error["step"], error)
-    warn([] if error <= evolution.tolerance else [missed("round-off", error, evolution.tolerance, "loosen tolerance")])
-    return evolution.reported(2 * values.real)
+
+    def transformed(evolution: Evolution) -> np.ndarray:
+        later = _operator(evolution, a_op, "a_op")
+        earlier = _operator(evolution, b_op, "b_op")
+        rho = evolution.steady()
+        source = earlier @ rho - np.trace(earlier @ rho) * rho
+        return evolution.reported(2 * evolution.laplace_transform(later, source, omega).real)
+
+    return solved(transformed, constant(H, c_ops), [0], read(None, tolerance))
 
 
 def _correlation(
@@ -133,7 +134,11 @@ def _correlation(
 ) -> np.ndarray:
     """Tr[B·𝓔(CρA)], where an operator that is left out is 1."""
     checks.choice(solver, "solver", ("me", "es"))
-    evolution = Evolution(named, delays, read(options, tolerance), "taulist")
+    job = functools.partial(_regression, state, operators)
+    return solved(job, named, delays, read(options, tolerance), "taulist")
+
+
+def _regression(state: Any, operators: Any, evolution: Evolution) -> np.ndarray:
     left, middle, right = (
         next((_operator(evolution, given, key) for key, given in one.items()), np.eye(evolution.size))
         for one in operators
@@ -147,12 +152,19 @@ def _correlation(
     weight = 2 * np.linalg.norm(source, "nuc") / max(np.linalg.norm(rho, "nuc"), 1e-300)
     weight = np.clip(weight, 1, 1e3)
     evolution.tolerance /= weight
-    values = evolution.means(source, [middle])[0]
+    (later,) = operators[1].values()
+    if isinstance(later, imported().QobjEvo):
+        matrices = zip(evolution.times, evolution.matrices(source), strict=True)
+        values = np.array([np.trace(later(t).full() @ matrix) for t, matrix in matrices])
+    else:
+        values = evolution.means(source, [middle])[0]
     evolution.error |= {key: float(weight * error) for key, error in evolution.error.items()}
     return evolution.reported(values)
 
 
 def _operator(evolution: Evolution, given: Any, key: str) -> np.ndarray:
+    """One that changes is taken at time 0."""
+    given = given(0) if isinstance(given, imported().QobjEvo) else given
     if not evolution.checked(given, key).isoper or given.shape[0] != given.shape[1]:
         raise InputError(f"{key} must be a square operator, not a {given.type}")
     return given.full()

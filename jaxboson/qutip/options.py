@@ -13,7 +13,8 @@ _TIGHTEST = 1e-10
 """The first is QuTiP's own default `rtol`. Below the second, round-off is all that is left."""
 _FOLLOWED = {"store_states": None, "store_final_state": False, "normalize_output": True}
 LINEAR_SOLVE = """atol rtol tol maxiter sparse weight use_rcm use_wbm use_precond power_tol power_maxiter power_eps mtol
-permc_spec""".split()  # noqa: SIM905
+permc_spec rho propagator_T propagator_tol propagator_max_iter return_info M x0 callback callback_type restart inner_m
+outer_k rcond use_umfpack drop_tol fill_factor drop_rule diag_pivot_thresh relax panel_size options""".split()  # noqa: SIM905
 """What `steadystate` hands to its linear solvers."""
 
 

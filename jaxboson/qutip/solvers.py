@@ -1,16 +1,20 @@
 """mesolve, sesolve, propagator and steadystate."""
 
+import functools
 import numbers
+import time
 from typing import Any
 
 import numpy as np
 
 from jaxboson.errors import InputError
-from jaxboson.io.mesolve import evolving
+from jaxboson.io.mesolve import constant, evolving
 from jaxboson.io.qutip import imported
 from jaxboson.model import checks
 from jaxboson.model.arrays import is_qobj
+from jaxboson.qutip.choice import solved
 from jaxboson.qutip.evolution import Evolution
+from jaxboson.qutip.general import General
 from jaxboson.qutip.options import LINEAR_SOLVE, read, require_known
 
 
@@ -46,9 +50,9 @@ def mesolve(
     """
     named = evolving(H, c_ops, args, tlist=tlist)
     settings = read(options, tolerance)
-    evolution = Evolution(named, tlist, settings)
-    pure = evolution.checked(rho0, "rho0").isket and len(named) == 1 and not named["H"].issuper
-    return _result("sesolve" if pure else "mesolve", evolution, rho0, e_ops, settings.output)
+    pure = is_qobj(rho0) and rho0.isket and len(named) == 1 and not named["H"].issuper
+    job = functools.partial(_result, "sesolve" if pure else "mesolve", "rho0", rho0, e_ops, settings.output)
+    return solved(job, named, tlist, settings)
 
 
 def sesolve(
@@ -82,10 +86,9 @@ def sesolve(
     settings = read(options, tolerance)
     if named["H"].issuper:
         raise InputError("H is a superoperator; give it to mesolve")
-    evolution = Evolution(named, tlist, settings)
-    if evolution.checked(psi0, "psi0").issuper or psi0.isoperket:
+    if is_qobj(psi0) and (psi0.issuper or psi0.isoperket):
         raise InputError(f"psi0 must be a ket or an operator, not a {psi0.type}")
-    return _result("sesolve", evolution, psi0, e_ops, settings.output)
+    return solved(functools.partial(_result, "sesolve", "psi0", psi0, e_ops, settings.output), named, tlist, settings)
 
 
 def propagator(
@@ -122,11 +125,14 @@ def propagator(
     single = isinstance(t, numbers.Real)
     qutip = imported()
     edges = () if piecewise_t is None else checks.real(piecewise_t, "piecewise_t")
-    evolution = Evolution(named, [0, t] if single else t, read(options, tolerance), "t", edges)
     whole = named["H"] if named["H"].issuper or len(named) == 1 else qutip.spre(named["H"])
     identity = qutip.qeye_like(whole)
-    matrices = evolution.superoperators() if whole.issuper else evolution.kets(np.eye(evolution.size))
-    found = [_like(identity, matrix, evolution) for matrix in matrices]
+
+    def propagators(evolution: Evolution) -> list[Any]:
+        matrices = evolution.superoperators() if whole.issuper else evolution.kets(np.eye(evolution.size))
+        return [_like(identity, matrix, evolution) for matrix in matrices]
+
+    found = solved(propagators, named, [0, t] if single else t, read(options, tolerance), "t", edges)
     return found[-1] if single else found
 
 
@@ -160,17 +166,25 @@ def steadystate(
     solvers = "solve lstsq spsolve gmres lgmres bicgstab mkl_spsolve mkl"
     require_known([*filter(None, [solver, str(method).partition("-")[2]])], solvers.split())
     require_known(kwargs, LINEAR_SOLVE)
-    named = evolving(A, c_ops, None)
-    evolution = Evolution(named, [0], read(None, tolerance))
-    return _like(_on_states(named["H"]), evolution.steady(), evolution)
+    named = constant(A, c_ops)
+
+    def settled(evolution: Evolution) -> Any:
+        return _like(_on_states(named["H"]), evolution.steady(), evolution)
+
+    return solved(settled, named, [0], read(None, tolerance))
 
 
-def _result(name: str, evolution: Evolution, start: Any, e_ops: Any, options: dict[str, Any]) -> Any:
+def _result(name: str, key: str, start: Any, e_ops: Any, options: dict[str, Any], evolution: Evolution) -> Any:
     """An operator's means come from a run of their own, so that the tolerance holds for them."""
+    began = time.perf_counter()
     qutip = imported()
     pure = name == "sesolve"
+    evolution.checked(start, key)
+    stats: dict[str, Any] = {"method": "jaxboson", "init time": 0.0, "preparation time": 0.0, "run time": 0.0}
+    stats["solver"] = "Schrodinger Evolution" if pure else "Master Equation Evolution"
+    stats |= {} if pure else {"num_collapse": len(evolution.named) - 1}
     try:
-        result = qutip.Result(e_ops, options, solver=name, stats={"method": "jaxboson", "error": evolution.error})
+        result = qutip.Result(e_ops, options, solver=name, stats=stats | {"error": evolution.error})
     except TypeError as error:
         raise InputError(f"e_ops must be operators, or functions of the time and the state: {error}") from None
     given = {key: entry.op for key, entry in result.e_ops.items()}
@@ -178,7 +192,8 @@ def _result(name: str, evolution: Evolution, start: Any, e_ops: Any, options: di
     for key, operator in given.items():
         if is_qobj(operator) and not evolution.checked(operator, f"e_ops[{key!r}]").isoper:
             raise InputError(f"e_ops[{key!r}] must be an operator, not a {operator.type}; for a ket give its projector")
-    is_state = start.isket or (start.isoper and not pure)
+    # Where the norm is not kept, the means are read from the states, which may have been normalised.
+    is_state = (start.isket or (start.isoper and not pure)) and not isinstance(evolution, General)
     operators = {key: operator for key, operator in given.items() if is_qobj(operator) and is_state}
     if len(operators) < len(given) or options["store_states"] or (not given and options["store_states"] is None):
         for t, state in zip(evolution.times, _states(evolution, start, pure, slice(None), options), strict=True):
@@ -190,6 +205,7 @@ def _result(name: str, evolution: Evolution, start: Any, e_ops: Any, options: di
     means = evolution.means(start.full(), list(operators.values())) if operators else ()
     for (key, operator), values in zip(operators.items(), means, strict=True):
         result.e_data[key][:] = (values.real if operator.isherm and (start.isket or start.isherm) else values).tolist()
+    result.stats["run time"] = time.perf_counter() - began
     return result
 
 
@@ -205,14 +221,21 @@ def _states(evolution: Evolution, start: Any, pure: bool, which: slice, options:
     elif start.isket or start.isoper:
         start = start.proj() if start.isket else start
         found = evolution.matrices(entries, which)
-        found = (found + found.conj().swapaxes(1, 2)) / 2 if start.isherm else found
+        found = (
+            (found + found.conj().swapaxes(1, 2)) / 2 if start.isherm and _are_hermitian(found, evolution) else found
+        )
     else:
         raise InputError(f"rho0 must be a ket or a square matrix, not of shape {start.shape}")
-    # The evolution keeps a ket's norm and a matrix's trace, and steps keep them only to the tolerance.
     if options["normalize_output"] and (start.isket or (start.isoper and not pure)):
-        norms = np.linalg.norm(found, axis=(1, 2)) if start.isket else found.trace(0, 1, 2).real
-        found = found / norms[:, None, None] if abs(norms - 1).max() < 10 * evolution.tolerance else found
+        norms = np.linalg.norm(found, axis=(1, 2)) if start.isket else found.trace(0, 1, 2)
+        was_normalised = abs((start.norm() if start.isket else start.tr()) - 1) <= imported().settings.core["atol"]
+        found = found / norms[:, None, None] if was_normalised else found
     return [_like(start, matrix, evolution) for matrix in found]
+
+
+def _are_hermitian(matrices: np.ndarray, evolution: Evolution) -> bool:
+    """A superoperator need not keep them so."""
+    return not isinstance(evolution, General) or np.allclose(matrices, matrices.conj().swapaxes(1, 2), 0, 1e-12)
 
 
 def _on_states(operator: Any) -> Any:

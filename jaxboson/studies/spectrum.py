@@ -24,6 +24,16 @@ _SMALLEST_PEAK = 1e-5
 
 
 @numpy_rules()
+def steady_solver(model: System, observable: Complex[np.ndarray, "D D"], settings: Settings) -> tuple[Solver, Probe]:
+    """On all the model's states, and what reads this observable there."""
+    problem = Problem(model, Steady([observable]), None)
+    trial = Trial(Request(problem, settings), Limits(problem, settings.tolerance, None).first)
+    trial.require(SteadyState())
+    lowered = trial.lowered
+    return Solver(lowered.lossless, lowered.channels, lowered.basis, trial.request.backend), lowered.probe
+
+
+@numpy_rules()
 def laplace_transform(
     model: System,
     observable: Complex[np.ndarray, "D D"],
@@ -32,14 +42,10 @@ def laplace_transform(
     settings: Settings,
 ) -> tuple[Complex[np.ndarray, " S"], float]:
     """∫₀^∞ Tr[observable·exp(𝓛t)·source]·exp(−iωt) dt for a traceless source, and its relative error."""
-    problem = Problem(model, Steady([observable]), None)
-    trial = Trial(Request(problem, settings), Limits(problem, settings.tolerance, None).first)
-    trial.require(SteadyState())
-    lowered = trial.lowered
-    solver = Solver(lowered.lossless, lowered.channels, lowered.basis, trial.request.backend)
+    solver, probe = steady_solver(model, observable, settings)
     with blas.one_thread(), progress.job("spectrum", len(omega), "frequencies", "ask for fewer frequencies") as job:
         if not solver.direct:
-            return _one_by_one(solver, lowered.probe, source, omega, job)
+            return _one_by_one(solver, probe, source, omega, job)
         parts = []
         for part in resolvent(solver.matrix(0), observable, source, omega, settings.tolerance):
             parts.append(part)
