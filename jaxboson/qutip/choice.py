@@ -30,15 +30,17 @@ def solved(
 ) -> T:
     """The job, done on the evolution through the `given` times."""
     times = checks.real(given, key)
-    if np.ndim(times) != 1 or not 1 <= len(times) <= MAX_TIMES or (np.diff(times) < 0).any():
-        raise InputError(f"{key} must list from 1 to {MAX_TIMES:,} times that do not fall, not {brief(given)}")
+    if np.ndim(times) != 1 or not 1 <= len(times) <= MAX_TIMES or {-1, 1} <= set(np.sign(np.diff(times))):
+        raise InputError(f"{key} must list from 1 to {MAX_TIMES:,} times that all rise or all fall, not {brief(given)}")
 
     if functions := [name for name, whole in named.items() if not mesolve.is_listed(whole)]:
-        length = times[-1] - times[0]
+        length = np.ptp(times)
         # Each sample builds an operator, so they are the solver's own, and are never made denser.
         options = options._replace(spacing=min(options.spacing, length / first_count(length, math.inf) or math.inf))
-        samples = times[0] + sample_times(np.full((1, 1), length), first_count(length, options.spacing))[0]
+        samples = times.min() + sample_times(np.full((1, 1), length), first_count(length, options.spacing))[0]
         named = named | {name: as_a_list(named[name], name, np.unique([*times, *samples])) for name in functions}
+    if times[-1] < times[0]:  # loss then turns to gain
+        return job(General(named, times, options, edges))
     try:
         return job(MasterEquation(named, times, options, edges))
     except NotLindblad:

@@ -30,7 +30,7 @@ class Evolution(abc.ABC):
         self.named = named
         self.times = times
         self.dims, self.size = mesolve.space(named["H"])
-        self.elapsed = self.times - self.times[0]
+        self.elapsed = abs(self.times - self.times[0])
         self.tolerance = options.tolerance
         self.error = dict.fromkeys(("step", "residual", "truncation"), 0.0)
 

@@ -1,4 +1,4 @@
-"""A Hamiltonian that is not Hermitian, or a superoperator that is not of Lindblad form, as a plain linear equation."""
+"""As a plain linear equation: a Hamiltonian that is not Hermitian, any superoperator, or an evolution back in time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from jaxboson.errors import InputError, NotLindblad, warn
 from jaxboson.io import mesolve
 from jaxboson.model.arrays import Entries
 from jaxboson.model.equation import check_numbers, check_pieces, model_signals
+from jaxboson.model.functions import Coefficient
 from jaxboson.qutip import small_populations
 from jaxboson.qutip.evolution import Evolution
 from jaxboson.qutip.options import Options
@@ -50,9 +51,8 @@ class General(Evolution):
         liouvillian = self._constant()
         nothing = np.zeros((self.size, self.size))
         rho = small_populations.by_factors(liouvillian, 0, trace=1.0)(nothing)
-        rho = small_populations.refined(
-            liouvillian, rho, small_populations.by_factors(liouvillian, abs(rho).diagonal().argmax())
-        )
+        correction = small_populations.by_factors(liouvillian, int(abs(rho).diagonal().argmax()))
+        rho = small_populations.refined(liouvillian, rho, correction)
         if not abs(liouvillian @ rho.T.ravel()).max() <= 1e-10 * abs(liouvillian).max():
             raise InputError("the Liouvillian leaves no state as it is, since it does not keep the trace; check it")
         other = small_populations.by_factors(liouvillian, self.size - 1, trace=1.0)(nothing)
@@ -71,6 +71,8 @@ class General(Evolution):
         parts = mesolve.parts_of(generator, "H", start)
         constant = sum((matrix for matrix, f in parts if f is None), scipy.sparse.csr_array(generator.shape))
         varying = [(m, mesolve.as_coefficient(f, start, self.spacing, self.edges)) for m, f in parts if f is not None]
+        if self.times[-1] < start:
+            return LinearEquation(-constant, [(-matrix, _backward(f)) for matrix, f in varying])
         return LinearEquation(constant, varying)
 
     def _constant(self) -> scipy.sparse.csr_array:
@@ -85,11 +87,17 @@ class General(Evolution):
         return found
 
 
+def _backward(f: Coefficient) -> Coefficient:
+    wrapped = f.wrapped
+    at_once = (lambda t: wrapped(-t)) if wrapped else None
+    return Coefficient(lambda t: f.function(-t), -f.start, -f.edges[::-1], f.spacing, at_once)
+
+
 def _is_hermitian(hamiltonian: Any, times: np.ndarray, options: Options, edges: Any) -> bool:
     """The superoperators may be to blame instead."""
-    duration = np.full((1, 1), times[-1] - times[0])
+    duration = np.full((1, 1), np.ptp(times))
     try:
-        model = mesolve.convert({"H": hamiltonian}, times[0], options.spacing, edges)
+        model = mesolve.convert({"H": hamiltonian}, times.min(), options.spacing, edges)
         check_numbers(model, duration)
         check_pieces(model, cut(model_signals(model, duration, 0.0), duration[:, :0], duration, early=False).edges)
     except NotLindblad:

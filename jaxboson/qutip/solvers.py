@@ -16,6 +16,13 @@ from jaxboson.qutip.choice import solved
 from jaxboson.qutip.evolution import Evolution
 from jaxboson.qutip.general import General
 from jaxboson.qutip.options import LINEAR_SOLVE, read, require_known
+from jaxboson.solver.steady.stationary import SEVERAL
+
+_FIRST_TIME = 10.0
+_MOST_DOUBLINGS = 30
+"""QuTiP's own defaults for its method "propagator"."""
+_PROPAGATOR_TOLERANCE = 1e-12
+"""Each squaring doubles the error."""
 
 
 def mesolve(
@@ -153,7 +160,8 @@ def steadystate(
         method: Any of QuTiP's is accepted, and the tolerance takes its place.
         solver: Likewise.
         tolerance: The error allowed in each entry, 1e-6 by default.
-        **kwargs: The settings of QuTiP's linear solvers, which have no effect.
+        **kwargs: The settings of QuTiP's linear solvers, which have no effect. Where there are several steady states,
+            the method "propagator" gives the one that the state `rho` settles in.
 
     Examples:
         >>> import jaxboson.qutip as qutip
@@ -171,7 +179,28 @@ def steadystate(
     def settled(evolution: Evolution) -> Any:
         return _like(_on_states(named["H"]), evolution.steady(), evolution)
 
-    return solved(settled, named, [0], read(None, tolerance))
+    try:
+        return solved(settled, named, [0], read(None, tolerance))
+    except InputError as error:
+        if str(error) != SEVERAL or method != "propagator" or kwargs.get("rho") is None:
+            raise
+    first_time = checks.real(kwargs.get("propagator_T", _FIRST_TIME), "propagator_T", positive=True)
+    job = functools.partial(_settled_from, kwargs["rho"], read(None, tolerance).tolerance)
+    return solved(job, named, [0, first_time], read(None, _PROPAGATOR_TOLERANCE))
+
+
+def _settled_from(start: Any, tolerance: float, evolution: Evolution) -> Any:
+    """The propagator is squared until the state stands still."""
+    start = start.proj() if evolution.checked(start, "rho").isket else start
+    propagator = evolution.superoperators()[-1]
+    later = start.full().T.ravel()
+    for _ in range(_MOST_DOUBLINGS):
+        earlier = later
+        later = propagator @ earlier
+        propagator = propagator @ propagator
+        if abs(later - earlier).max() < tolerance**1.5:  # a slow decay also starts with little change
+            return _like(start, later.reshape(start.shape).T, evolution)
+    raise InputError("rho never stands still; add loss, or follow it in time with mesolve")
 
 
 def _result(name: str, key: str, start: Any, e_ops: Any, options: dict[str, Any], evolution: Evolution) -> Any:

@@ -101,6 +101,23 @@ def test_a_function_is_called_only_within_the_run():
     ours.sesolve([SZ, [SM, within]], UP, TIMES)
 
 
+def test_times_that_fall_go_back():
+    H = [
+        SZ,
+        [SX, qutip.coefficient(np.array([0.3, 1.0, -0.5, 0]), tlist=np.array([0, 1, 2, 3.5]), order=0)],
+        [SX, np.sin],
+    ]
+    there = ours.mesolve(H, UP, TIMES, [0.3 * SM], tolerance=1e-9).states
+    back = ours.mesolve(H, there[-1], TIMES[::-1], [0.3 * SM]).states
+    assert max((one - other).norm() for one, other in zip(there, back[::-1], strict=True)) < 2e-6
+    assert (ours.propagator(SX, -0.4) - (0.4j * SX).expm()).norm() < 2e-6
+
+
+def test_of_several_steady_states_the_propagator_finds_the_one_that_is_reached():
+    found = ours.steadystate(SZ, [0.1 * SZ], method="propagator", rho=0.6 * UP + 0.8 * DOWN)
+    np.testing.assert_allclose(found.full(), np.diag([0.36, 0.64]), atol=1e-6)
+
+
 def test_operators_that_change_in_a_correlation():
     later, earlier = qutip.QobjEvo([SM.dag(), np.cos]), qutip.QobjEvo([SM, lambda t: 2 + t])
     same("correlation_2op_1t", SX, UP, np.linspace(0, 3, 4), [SM], later, earlier)

@@ -152,7 +152,7 @@ def test_the_module_stands_in_for_qutip():
     [
         (lambda: ours.mesolve(SX, UP, [0, 1], options={"rtoll": 1}), "rtoll.*rtol"),
         (lambda: ours.mesolve(SX, UP, [0, 1], options={"method": "euler"}), "method"),
-        (lambda: ours.mesolve(SX, UP, [1, 0]), "tlist"),
+        (lambda: ours.mesolve(SX, UP, [1, 0, 2]), "tlist"),
         (lambda: ours.mesolve(SX, qutip.basis(3), [0, 1]), "rho0 has the dims"),
         (lambda: ours.mesolve(SX, UP, [0, 1], e_ops=["n"]), "e_ops"),
         (
