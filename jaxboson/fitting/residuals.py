@@ -114,7 +114,7 @@ class Residuals:
             own = slice(first, first + len(instrument.curves))
             found.append(instrument.best(predicted[own], self.sigmas[own]))
             first = own.stop
-        return np.concatenate([numbers for numbers, _ in found], 1), sum(squares for _, squares in found)
+        return np.concatenate([numbers for numbers, _ in found], 1), np.sum([squares for _, squares in found], 0)
 
     def tables(self, values: Float[np.ndarray, " parameters"]) -> list[Float[np.ndarray, "rows 1+parameters"]]:
         """Each curve's predictions, and their derivatives by its own experiment's parameters."""

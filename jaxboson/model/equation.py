@@ -23,6 +23,9 @@ from jaxboson.model.terms import Channel, Terms, adjoint, gather_terms, times, t
 from jaxboson.numerics import Array, frozen, stack
 from jaxboson.trees import Number, changed
 
+_FIVE_LEVELS = 3.5
+"""Five levels of a transmon span at least so many times its frequency."""
+
 
 def common_frame(model: Model) -> Number:
     """A frequency at which all modes may turn, to keep phases small for single precision. It must commute with H."""
@@ -139,6 +142,11 @@ def doubts(model: Model, levels: Mapping[str, int], signals: Sequence[Signal]) -
     )
     for mode in (mode for mode in model.modes if isinstance(mode, Tuned) and not mode.swing.converged):
         found.append(f"the flux on {mode.name} swings too far for its levels to meet the tolerance; loosen tolerance")
+    for name in _reach_past_the_charge(model) if isinstance(model, Network) else ():
+        found.append(
+            f"a carrier or a neighbour of {name} is fast enough to span five of its levels, and a circuit's charge "
+            "leaves such elements out; give its energies and charge instead"
+        )
     if any(signal.envelope.outline and signal.envelope.outline.jumps >= MAX_JUMPS for signal in signals):
         found.append(f"a function of time has {MAX_JUMPS:,} jumps or more, too many to follow; give samples")
     if isinstance(model, Network) and _flux_jumps(model, signals):
@@ -149,6 +157,17 @@ def doubts(model: Model, levels: Mapping[str, int], signals: Sequence[Signal]) -
     if any(signal.envelope.outline and not signal.envelope.outline.resolved for signal in signals):
         found.append("a function of time changes too fast to be followed for so long; move to its carrier's frame")
     return found
+
+
+def _reach_past_the_charge(network: Network) -> list[str]:
+    """The circuits whose charge elements from 0 to 5 might be resonant. Off resonance they do next to nothing."""
+    modes = {mode.name: mode for mode in network.modes}
+    circuits = {mode.name for mode in network.modes if mode.ej is not None and (mode.levels or 6) > 5}
+    drives = (p for p in network.pulses if p.kind == "drive" and p.mode in circuits and not isinstance(p.carrier, str))
+    acting = [(pulse.mode, carrier_of(network, pulse)) for pulse in drives]
+    for one, other in (pair for c in network.couplings for pair in (c.modes, c.modes[::-1]) if pair[0] in circuits):
+        acting.append((one, modes[other].frequency))
+    return sorted({name for name, f in acting if np.any(np.abs(f) > _FIVE_LEVELS * modes[name].frequency)})
 
 
 def _flux_jumps(network: Any, signals: Sequence[Signal]) -> bool:

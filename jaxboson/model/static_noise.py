@@ -7,11 +7,14 @@ from jaxboson.model.equation import carrier_of
 from jaxboson.model.mode import Detuned, Mode
 from jaxboson.model.network import Network
 from jaxboson.model.pulse import NOISE
+from jaxboson.model.system import Model
 from jaxboson.trees import Number, changed, recast
 
 
-def with_shots_in_modes(network: Network) -> Network:
+def with_shots_in_modes(network: Model) -> Model:
     """Without the pulses that are shots of noise. Carriers stay where they were."""
+    if not isinstance(network, Network):
+        return network
     shots = [pulse for pulse in network.pulses if pulse.shape == NOISE]
     if not shots:
         return network

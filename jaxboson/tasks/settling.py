@@ -55,7 +55,7 @@ def has_one_carrier(model: Model) -> Array:
 
 def setting(model: Model) -> tuple[Model, Number]:
     """The model as it is solved, and the frequency of its frame."""
-    model = model if isinstance(model, System) else with_shots_in_modes(model)
+    model = with_shots_in_modes(model)
     if isinstance(model, System) or not model.pulses:
         return model, 0.0
     pulses = tuple(changed(pulse, start=0.0, duration=_FOREVER, after=None, settling=()) for pulse in model.pulses)
@@ -92,7 +92,7 @@ def left_out(model: Model, basis: Basis, populations: Float[np.ndarray, "P D"]) 
 
     Each mixes in the weight (v/δ)², and shifts a line by v²/δ, which counts against the narrowest line's width.
     """
-    model = model if isinstance(model, System) else with_shots_in_modes(with_dressed_carriers(model))
+    model = with_shots_in_modes(with_dressed_carriers(model))
     if not (isinstance(model, Network) and model.pulses and any(has_own_ladder(mode) for mode in model.modes)):
         return 0.0
     terms = model_terms(model, basis.levels_by_mode, 0.0)

@@ -68,6 +68,12 @@ def test_a_two_qubit_gate_reports_its_conditional_phase_and_swap_angle():
         assert (result.conditional_phase, result.to_dict()["swap_angle"]) == pytest.approx(wanted, abs=1e-6)
 
 
+def test_a_carrier_that_may_span_five_levels_of_a_circuit_gets_a_warning():
+    pulse = jb.Pulse("q", "cosine", 1, 0.01, carrier=23.0, counter_rotating=True)
+    with pytest.warns(jb.ToleranceWarning, match="span five"):
+        jb.Experiment(jb.Network([TUNABLE], pulses=[pulse]), jb.Expect("n(q)")).run()
+
+
 def test_static_noise_gives_a_gaussian_fringe_while_the_carrier_stays():
     half = jb.Pulse("q", "square", 1, 0.25)
     network = jb.Network([QUBIT], pulses=jb.sequence(half, 998, half), noise=[jb.Noise("q", name="n", static=3e-4)])

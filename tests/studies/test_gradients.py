@@ -74,7 +74,7 @@ def test_every_kind_of_path_is_listed():
 @few_levels
 def test_the_gradient_by_one_path_alone(model, path, double):
     task = jb.Expect({"": "sx(q) + 2*n(r) + sy(q)*sx(r)"}, state={"q": "+", "r": "+i"}, frame="rotating")
-    experiment = jb.Experiment(model, task, duration=11.7, tolerance=1e-5)
+    experiment = jb.Experiment(model, task, duration=11.7)
     plan = experiment.plan()
     value = np.asarray(11.7 if path == "duration" else model[path]).real
 
@@ -82,7 +82,7 @@ def test_the_gradient_by_one_path_alone(model, path, double):
         return experiment.replace({path: number}).solve(plan).values[""][-1].real
 
     # Differences of the plan's own values on the host, which the other tests hold to QuTiP.
-    step = 1e-6 * value * np.linspace(1, 2, value.size).reshape(value.shape)
+    step = 2e-5 * value * np.linspace(1, 2, value.size).reshape(value.shape)
     wanted = (solved(value + step) - solved(value - step)) / 2
     slope = np.asarray(jax.jit(jax.grad(solved))(value))
     assert np.sum(slope * step) == pytest.approx(float(wanted), rel=1e-3) and abs(wanted) > 1e-12

@@ -28,7 +28,8 @@ def overflows(search: Search, seeds: Weighted, tolerance: float) -> bool:
     if not first.weight.any():
         return False
     mean = 2 * first.weight.sum()  # after a sudden start, a population swings about twice its predicted share
-    hops = np.count_nonzero(scipy.special.pdtrc(np.arange(len(first.code)), mean) > _BEYOND_TOLERANCE * tolerance)
+    chances_of_more = scipy.special.pdtrc(np.arange(len(first.code)), mean)
+    hops = int(np.count_nonzero(chances_of_more > _BEYOND_TOLERANCE * tolerance))
     least = np.average(first.weight, weights=first.weight) ** hops / _ALIKE
 
     # A leak is the square of a hop's rate times the duration, so this is how many hops there is time for.

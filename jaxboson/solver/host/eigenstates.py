@@ -73,7 +73,7 @@ def eigenstate(
             break
         order = np.argsort(-abs(added))
         from_each_on = np.cumsum(abs(added)[order][::-1])[::-1]
-        count = min(np.count_nonzero(from_each_on > accuracy / 2), _GROWTH * size + 100, most - size)
+        count = min(int(np.count_nonzero(from_each_on > accuracy / 2)), _GROWTH * size + 100, most - size)
         states = np.concatenate([states, outside[order[:count]]])
         vector = np.append(vector, np.zeros(count))
 
