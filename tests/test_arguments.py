@@ -267,7 +267,7 @@ def test_every_argument_of_every_public_class_is_changed():
 
 def each_argument():
     for number, case in enumerate(CASES):
-        is_quick = case.kind in (jb.Mode, jb.Expect, jb.System)
+        is_quick = case.kind in (jb.Expect, jb.System)
         for name in case.changes:
             yield pytest.param(
                 number, name, id=f"{case.kind.__name__}.{name}", marks=() if is_quick else pytest.mark.slow

@@ -9,8 +9,9 @@ import scipy.sparse
 
 from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, collect
-from jaxboson.errors import InputError, brief
+from jaxboson.errors import InputError, brief, warn
 from jaxboson.model import checks
+from jaxboson.model.delivery import through_lines
 from jaxboson.model.equation import functions_of, model_signals, model_terms, own_ladders, pulse_ends
 from jaxboson.model.ladder import on_ladder
 from jaxboson.model.network import Network
@@ -30,7 +31,8 @@ def to_qutip(source: Any, levels: Any = None, *, duration: float | None = None) 
     """A model as `(H, c_ops)` for `qutip.mesolve`, or an operator as a `Qobj`.
 
     H is in radians per ns and in the laboratory frame, so times are in ns. Give `mesolve` a `max_step`
-    below the shortest pulse, or it may step over one.
+    below the shortest pulse, or it may step over one. Pulses go through their lines. Flux pulses are
+    refused, and slow noise is left out with a warning.
 
     Args:
         source: A `Network`, a `System`, an `EvolvedOperator`, a `Polynomial` or its text, or a `Result`. A `Density`
@@ -70,6 +72,11 @@ def to_qutip(source: Any, levels: Any = None, *, duration: float | None = None) 
         raise InputError("to_qutip needs the duration of a System with time-dependent terms")
     model = with_dressed_carriers(on_host(source))
     pulse_ends(model)  # refuses a tone with no duration
+    model = through_lines(model)
+    for pulse in (pulse for pulse in getattr(model, "pulses", ()) if pulse.kind == "flux"):
+        raise InputError(f"{pulse.label}: to_qutip cannot follow a circuit's levels under flux; use a detuning pulse")
+    if getattr(model, "noise", ()):
+        warn(["QuTiP's master equation has no slow noise, so to_qutip leaves it out; average over detunings there"])
     terms = model_terms(model, wanted, 0.0)
 
     def operators(monomials: Any, coefficients: np.ndarray) -> list[Any]:

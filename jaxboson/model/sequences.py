@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jaxboson.errors import InputError, brief, unknown
+from jaxboson.errors import InputError, brief, unknown, warn
 from jaxboson.model import checks
 from jaxboson.model.pulse import Pulse
 from jaxboson.numerics import namespace
@@ -41,6 +41,8 @@ def sequence(*steps: Any, name: str = "step") -> list[Pulse]:
         if not isinstance(step, Pulse):
             waits.append(checks.time(step, "a sequence's wait", least=0))
             continue
+        if outside := [other for other in step.after or () if other not in seen]:
+            warn([f"{step.label}: a sequence sets after itself, and leaves {outside[0]!r} out; put that pulse in it"])
         called = step.name or f"{name}{len(pulses) + 1}"
         seen[called] += 1
         called = called + f"-{seen[called]}" * (seen[called] > 1)

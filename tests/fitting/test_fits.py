@@ -201,7 +201,7 @@ def test_a_file_that_cannot_be_read_one_way_is_refused_with_its_place(text, mess
         read(text, tmp_path)
 
 
-def test_a_delay_that_is_swept_from_zero_is_a_wait_between_pulses_on_two_modes():
+def test_a_delay_that_is_swept_from_zero_is_a_wait_between_pulses_on_two_modes(double):
     pulses = [
         jb.Pulse("a", "cosine", 20, 0.02, name="first"),
         jb.Pulse("b", "cosine", 20, 0.02, name="middle", after="first"),

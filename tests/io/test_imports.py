@@ -32,11 +32,12 @@ def coupled(counter_rotating=False):
 
 def in_qutip(counter_rotating):
     f, r, number = LOWER & qutip.qeye(2), qutip.qeye(4) & qutip.destroy(2), qutip.num(4) & qutip.qeye(2)
-    half = f.dag() * r + counter_rotating * f * r
+    rest = counter_rotating * (f + (qutip.qdiags(CHARGE.diagonal() / 0.2, 0) & qutip.qeye(2)))
+    half = (f.dag() + rest) * r
     idle = TAU * ((qutip.qdiags(ENERGIES - 0.3, 0) & qutip.qeye(2)) + 1.4 * r.dag() * r + 0.02 * (half + half.dag()))
     drive = qutip.QobjEvo(
         [
-            f.dag() + counter_rotating * f,
+            f.dag() + rest,
             lambda t: np.pi * 0.1 * np.sin(np.pi * t / 6) ** 2 * np.exp(0.3j - 0.6j * TAU * t),
         ]
     )
@@ -135,9 +136,8 @@ def test_a_bad_ladder_is_refused_by_its_key(changes, cause):
 def test_a_qubit_from_scqubits_has_its_spectrum_and_turns_about_x(qubit):
     mode = jb.from_scqubits(qubit, "q", 4, t1=1e6)
     np.testing.assert_allclose(mode.energies, qubit.eigenvals(4) - qubit.eigenvals(1), atol=1e-10)
-    np.testing.assert_allclose(
-        np.abs(mode.charge), abs(qubit.matrixelement_table("n_operator", evals_count=4)), atol=1e-9
-    )
+    charge = qubit.matrixelement_table("n_operator", evals_count=4) - getattr(qubit, "ng", 0) * np.eye(4)
+    np.testing.assert_allclose(np.abs(mode.charge), abs(charge), atol=1e-9)
     network = jb.Network([mode], [], [jb.Pulse("q", "cosine", 100, 0.005)])
     assert jb.Experiment(network, jb.Gate("q", "SX")).run().fidelity > 0.999
 

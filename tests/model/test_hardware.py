@@ -74,6 +74,20 @@ def test_a_carrier_that_may_span_five_levels_of_a_circuit_gets_a_warning():
         jb.Experiment(jb.Network([TUNABLE], pulses=[pulse]), jb.Expect("n(q)")).run()
 
 
+def test_to_qutip_sends_pulses_through_their_lines_and_says_what_it_cannot_take():
+    modes = [jb.Mode(name, 0.2, levels=2) for name in "ab"]
+    line = jb.Line("a", settling=[(-1, 5.0)], crosstalk={"b": 0.5})
+    network = jb.Network(modes, pulses=[jb.Pulse("a", "square", 10, 0.04)], lines=[line])
+    numbers = [jb.to_qutip(f"n({name})", network) for name in "ab"]
+    found = qutip.sesolve(jb.to_qutip(network)[0], qutip.basis([2, 2]), [0, 12], e_ops=numbers).expect
+    area = 10 + 5 * math.expm1(-2) * math.exp(-2 / 5)
+    np.testing.assert_allclose(np.array(found)[:, -1], np.sin(np.pi * 0.04 * area * np.array([1, 0.5])) ** 2, atol=1e-4)
+    with pytest.warns(jb.ToleranceWarning, match="slow noise"):
+        jb.to_qutip(dataclasses.replace(network, noise=[jb.Noise("a", static=1e-4)]))
+    with pytest.raises(jb.InputError, match="under flux"):
+        jb.to_qutip(jb.Network([TUNABLE], pulses=[jb.Pulse("q", "cosine", 5, 0.1, kind="flux")]), {"q": 3})
+
+
 def test_static_noise_gives_a_gaussian_fringe_while_the_carrier_stays():
     half = jb.Pulse("q", "square", 1, 0.25)
     network = jb.Network([QUBIT], pulses=jb.sequence(half, 998, half), noise=[jb.Noise("q", name="n", static=3e-4)])
@@ -244,7 +258,9 @@ def flux_pulse(amplitude):
             "under its flux pulses, too small",
         ),
         (
-            lambda: jb.Experiment(jb.Network([QUBIT], noise=[jb.Noise("q", static=1e-4)]), jb.Steady("n(q)")),
+            lambda: jb.Experiment(
+                jb.Network([QUBIT], noise=[jb.Noise("q", static=1e-4)]), jb.Expect("n(q)", state="steady")
+            ),
             "noise cannot be averaged",
         ),
         (

@@ -225,3 +225,8 @@ def test_a_numpy_function_runs_and_under_a_transformation_is_told_what_to_change
     assert slope(0.1, "x.amplitude") == pytest.approx(2 * np.pi * np.sin(0.4 * np.pi), rel=1e-3)  # its times are known
     with pytest.raises(jb.InputError, match=r"jax\.numpy in place of numpy"):
         slope(5.0, "x.duration")
+
+
+def test_a_sequence_says_that_it_leaves_out_an_after_from_outside():
+    with pytest.warns(jb.ToleranceWarning, match="leaves 'other' out"):
+        jb.sequence(jb.Pulse("q", "cosine", 20, 0.05, after="other"))

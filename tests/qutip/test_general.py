@@ -53,6 +53,7 @@ def test_a_hamiltonian_that_is_not_hermitian_is_warned_of_once_and_a_faded_state
     assert ["not Hermitian" in str(warning.message) for warning in caught] == [True]
 
 
+@pytest.mark.slow
 def test_a_hamiltonian_that_is_not_hermitian_only_briefly():
     found = ours.sesolve([SM, lambda t: 0.1 * (100 <= t < 120)], UP, [0, 1e5], options={"normalize_output": False})
     assert (found.final_state - UP + 2j * DOWN).norm() < 1e-6

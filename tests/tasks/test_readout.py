@@ -83,6 +83,7 @@ def test_the_peak_of_the_photons_is_found_between_the_saved_times(detuning, leng
     assert error <= min(1e-3 * wanted, result.uncertainties["peak_photons"]) < wanted - result.photons.max()
 
 
+@pytest.mark.slow
 @few_levels
 def test_a_purcell_filter_leaks_to_the_detector_and_the_resonator_holds_the_photons():
     modes = [jb.Mode("q", 5.0, levels=2), jb.Mode("r", 5.5, levels=4), jb.Mode("f", 5.5, levels=3, t1=4.0)]
