@@ -202,7 +202,8 @@ def noise(rng):
     """Free decay, an echo or a train of them, under weak to strong noise, against the closed form."""
     duration, flips, size = 10 ** rng.uniform(2, 3.7), int(rng.choice([0, 1, 4])), 10 ** rng.uniform(-2.5, -0.8)
     sizes = [{"static": 3 * size}, {"pink": size}, {"static": size, "pink": size}][rng.integers(3)]
-    process = jb.Noise("q", band=(1e-9, 10 ** rng.uniform(-3, -1)), **{key: v / duration for key, v in sizes.items()})
+    band = (1e-9, 10 ** rng.uniform(-3, -1))
+    process = jb.Noise("q", band=band if "pink" in sizes else None, **{key: v / duration for key, v in sizes.items()})
     switches, width = duration * (np.arange(flips) + 0.5) / max(flips, 1), 1e-5 * duration
     with silenced():  # the pulses are as short as the closed form takes them to be
         pulses = [jb.Pulse("q", "square", width, 0.5 / width, start=t - width / 2) for t in switches]
