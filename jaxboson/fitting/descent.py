@@ -15,6 +15,8 @@ _SETTLED = 0.01
 """A step that lowers χ² by less than this began within a tenth of a standard error of the minimum."""
 _STALLED = 1.0
 """The steps have stalled if they end where one more should still lower χ² by so much."""
+_LONGEST_STEP = 3.0
+"""By its slope, a step may change the model by so many times its size. A longer one could land on an alias."""
 _MOST_DETOURS = 4
 """So many new plans may be made for trial points at which the old one gives NaN."""
 
@@ -83,6 +85,15 @@ class Descent:
         step = lsq_linear(damped, np.append(-differences, 0 * x), bounds, "bvls")
         return float(differences @ differences - 2 * step.cost)
 
+    def _reach(self, tables: list[np.ndarray]) -> np.ndarray:
+        """How far each parameter may move in one step."""
+        reach = np.full(len(self.values), np.inf)
+        for curve, table in zip(self.residuals.curves, tables, strict=True):
+            size, *slopes = abs(table).max(0).clip(1e-100)
+            own = self.residuals.places[curve.job]
+            reach[own] = np.minimum(reach[own], _LONGEST_STEP * size / np.array(slopes))
+        return np.maximum(reach, self.residuals.scales)
+
     def _limits(self) -> np.ndarray:
         unbounded = np.tile([-np.inf, np.inf], (self.residuals.size - len(self.values), 1))
         return np.concatenate([self.residuals.limits, unbounded])
@@ -104,13 +115,16 @@ class Descent:
         # A step of 1, which is the first trust region, changes the residuals by about their own size.
         sizes, slopes = (np.linalg.norm(part, axis=0) for part in residuals.assemble(origin, first))
         unit = max(sizes, residuals.count**0.5) / (slopes + 1e-100)
-        unit[:count] = np.minimum(unit[:count], 100 * residuals.scales)
+        reach = self._reach(first)
+        unit[:count] = np.minimum(unit[:count], np.minimum(reach, 100 * residuals.scales))
 
         def at(u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
             x = (origin + unit * u).clip(*limits.T)
             return x, tables(x[:count].tobytes())
 
         def trial(u: np.ndarray) -> np.ndarray:
+            if (abs(origin[:count] + unit[:count] * u[:count] - self.values) > 1.001 * reach).any():
+                return np.full(residuals.count, np.nan)
             x, found = at(u)
             if _finite(found):
                 return residuals.assemble(x, found)[0]
@@ -126,6 +140,7 @@ class Descent:
             differences, jacobian = residuals.assemble(x, found)
             self.values[:] = residuals.possible(x[:count])
             self._numbers = x[count:]
+            reach[:] = self._reach(found)
             if u.any() or not self.history:
                 self.history.append(float(differences @ differences))
                 self.note(self.history[-1])

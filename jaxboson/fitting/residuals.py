@@ -144,10 +144,17 @@ class Residuals:
         return [abs(instrument.gain_and_offset(x[slot])[0]) for instrument, slot in self.measured_by]
 
     def scatters(self, residuals: np.ndarray) -> list[float]:
-        """Each curve's noise over its present sigma, which is 1 where that was given."""
+        """Each curve's noise over its present sigma, which is 1 where that was given.
+
+        The two parts of a complex observable come from one instrument, and so have one noise.
+        """
         freedom = (self.count - self.size) / self.count
-        parts = zip(self.curves, self.by_curve(residuals), strict=True)
-        return [1.0 if c.sigma is not None else max(float(np.mean(p**2) / freedom) ** 0.5, 1e-15) for c, p in parts]
+        by_instrument = defaultdict(list)
+        for curve, part, sigma in zip(self.curves, self.by_curve(residuals), self.sigmas, strict=True):
+            by_instrument[curve.job, curve.observable].append(part * sigma)
+        noises = {key: float(np.mean(np.concatenate(own) ** 2) / freedom) ** 0.5 for key, own in by_instrument.items()}
+        own = zip(self.curves, self.sigmas, strict=True)
+        return [max(noises[c.job, c.observable] / sigma, 1e-15) if c.sigma is None else 1.0 for c, sigma in own]
 
     def take_scatter(self, residuals: np.ndarray) -> None:
         self.sigmas = [sigma * factor for sigma, factor in zip(self.sigmas, self.scatters(residuals), strict=True)]

@@ -226,7 +226,12 @@ def test_complex_data_of_a_steady_resonator_gives_its_frequency_and_lifetime():
 
 
 @pytest.mark.parametrize(
-    ("family", "seed"), [("lifetime", 0), *(pytest.param(f, k, marks=slow) for f in fits.FAMILIES for k in (1, 2))]
+    ("family", "seed"),
+    [
+        ("lifetime", 0),
+        pytest.param("ramsey", 0, marks=slow),
+        *(pytest.param(f, k, marks=slow) for f in fits.FAMILIES for k in (1, 2)),
+    ],
 )
 def test_from_a_random_start_a_fit_finds_what_scipy_does(family, seed):
     distance, warnings = fits.distance(fits.draw(family, seed))
@@ -240,7 +245,7 @@ def test_a_start_in_the_wrong_valley_is_left_or_with_no_scan_is_warned_of():
     result = fitted(data, model=far)
     assert result.parameters["q.frequency"] == pytest.approx(0.002, abs=1e-5) and not result.warnings
     with pytest.warns(jb.ToleranceWarning, match="explains less than half"):
-        fitted(data, model=far, starts=1)
+        fitted(data, "q.frequency", model=far, starts=1)
 
 
 def test_residuals_with_a_pattern_are_warned_of_with_no_sigma():
