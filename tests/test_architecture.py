@@ -4,7 +4,7 @@ import jaxboson as jb
 from tests.folders import ROOT
 
 LAYERS = """errors work compiler store programs
-trees numerics progress files algebra model solver results tasks planning clusters studies
+trees numerics callbacks progress files algebra model solver results tasks planning clusters studies
 fitting io polynomial_evolution experiment qutip _api cli __init__ __main__"""
 RELEASED = """Coherent Correlate Coupling EntropyProduction EvolvedOperator Expect Experiment Gate GeneratingFunction
 InputError Mode Network Operator Optimize Plan Polynomial Pulse Result Sweep System Thermal ToleranceWarning a adag

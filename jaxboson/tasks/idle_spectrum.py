@@ -10,6 +10,7 @@ from jaxtyping import Complex, Float
 
 from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Monomial
+from jaxboson.callbacks import call_on_host
 from jaxboson.errors import warn
 from jaxboson.model import checks
 from jaxboson.model.equation import common_frame, ladder_tops, model_terms
@@ -246,9 +247,9 @@ def _from_the_host(idle: _Idle, coefficients: Array) -> tuple[Array, Array]:
     def solve(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = _sums(idle, rows)
         energies = np.where(found.errors > _ROUGHEST_TRACED, np.nan, found.energies)
-        return energies.astype(real), found.slopes.astype(coefficients.dtype)
+        return energies, found.slopes
 
     points, terms = coefficients.shape
     energies = jax.ShapeDtypeStruct((points, len(idle.signs)), real)
     slopes = jax.ShapeDtypeStruct((points, len(idle.signs), terms), coefficients.dtype)
-    return jax.pure_callback(solve, (energies, slopes), coefficients, vmap_method="sequential")
+    return call_on_host(solve, (energies, slopes), coefficients)
