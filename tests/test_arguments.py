@@ -95,6 +95,12 @@ CASES = [
         as_mode,
     ),
     Case(
+        jb.Mode,
+        {"name": "a", "ej": 4.0, "ec": 0.5, "levels": 3},
+        {"ng": scaled(0.1), "el": scaled(1.0)},
+        as_mode,
+    ),
+    Case(
         jb.Coupling,
         {"modes": ("a", "b"), "strength": 0.01, "name": "link"},
         {"modes": ("a", "c"), "strength": scaled(0.01), "name": "other", "counter_rotating": True},

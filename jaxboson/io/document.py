@@ -38,6 +38,8 @@ class Mode(Table):
     ec: Frequency | None = None
     asymmetry: Real | None = None
     flux: Flux | None = None
+    ng: Real | None = None
+    el: Frequency | None = None
 
 
 class Coupling(Table):

@@ -22,7 +22,7 @@ def from_scqubits(qubit: Any, name: str, levels: int, *, circuit: bool = False, 
         qubit: The scqubits object. It is read in whichever units scqubits is set to.
         name: The mode's name.
         levels: How many of its levels make the model.
-        circuit: Gives a transmon as a circuit, by its `ej`, `ec`, `asymmetry` and `flux`, so that flux can tune it.
+        circuit: Gives a transmon or a fluxonium as a circuit, by its own numbers, so that flux can tune it.
         **bath: `t1`, `t2` and `temperature`, as in `Mode`.
 
     Examples:
@@ -61,10 +61,17 @@ def _oscillator(oscillator: Any, name: str, levels: int, bath: dict[str, Any]) -
 def _circuit(qubit: Any, name: str, levels: int, bath: dict[str, Any]) -> Mode:
     import scqubits
 
-    if not isinstance(qubit, scqubits.Transmon):
-        raise InputError(f"circuit is for a Transmon or a TunableTransmon, not {brief(type(qubit))}; leave it out")
-    if qubit.ng % 1:
-        raise InputError(f"a circuit has no offset charge, and ng is {qubit.ng:g}; set it to 0, or leave circuit out")
-    ej, ec = (scqubits.to_standard_units(e) / 1e9 for e in (getattr(qubit, "EJmax", qubit.EJ), qubit.EC))
-    squid: dict[str, Any] = {"asymmetry": getattr(qubit, "d", 1.0), "flux": getattr(qubit, "flux", 0.0)}
-    return Mode(name, ej=ej, ec=ec, levels=levels, **squid, **bath)
+    def in_ghz(energy: float) -> float:
+        return scqubits.to_standard_units(energy) / 1e9
+
+    own: dict[str, Any]
+    if isinstance(qubit, scqubits.Fluxonium):
+        own = {"ej": in_ghz(qubit.EJ), "el": in_ghz(qubit.EL)}
+    elif isinstance(qubit, scqubits.Transmon):
+        own = {"ej": in_ghz(getattr(qubit, "EJmax", qubit.EJ)), "asymmetry": getattr(qubit, "d", 1.0)}
+        own |= {"ng": qubit.ng} if qubit.ng % 1 else {}
+    else:
+        raise InputError(
+            f"circuit is for a Transmon, a TunableTransmon or a Fluxonium, not {brief(type(qubit))}; leave it out"
+        )
+    return Mode(name, ec=in_ghz(qubit.EC), flux=getattr(qubit, "flux", 0.0), levels=levels, **own | bath)

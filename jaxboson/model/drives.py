@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Factor
-from jaxboson.model import flux, ladder
+from jaxboson.model import circuit, flux, ladder
 from jaxboson.model.mode import Tuned, lowering
 from jaxboson.model.network import Coupling, Network, RotatingWave
 from jaxboson.model.pulse import NOISE, Pulse, as_signal, likeness
@@ -83,8 +83,10 @@ class Operators:
         return adjoint(self.charge(name, rank)) | self.charge(name, rank) | self.diagonal(name)
 
     def diagonal(self, name: str) -> Sum:
-        charge = self.modes[name].charge
-        return ladder.diagonal(name, charge) if charge else {}
+        mode = self.modes[name]
+        if mode.ej is not None:
+            return circuit.charge_operator(mode, self.levels(name), diagonal=True)
+        return ladder.diagonal(name, mode.charge) if mode.charge else {}
 
     def half(self, coupling: Coupling, ranks: Ranks = ()) -> Sum:
         """The coupling's operator is this and its adjoint."""
@@ -98,7 +100,7 @@ class Operators:
         modes = [self.modes[name] for name in sorted(coupling.modes)]
         spare = max((self.modes[name].swing.charges for name, _ in ranks), default=1) - sum(dict(ranks).values())
         long = [
-            {m: mode.ej is not None and abs(mono.gain(m)) > 1 for m in side}
+            {m: circuit.is_tabulated(mode) and abs(mono.gain(m)) > 1 for m in side}
             for mode, side in zip(modes, (left, other), strict=True)
         ]
         return {
@@ -124,7 +126,9 @@ class Operators:
         if kind in ("energy", "motion"):
             operator = flux.energy_operator if kind == "energy" else flux.motion_operator
             return operator(self.modes[name], rank, self.levels(name))
-        return {}  # a flux acts through the drives that follow it
+        if self.modes[name].el is not None:
+            return circuit.flux_operator(self.modes[name], self.levels(name))
+        return {}  # a transmon's flux acts through the drives that follow it
 
 
 def network_signals(

@@ -145,7 +145,7 @@ def doubts(model: Model, levels: Mapping[str, int], signals: Sequence[Signal]) -
     for name in _reach_past_the_charge(model) if isinstance(model, Network) else ():
         found.append(
             f"a carrier or a neighbour of {name} is fast enough to span five of its levels, and a circuit's charge "
-            "leaves such elements out; give its energies and charge instead"
+            "leaves such elements out; give its ng, which may be 0, to keep them all"
         )
     if any(signal.envelope.outline and signal.envelope.outline.jumps >= MAX_JUMPS for signal in signals):
         found.append(f"a function of time has {MAX_JUMPS:,} jumps or more, too many to follow; give samples")
@@ -162,7 +162,7 @@ def doubts(model: Model, levels: Mapping[str, int], signals: Sequence[Signal]) -
 def _reach_past_the_charge(network: Network) -> list[str]:
     """The circuits whose charge elements from 0 to 5 might be resonant. Off resonance they do next to nothing."""
     modes = {mode.name: mode for mode in network.modes}
-    circuits = {mode.name for mode in network.modes if mode.ej is not None and (mode.levels or 6) > 5}
+    circuits = {mode.name for mode in network.modes if circuit.is_tabulated(mode) and (mode.levels or 6) > 5}
     drives = (p for p in network.pulses if p.kind == "drive" and p.mode in circuits and not isinstance(p.carrier, str))
     acting = [(pulse.mode, carrier_of(network, pulse)) for pulse in drives]
     for one, other in (pair for c in network.couplings for pair in (c.modes, c.modes[::-1]) if pair[0] in circuits):
@@ -178,8 +178,8 @@ def _flux_jumps(network: Any, signals: Sequence[Signal]) -> bool:
         )
         return bool(envelope.outline and (envelope.outline.jumps or abs(values).max() > 1e-2 * envelope.peak.max()))
 
-    kinds = [drive.kind for drive in drives_of(network)]
-    return any(jumps(signal.envelope) for signal in signals if kinds[signal.drive] == "flux")
+    followed = [drive.kind == "flux" and network[drive.target].el is None for drive in drives_of(network)]
+    return any(jumps(signal.envelope) for signal in signals if followed[signal.drive])
 
 
 def linear_defaults(model: Model) -> tuple[str, ...]:

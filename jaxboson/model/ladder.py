@@ -65,6 +65,7 @@ def above_ground(energies: Number) -> Array:
 
 def on_ladder(operator: Polynomial, ladders: tuple[tuple[Any, ...], ...]) -> Polynomial:
     """`respelt` for these arguments of `lowering`. The operator keeps the answer, since equal ones differ here."""
+    operator = vars(operator).get("written", operator)  # a circuit's ladder may have grown since
     known = vars(operator).setdefault("on_ladders", {})
     if ladders not in known:
         own = {given[0]: Polynomial(lowering(*given)) for given in ladders if np.isfinite(given[1][0][1])}

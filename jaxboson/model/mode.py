@@ -47,6 +47,9 @@ class Mode:
         ec: The circuit's charging energy, in GHz.
         asymmetry: d = (EJ₁ − EJ₂)/(EJ₁ + EJ₂), for the two junctions of the circuit's SQUID. Zero by default.
         flux: The flux Φ at which the circuit idles, in flux quanta. Zero by default. Flux pulses add to it.
+        ng: The transmon's offset charge in Cooper pairs, which turns n into n − ng. Zero by default.
+        el: An inductive energy in GHz, which makes the circuit a fluxonium:
+            H/h = 4·ec·n² − ej·cos φ + el·(φ + 2πΦ)²/2.
 
     Examples:
         >>> transmon = jb.Mode("q", frequency=5.0, anharmonicity=-0.3, t1=80e3, t2=60e3)
@@ -70,6 +73,8 @@ class Mode:
     ec: Number = None
     asymmetry: Number = None
     flux: Number = None
+    ng: Number = None
+    el: Number = None
 
     def __post_init__(self) -> None:
         at = checks.name(self.name, "a mode's name")
@@ -77,7 +82,7 @@ class Mode:
         if any(getattr(self, key) is not None for key in circuit.KEYS):
             others = (vars(self)[key] for key in ("frequency", "anharmonicity", "energies", "charge"))
             if not all(value is None or isinstance(value, _Derived) for value in others):
-                raise InputError(f"{at}: ej, ec, asymmetry and flux replace frequency and anharmonicity; give one set")
+                raise InputError(f"{at}: a circuit's ej and ec replace frequency and anharmonicity; give one set")
             assign(self, frequency=None, anharmonicity=None, **circuit.checked(self, at))
         elif self.energies is not None or self.charge is not None:
             if (given is not None and not isinstance(given, _Derived)) or self.anharmonicity is not None:
@@ -104,6 +109,8 @@ class Mode:
         if has_own_ladder(self) and self.dissipator == "linear":
             raise InputError(f"{at}.dissipator is always resolved for a circuit, or with energies; remove it")
         if not is_traced(self):
+            if circuit.is_tabulated(self) and circuit.leaves_its_well(self):
+                assign(self, ng=0.0)
             self._check_physics()
             self._check_units()
 
@@ -118,7 +125,7 @@ class Mode:
 
     def _check_physics(self) -> None:
         if self.ej is not None:
-            circuit.require_room(self, circuit.depth(self), "at its idle flux")
+            circuit.check_levels(self)
         if self.t1 is not None and self.t2 is not None and np.any(self.t2 > 2 * self.t1 * (1 + 1e-12)):
             raise InputError(f"{self.name}.t2 is above 2·t1, which no bath can give; lower t2 or raise t1")
         if self.temperature is not None and np.any((self.temperature > 0) & (self.frequency == 0)):
@@ -143,6 +150,8 @@ class Mode:
             asymmetry: That of the circuit's SQUID.
             flux: The idle flux at which the two figures were measured, in flux quanta.
         """
+        if self.el is not None:
+            raise InputError(f"as_circuit makes a transmon, and {self.name} is a fluxonium")
         if self.anharmonicity is None or is_traced(self) or np.ndim(self.frequency) or np.ndim(self.anharmonicity):
             raise InputError(f"as_circuit needs one measured frequency and anharmonicity of {self.name}")
         ej, ec = circuit.from_spectrum(self.frequency, self.anharmonicity)
@@ -172,7 +181,14 @@ class Tuned(Mode):
 
 
 @pytree
-class Detuned(Mode):
+class Extended(Mode):
+    """A circuit as it is solved, where it reaches more levels than are diagonalised at first."""
+
+    top: int | None = static(default=None)
+
+
+@pytree
+class Detuned(Extended):
     """A mode under one shot of static noise, which adds detuning·n to H/2π."""
 
     detuning: Number = 0.0
@@ -210,17 +226,18 @@ def energies(mode: Mode) -> Array:
 def lowering(mode: Mode, levels: int | None) -> Sum:
     """The mode's `a`. Only a circuit's depends on the levels."""
     if mode.ej is not None:
-        charge = circuit.idle(mode).charge
-        return circuit.lowering(mode.name, charge / charge[:, :1], levels)
+        return circuit.charge_operator(mode, levels)
     if mode.charge:
         return ladder.lowering(mode.name, mode.charge, len(mode.charge))
     return {(Factor(mode.name, 0, 1),): 1.0}
 
 
 def ladder_top(mode: Mode) -> int:
-    """The most levels for which every transition has a positive frequency, or that a circuit's well holds."""
+    """The most levels for which every transition has a positive frequency, or that a circuit has so far."""
     if mode.charge:
         return len(mode.charge)
+    if circuit.is_diagonalised(mode):
+        return circuit.top(mode)
     if mode.ej is not None:
         lowest = mode.swing.low if isinstance(mode, Tuned) else circuit.depth(mode).min()
         return max(mathieu.in_the_well(lowest), mode.levels or 2) if namespace(lowest) is np else mathieu.LEVELS
@@ -228,6 +245,15 @@ def ladder_top(mode: Mode) -> int:
         return MAX_LEVEL
     rungs = np.where(mode.anharmonicity < 0, mode.frequency / np.maximum(-mode.anharmonicity, 1e-300), MAX_LEVEL)
     return min(math.ceil(rungs.min(initial=MAX_LEVEL) - 1e-9) + 1, MAX_LEVEL)
+
+
+def circuit_swing(mode: Mode, reach: float) -> float:
+    """About how far a circuit's frequency can move when up to so much flux is added, in GHz."""
+    if mode.el is not None:
+        return float(np.max(circuit.steepest(mode)) * reach)
+    depths = circuit.depth(mode, reach * np.linspace(-1, 1, 33)[None])
+    # The frequency is nearly in proportion to the depth's square.
+    return float(1.1 * np.max(mode.frequency) * abs((depths / circuit.depth(mode)[:, None]) ** 2 - 1).max())
 
 
 def unresolved(mode: Mode, levels: int) -> list[str]:
@@ -300,7 +326,7 @@ def _bath(mode: Mode, jumps: Any, kappa: Number) -> list[Channel]:
     above = join([np.zeros((1, 1)), transitions(mode, upper.max() + 1)]).cumsum(1)
     ratio = boltzmann(take(above, upper) - take(above, lower), mode.temperature)
     for k, (jump, size) in enumerate(jumps.items()):
-        least = 1 / _MOST_QUANTA if mode.charge and lower[k] else 0
+        least = 1 / _MOST_QUANTA if lower[k] and (mode.charge or circuit.is_diagonalised(mode)) else 0
         down = kappa / namespace(ratio).maximum(1 - ratio[:, k], least)
         found += [
             Channel(label, down, {jump: abs(size)}),

@@ -5,9 +5,9 @@ from jaxboson.model.system import Model
 
 UNITS = (
     dict.fromkeys(("frequency", "anharmonicity", "strength", "amplitude", "carrier", "energies", "ej", "ec"), "GHz")
-    | dict.fromkeys(("static", "pink", "band"), "GHz")
+    | dict.fromkeys(("el", "static", "pink", "band"), "GHz")
     | dict.fromkeys(("t1", "t2", "duration", "start", "delay", "drag", "rise", "sigma", "time"), "ns")
-    | dict.fromkeys(("samples", "asymmetry", "flux", "height", "crosstalk"), "")
+    | dict.fromkeys(("samples", "asymmetry", "flux", "ng", "height", "crosstalk"), "")
     | {"temperature": "K", "phase": "rad"}
 )
 

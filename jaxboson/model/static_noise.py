@@ -29,7 +29,7 @@ def with_shots_in_modes(network: Model) -> Model:
         if ("flux", idle.name) in shifts:
             mode = changed(mode, flux=(0.0 if idle.flux is None else idle.flux) + shifts["flux", idle.name])
             # Strengths and amplitudes are those at the idle flux, and follow the charge from there.
-            gains[idle.name] = circuit.idle(mode).charge[:, 0] / circuit.idle(idle).charge[:, 0]
+            gains[idle.name] = circuit.charge_unit(mode) / circuit.charge_unit(idle)
         modes.append(mode)
 
     couplings = (changed(c, strength=c.strength * gains[c.modes[0]] * gains[c.modes[1]]) for c in network.couplings)

@@ -1,6 +1,7 @@
 """From what is sent to what is solved: pulses through their lines, and circuits with the range of their flux."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -27,7 +28,8 @@ def delivered(problem: Problem, tolerance: float, headroom: float) -> Problem:
     if not isinstance(model, Network) or not any(pulse.kind == "flux" for pulse in model.pulses):
         return problem._replace(model=model)
     duration = problem.final_time()
-    flux_pulses = tuple(pulse for pulse in model.pulses if pulse.kind == "flux")
+    played = cast(Network, problem.question.played(model))
+    flux_pulses = tuple(pulse for pulse in played.pulses if pulse.kind == "flux")
     flux_only = changed(model, modes=tuple(map(_plain, model.modes)), pulses=flux_pulses)
     sources = _sampled(flux_only, duration)
     drives = drives_of(flux_only)
@@ -36,7 +38,7 @@ def delivered(problem: Problem, tolerance: float, headroom: float) -> Problem:
     swings = []
     for mode in flux_only.modes:
         own = [k for k, drive in enumerate(drives) if drive.target == mode.name]
-        if not own:
+        if not own or mode.el is not None:
             continue
         depths = _depths(mode, sources.total(*own))
         cause = "under its flux pulses" if Drive("flux", mode.name) in drives else "under its flux noise"

@@ -6,8 +6,8 @@ from jaxboson.errors import InputError, missed
 from jaxboson.model.equation import doubts
 from jaxboson.planning import blas
 from jaxboson.planning.basis import weights
+from jaxboson.planning.basis.circuit_levels import select_with_circuits
 from jaxboson.planning.basis.limits import Limits
-from jaxboson.planning.basis.selection import select_basis
 from jaxboson.planning.basis.weights import SHARE
 from jaxboson.planning.loop import meet_tolerance
 from jaxboson.planning.loss.residual import Residual, Steps
@@ -22,7 +22,7 @@ def settle_quiet(request: Request) -> Report:
     with np.errstate(all="ignore"), blas.one_thread():
         limits = Limits(request.problem, tolerance, request.settings.max_excitations)
         _check_residual(request, limits)
-        selection = select_basis(request, limits)
+        selection, limits = select_with_circuits(request, limits)
         residual = Residual(selection.pilot, tolerance - min(selection.own, SHARE * tolerance))
         steps = Steps(residual)
         meet_tolerance(residual, steps)
@@ -55,7 +55,7 @@ def _doubts(report: Report) -> list[str]:
         *question.review(lowered.probe, request.tolerance),
         *doubts(model, report.levels, lowered.timeline.distinct),
         *question.caveats(model, lowered.probe, lowered.timeline.duration, request.tolerance),
-        *question.doubts(report.outputs),
+        *question.doubts(report.outputs, request.tolerance),
     ]
 
 

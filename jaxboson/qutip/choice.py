@@ -34,7 +34,7 @@ def solved(
         raise InputError(f"{key} must list from 1 to {MAX_TIMES:,} times that all rise or all fall, not {brief(given)}")
 
     if functions := [name for name, whole in named.items() if not mesolve.is_listed(whole)]:
-        length = np.ptp(times)
+        length = float(np.ptp(times))
         # Each sample builds an operator, so they are the solver's own, and are never made denser.
         options = options._replace(spacing=min(options.spacing, length / first_count(length, math.inf) or math.inf))
         samples = times.min() + sample_times(np.full((1, 1), length), first_count(length, options.spacing))[0]

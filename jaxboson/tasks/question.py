@@ -76,6 +76,8 @@ class Question:
     """Whether it has no duration, as a steady state has none."""
     settles = False
     """Whether it needs the steady state, so that the pulses stay on for ever."""
+    periodic = False
+    """Whether the pulses stay on for ever, and are `played` for some of their periods."""
     integrates = False
     """Whether it integrates along the way, and so needs Simpson's rule and cannot leap over a wait."""
     has_objective = False
@@ -100,6 +102,10 @@ class Question:
     def end(self) -> Number:
         """The last time that the task itself names, if any."""
         return None
+
+    def played(self, model: Model) -> Model:
+        """The model with its pulses as the solver plays them."""
+        return model
 
     def setting(self, model: Model) -> tuple[Model, Number]:
         """The model as it is solved, and the frequency of the solver's frame."""
@@ -127,12 +133,16 @@ class Question:
         """Warnings that a model from QuTiP is not read as QuTiP would read it."""
         return []
 
-    def doubts(self, outputs: Outputs) -> list[str]:
+    def doubts(self, outputs: Outputs, tolerance: float) -> list[str]:
         """Warnings of what only the answer shows."""
         return []
 
     def sound(self, probe: Any, tolerance: float) -> Array:
         """Under a transformation, where nothing can be refused: whether the probe's numbers would have passed."""
+        return np.True_
+
+    def accurate(self, outputs: Outputs, tolerance: float) -> Array:
+        """Under a plan, where nothing can warn: whether any error that the task makes by itself is small enough."""
         return np.True_
 
     def fields(self, outputs: Outputs) -> dict[str, Any]:
@@ -244,7 +254,8 @@ class Problem(_ProblemFields):
 
     def ends(self) -> list[Number]:
         """The times that set the default duration."""
-        ends = [*([] if self.question.settles else pulse_ends(self.model)), self.question.end()]
+        for_ever = self.question.settles or self.question.periodic
+        ends = [*([] if for_ever else pulse_ends(self.model)), self.question.end()]
         return [end for end in ends if end is not None]
 
     def terms(self, basis: Basis) -> Terms:

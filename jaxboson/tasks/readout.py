@@ -200,7 +200,7 @@ class _Question(Question):
     def review(self, probe: Any, tolerance: float) -> list[str]:
         return dressed.ambiguity(probe.labels, "weaken their coupling")
 
-    def doubts(self, outputs: Outputs) -> list[str]:
+    def doubts(self, outputs: Outputs, tolerance: float) -> list[str]:
         limit = self.task.max_photons or math.inf
         most = outputs.peaks[:, 0].max()
         return [f"the resonator reaches {most:.4g} photons, past max_photons; weaken the pulse"] * bool(most > limit)

@@ -248,7 +248,7 @@ def flux_pulse(amplitude):
         (lambda: jb.Line("q", settling=[(-1, 0.0)]), "time must be positive"),
         (lambda: jb.Noise("q", pink=1e-5, band=(0.1, 0.1)), "band is empty"),
         (lambda: jb.Noise("q"), "has no size"),
-        (lambda: jb.Mode("q", ej=3.0, ec=0.3, levels=5), "EJ/EC is 10 at its idle flux, too small for 5 levels"),
+        (lambda: jb.Mode("q", ej=0.3, ec=0.3), "EJ/EC is 1 at its idle flux, too small for 2 levels"),
         (lambda: jb.Mode("q", 5.0, ej=20.0, ec=0.2), "replace frequency"),
         (lambda: jb.Mode("q", ej=20.0), "q.ec is missing"),
         (lambda: jb.Mode("q", ej=20.0, ec=0.2, asymmetry=30), "at most 1"),

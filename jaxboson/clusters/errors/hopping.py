@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxboson.clusters.graph import places
-from jaxboson.model import circuit
+from jaxboson.model.mode import circuit_swing
 from jaxboson.model.network import Network
 
 _LOOKS = (0.37, 0.71, 1.0)
@@ -100,12 +100,8 @@ def _swings(network: Network) -> Float[np.ndarray, " modes"]:
             carrier = pulse.carrier if isinstance(pulse.carrier, float) else 0
             swing[place[pulse.mode]] += abs(pulse.amplitude) + abs(carrier)
         if pulse.kind == "flux":
-            mode = network.modes[place[pulse.mode]]
-            fluxes = abs(pulse.amplitude * vars(pulse).get("gain", 1.0)) * np.linspace(-1, 1, 33)
-            depths = circuit.depth(mode, fluxes[None])[0]
-            idle = depths[len(depths) // 2]
-            # The frequency is nearly in proportion to the depth's square.
-            swing[place[pulse.mode]] += 1.1 * mode.frequency * abs((depths / idle) ** 2 - 1).max()
+            reach = abs(pulse.amplitude * vars(pulse).get("gain", 1.0))
+            swing[place[pulse.mode]] += circuit_swing(network.modes[place[pulse.mode]], reach)
     return swing
 
 

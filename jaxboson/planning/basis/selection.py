@@ -62,7 +62,7 @@ def select_basis(request: Request, limits: Limits) -> Selection:
 
     pilot = truncation.pilot
     given = cut_off(pilot, limits, search) if limits.cut_short else CutOff()
-    own = truncation.error() + _at_the_top(pilot, limits)
+    own = truncation.error() + error_at_the_top(pilot, limits)
     selection = Selection(pilot, pilot.trial.basis, own, given, compared=truncation.compared())
     if request.purpose.reused or limits.needs.box:
         return _with_room(selection, limits, search)
@@ -74,7 +74,7 @@ def _whole_model(request: Request, limits: Limits) -> Selection:
     _check(trial)
     pilot = run_pilot(trial, final=True)
     given = cut_off(pilot, limits, _search(trial, limits)) if limits.cut_short else CutOff()
-    return Selection(pilot, trial.basis, _at_the_top(pilot, limits), given)
+    return Selection(pilot, trial.basis, error_at_the_top(pilot, limits), given)
 
 
 def _check(trial: Trial) -> None:
@@ -94,7 +94,7 @@ def _search(trial: Trial, limits: Limits) -> Search:
     return Search(transitions, limits.model, weight=target**2, leak=target / 100)
 
 
-def _at_the_top(pilot: Pilot, limits: Limits) -> float:
+def error_at_the_top(pilot: Pilot, limits: Limits) -> float:
     """Where a ladder turns over there is no larger basis to compare, so all the amplitude at its top may be wrong."""
     basis = pilot.trial.basis
     if not limits.pumped or not limits.turned(basis).any():

@@ -36,6 +36,9 @@ def phase_scales(problem: Problem, noise: Noise, tolerance: float) -> PhaseScale
     if noise.kind == "detuning":
         return PhaseScales(phase, 0.0)
     mode = network[noise.mode]
+    if mode.el is not None:  # the lines of two wells bend most where they avoid each other
+        slope = np.max(circuit.steepest(mode))
+        return PhaseScales(phase * slope, phase * slope**2 / np.min(mode.frequency) / 2)
     pulses = (p for p in network.pulses if (p.kind, p.mode) == ("flux", noise.mode))
     reach = max((np.max(np.abs(pulse.amplitude * getattr(pulse, "gain", 1.0))) for pulse in pulses), default=0)
     fluxes = (reach + 1e-3) * np.linspace(-1, 1, 65)

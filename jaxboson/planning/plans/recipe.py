@@ -12,6 +12,7 @@ from jaxboson.errors import InputError
 from jaxboson.model.equation import linear_defaults, with_defaults
 from jaxboson.model.signals import Outline
 from jaxboson.numerics import Array, dot, frozen, namespace
+from jaxboson.planning.basis.circuit_levels import Tops, tops_of, with_tops
 from jaxboson.planning.flux_range import Swings, swings_of, with_swings
 from jaxboson.planning.noise.shots import Rule, noise_of
 from jaxboson.planning.plans.plan import Followed, Frozen, made_for_other
@@ -59,6 +60,7 @@ class Recipe(Frozen):
     linear: tuple[str, ...]
     """The modes whose dissipator is linear because their anharmonicity was 0."""
     swings: Swings
+    tops: Tops
     subdivisions: int
     backend: Backend
     tolerance: float
@@ -92,6 +94,7 @@ class Recipe(Frozen):
             overlaps=tuple(overlaps),
             linear=linear_defaults(trial.problem.model),
             swings=swings_of(trial.problem.model),
+            tops=tops_of(trial.problem.model),
             subdivisions=trial.problem.question.subdivisions,
             backend=request.backend,
             tolerance=request.tolerance,
@@ -125,9 +128,9 @@ class Recipe(Frozen):
             raise made_for_other("noise")
         model = with_swings(with_defaults(problem.model, self.linear)[0], self.swings)
         under_flux = {pulse.mode for pulse in getattr(model, "pulses", ()) if pulse.kind == "flux"}
-        if under_flux - dict(self.swings).keys():
+        if any(model[name].el is None for name in under_flux - dict(self.swings).keys()):
             raise made_for_other("pulses")
-        problem = problem._replace(model=model).subdivided(self.subdivisions)
+        problem = problem._replace(model=with_tops(model, self.tops)).subdivided(self.subdivisions)
         if self.rule:
             problem = self.rule.batch(problem)
         lowered = problem.lower(self.basis, self.outlines, self.overlaps)
@@ -157,6 +160,7 @@ class Recipe(Frozen):
 
         decided = solution.uncertainty * np.ones(1) <= self.uncertainty
         covered = covered & (decided & (frozen(solution.discarded) <= self.discarded)).all()
+        covered = covered & problem.question.accurate(solution.outputs, self.tolerance)
         if self.grid.exponential:  # a series gives NaN for a generator that has outgrown it
             values = solution.outputs.values
             covered = covered & ~namespace(values).isnan(values).any()
