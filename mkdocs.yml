@@ -32,6 +32,7 @@ nav:
       - gates.md
       - hardware.md
       - readout.md
+      - strong-drives.md
       - sweeps.md
       - fitting.md
       - chips.md

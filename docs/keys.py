@@ -51,6 +51,7 @@ IN_PYTHON |= {"mode": jb.Mode, "coupling": jb.Coupling, "pulse": jb.Pulse, "line
 _EXPRESSION = 'as [an expression](files.md#the-file) such as `"n(q0)"`.'
 IN_A_FILE = {
     "state": ("table or text", 'The [state](files.md#the-file) at time 0, such as `{ q0 = 1, q1 = "+" }`.'),
+    "states": ("list of tables", "The dressed states to follow, such as `[{}, { q = 1 }]`."),
     "observables": ("list or table", f"The operators, each {_EXPRESSION} A table gives them labels."),
     "observable": (None, f"The operator, {_EXPRESSION}"),
     "later": (None, f"The operator A, {_EXPRESSION}"),

@@ -29,6 +29,7 @@ from jaxboson.tasks.density import Density
 from jaxboson.tasks.entropy import EntropyProduction
 from jaxboson.tasks.evolved import EvolvedOperator
 from jaxboson.tasks.expect import Expect
+from jaxboson.tasks.floquet import Floquet
 from jaxboson.tasks.gate import Gate
 from jaxboson.tasks.idle_spectrum import dressed_frequencies, static_zz
 from jaxboson.tasks.layer import Layer
@@ -47,6 +48,7 @@ __all__ = [
     "Expect",
     "Experiment",
     "Fit",
+    "Floquet",
     "Gate",
     "GeneratingFunction",
     "InputError",

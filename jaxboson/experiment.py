@@ -57,8 +57,8 @@ class Experiment:
 
     Args:
         model: A `Network` or a `System`.
-        task: An `Expect`, `Density`, `Operator`, `Correlate`, `Gate`, `Layer`, `Readout`, `Steady` or
-            `EntropyProduction`.
+        task: An `Expect`, `Density`, `Operator`, `Correlate`, `Gate`, `Layer`, `Readout`, `Steady`,
+            `Floquet` or `EntropyProduction`.
         duration: The final time, in ns. By default it is the end of the last pulse, or the last listed time if that is
             later.
         tolerance: The error allowed. It is absolute for values and fidelities, and relative for an operator.
@@ -125,7 +125,7 @@ class Experiment:
             raise InputError("a sweep keeps only an operator's matrix, and not the whole of it; leave factored out")
         if getattr(self.model, "noise", ()) and (question.whole or not question.has_a_mean):
             raise InputError(
-                "noise cannot be averaged for entropy, a factored operator or a start from the steady state; "
+                "noise cannot be averaged for entropy, Floquet, a factored operator or a start from the steady state; "
                 "leave it out, or sweep the mode's frequency with a fixed carrier"
             )
         if self.sweep:

@@ -44,6 +44,11 @@ PAIR = jb.Network([A, B], [LINK], [DRIVE])
 WATCH = jb.Expect(["a(a)", "n(a)"], state={"a": "+"}, times=3)
 QUBIT = jb.Network([jb.Mode("a", 5.0, levels=2, t1=200.0)], pulses=[DRIVE])
 TONE = jb.Network([A], pulses=[jb.Pulse("a", "square", amplitude=1e-3)])
+THROUGH_A_CROSSING = jb.Network(
+    [dataclasses.replace(A, levels=2, anharmonicity=None), B],
+    [dataclasses.replace(LINK, strength=1e-3)],
+    [jb.Pulse("a", "square", amplitude=0.2, carrier=4.9)],
+)
 DECAY = {"time": np.linspace(1, 8, 8), "n(a)": np.linspace(0.02, 0.7, 8)}
 
 
@@ -197,6 +202,12 @@ CASES = [
     ),
     Case(
         jb.Steady, {"observables": {"": "n(a)"}}, {"observables": {"": "sz(a)"}}, lambda task: jb.Experiment(TONE, task)
+    ),
+    Case(
+        jb.Floquet,
+        {"states": [{"a": 1}]},
+        {"states": [{}], "ramp": 3, "observables": "n(a)", "resolution": 0.01},
+        lambda task: jb.Experiment(THROUGH_A_CROSSING, task),
     ),
     Case(jb.Experiment, {"model": TONE, "task": jb.Steady("n(a)")}, {"duration": 5.0}, lambda experiment: experiment),
     Case(

@@ -42,7 +42,16 @@ def check_answer(name, experiment, found):
         assert 1 - found["fidelity"] <= float(goal)
         return
     wanted = json.loads((CASES / f"{name}.json").read_text())
-    if "values" not in wanted:
+    if "crossings" in wanted:
+        for crossing, own in zip(wanted["crossings"], found["crossings"], strict=True):
+            assert {key: own[key] for key in crossing} == pytest.approx(crossing, rel=1e-3)
+        return
+    if "shifts" in wanted:
+        error = np.abs(np.subtract(found["shifts"], wanted["shifts"])).max()
+        error = (
+            max(error, np.abs(complex_values(found) - complex_values(wanted)).max()) if "values" in wanted else error
+        )
+    elif "values" not in wanted:
         error = max(np.abs(np.subtract(found[key], wanted[key])).max() for key in SCALARS if key in wanted)
         error = max([error, *(abs(found["pauli"][string] - rate) for string, rate in wanted.get("pauli", {}).items())])
         rates = [found.get("rates", {}), wanted.get("rates", {})]

@@ -60,7 +60,7 @@ class Result:
 
     Attributes:
         task: Which task it answers: "operator", "expect", "density", "correlate", "response", "gate", "layer",
-            "readout", "steady", "entropy", "polynomial" or "fit".
+            "readout", "steady", "floquet", "entropy", "polynomial" or "fit".
         residual: The name of the method that was used for loss. In a sweep it is the most complete of those used.
         error: The estimated errors, measured as the tolerance is. "step" comes from the time steps, "residual" from the
             method for loss, and "truncation" from the levels left out. Where they apply, "cluster" comes from the

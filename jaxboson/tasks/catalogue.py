@@ -4,6 +4,7 @@ from jaxboson.tasks.correlate import CorrelateTable
 from jaxboson.tasks.density import DensityTable
 from jaxboson.tasks.entropy import EntropyTable
 from jaxboson.tasks.expect import ExpectTable
+from jaxboson.tasks.floquet import FloquetTable
 from jaxboson.tasks.gate import GateTable
 from jaxboson.tasks.layer import LayerTable
 from jaxboson.tasks.operator import OperatorTable
@@ -21,4 +22,5 @@ TASKS: dict[str, type[TaskTable]] = {
     "layer": LayerTable,
     "steady": SteadyTable,
     "readout": ReadoutTable,
+    "floquet": FloquetTable,
 }

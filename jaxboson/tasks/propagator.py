@@ -58,10 +58,10 @@ class _Question(Question):
 
     def probe(self, model: Model, terms: Terms, duration: Array, basis: Basis) -> Probe:
         kets = self.task.kets.matrix.toarray() if self.task.kets else np.eye(basis.size, dtype=complex)
-        return _Probe(kets, self.task.times.between(np.zeros((1, 1)), duration), bool(self.task.kets))
+        return PropagatorProbe(kets, self.task.times.between(np.zeros((1, 1)), duration), bool(self.task.kets))
 
 
-class _Probe(Probe):
+class PropagatorProbe(Probe):
     listed = True
     rank = 0
 

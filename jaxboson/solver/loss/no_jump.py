@@ -136,4 +136,5 @@ def _solution(lowered: Lowered, backend: Backend, chunks: _Chunk) -> Solution:
     weight = chunks.weight.sum(0)
     outputs = probe.finish(probe.collect(reading))
     projected = chunks.projections.sum(0) / weight**0.5
-    return Solution(outputs, projected, chunks.occupancy.sum(0) / weight, uncertainty=chunks.uncertainty.max(0))
+    occupancy = chunks.occupancy.sum(0) / weight if outputs.occupancy is None else outputs.occupancy
+    return Solution(outputs._replace(occupancy=None), projected, occupancy, uncertainty=chunks.uncertainty.max(0))

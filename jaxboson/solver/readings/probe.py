@@ -42,6 +42,11 @@ class Outputs(NamedTuple):
     """A readout's SNR, and the error of assignment that it leaves."""
     peaks: Array = None
     """A readout's most photons, and by how much it may have more between the times that were read."""
+    crossings: Array = None
+    doubts: Array = None
+    """Numbers that only the task's warnings read."""
+    occupancy: Array = None
+    """The time spent in each state, where that of the kets is not what the answer depends on. The planner takes it."""
 
 
 ADDITIVE = ("values", "slopes", "coherences", "iq", "photons", "scores", "peaks")
