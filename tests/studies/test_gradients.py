@@ -43,6 +43,8 @@ MODULATED = dataclasses.replace(
 LADDER = jb.Network(
     [jb.Mode("q", energies=[0, 0.6, 2.0], charge=np.ones((3, 3))), jb.Mode("r", 0.7, levels=2)], KERR.couplings
 )
+CHARGED = dataclasses.replace(DRIVEN, modes=[jb.Mode("q", ej=4.0, ec=1.0, ng=0.2, levels=3), DRIVEN["r"]])
+FLUXONIUM = dataclasses.replace(FLUX, modes=[jb.Mode("q", ej=4.0, ec=1.0, el=1.0, flux=0.1, levels=3), FLUX["r"]])
 NOISY = dataclasses.replace(DRIVEN, noise=[jb.Noise("q", name="n", static=3e-3, pink=1e-3, band=(1e-4, 2e-2))])
 FLUX_NOISE = dataclasses.replace(FLUX, noise=[jb.Noise("q", kind="flux", name="n", static=2e-3)])
 SYSTEM = jb.System({"q": 3, "r": 2}, [("x(q)*x(r)", "g")], [("rate", "a(q)")], {"g": 0.02, "rate": 0.03})
@@ -57,6 +59,8 @@ PATHS = [
     *((FLUX, f"q.{key}") for key in ("ej", "ec", "asymmetry", "flux")),
     *((FLUX, path) for path in ("z.amplitude", "z.samples", "z.duration", "z.start", "bus.strength")),
     *((MODULATED, path) for path in ("z.carrier", "z.phase", "z.rise", "line.settling.0.height")),
+    (CHARGED, "q.ng"),
+    (FLUXONIUM, "q.el"),
     (LADDER, "q.energies"),
     *((NOISY, f"n.{key}") for key in ("static", "pink", "band")),
     (FLUX_NOISE, "n.static"),
