@@ -60,7 +60,7 @@ def test_a_strong_drive_takes_a_transmon_out_of_its_well(ng):
 
 @slow
 def test_a_plan_notices_a_drive_that_reaches_the_last_levels():
-    pulse = jb.Pulse("q", "square", 1.0, 0.3, carrier=3.0, counter_rotating=True, name="x")
+    pulse = jb.Pulse("q", "square", 1.0, 0.02, carrier=3.0, counter_rotating=True, name="x")
     experiment = jb.Experiment(jb.Network([jb.Mode("q", ej=7.0, ec=0.25, ng=0.2)], pulses=[pulse]), jb.Expect("n(q)"))
     with jax.enable_x64():
         plan = experiment.plan(headroom=3)

@@ -38,16 +38,16 @@ def _higher_tops(selection: Selection, limits: Limits) -> Tops:
     if not isinstance(model, Network):
         return ()
 
-    def is_reached(mode: Mode, used: int, top: int) -> bool:
-        allowed = SHARE * trial.request.tolerance
-        if circuit.is_tabulated(mode):
-            return used >= top and error_at_the_top(selection.pilot, limits) > allowed
-        return _leak(selection.pilot, limits, mode.name, top) > allowed
+    def is_reached(mode: Mode, top: int) -> bool:
+        tolerance = trial.request.tolerance
+        if circuit.is_tabulated(mode):  # leaving the tables costs much, so only a sure miss does it
+            return error_at_the_top(selection.pilot, limits, np.array(limits.modes) == mode.name) > tolerance
+        return _leak(selection.pilot, limits, mode.name, top) > SHARE * tolerance
 
     tops = []
-    for mode, used, top in zip(model.modes, trial.basis.levels, limits.tops, strict=True):
+    for mode, top in zip(model.modes, limits.tops, strict=True):
         is_free = mode.ej is not None and not mode.levels and not isinstance(mode, Tuned)
-        if is_free and top < MAX_LEVELS and is_reached(mode, used, top):
+        if is_free and top < MAX_LEVELS and is_reached(mode, top):
             tops.append((mode.name, min(max(4 * top // 3, _FEWEST_ABOVE_THE_WELL), MAX_LEVELS)))
     return tuple(tops)
 

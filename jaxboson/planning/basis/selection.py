@@ -94,12 +94,13 @@ def _search(trial: Trial, limits: Limits) -> Search:
     return Search(transitions, limits.model, weight=target**2, leak=target / 100)
 
 
-def error_at_the_top(pilot: Pilot, limits: Limits) -> float:
+def error_at_the_top(pilot: Pilot, limits: Limits, modes: np.ndarray | bool = True) -> float:
     """Where a ladder turns over there is no larger basis to compare, so all the amplitude at its top may be wrong."""
     basis = pilot.trial.basis
-    if not limits.pumped or not limits.turned(basis).any():
+    turned = limits.turned(basis) & modes
+    if not limits.pumped or not turned.any():
         return 0.0
-    at_the_top = ((basis.states + 1 >= basis.levels) & limits.turned(basis)).any(1)
+    at_the_top = ((basis.states + 1 >= basis.levels) & turned).any(1)
     amplitude = math.sqrt(weights.measured(pilot).weight @ at_the_top)
     return SAFETY * Sensitivity.of(pilot, limits.needs.norm).typical * amplitude
 

@@ -79,7 +79,9 @@ class Truncation(ErrorSource):
             planned = self.request.start.basis.states
             return limits.basis_of(np.concatenate([self.seeds.states, planned[limits.model.holds(planned)]]))
         most = max(min(_PREDICTED_PER_PAIR * len(limits.modes) ** 2, _MOST_PREDICTED), 4 * len(self.seeds.code))
-        return limits.basis_of(self.search.spread(self.seeds, most, enough=limits.half_of_the_model).states)
+        spread = self.search.spread(self.seeds, most, enough=limits.half_of_the_model)
+        own = self.seeds.only(self.seeds.weight > self.request.tolerance)  # a runaway could crowd them out
+        return limits.basis_of(np.concatenate([spread.states, own.states]))
 
     def _is_final(self, trial: Trial) -> bool:
         """Whether the answer is likely to be found on this basis."""
