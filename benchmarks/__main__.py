@@ -14,6 +14,7 @@ BENCHMARKS = {
     "host": "host.main",
     "chips": "chips.main",
     "hardware": "hardware.main",
+    "strong": "strong_drives.main",
     "fits": "fits.main",
     "gradients": "gradients.main",
     "scaling": "scaling.main",

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks.timing import table
-from tests import eigenstates, fits, problems, wider
+from tests import eigenstates, fits, floquet, problems, wider
 
 FLOOR = 1e-8
 """QuTiP's own error, below which an estimate cannot be judged."""
@@ -81,6 +81,15 @@ def of_dressed_energies(count=30):
     print(f"{count} ZZ shifts: error {1e9 * np.median(errors):.2g} Hz at the median, {1e9 * max(errors):.2g} at most.")
 
 
+def of_floquet_states(count=20):
+    rows = []
+    for experiment in map(floquet.draw, range(count)):
+        result = experiment.run()
+        is_met = floquet.error(experiment, result) <= experiment.tolerance
+        rows.append([1, len(result.crossings), is_met, bool(result.warnings), not (is_met or result.warnings)])
+    table(["Floquet problems", "crossings", "within tolerance", "warned", "missed with no warning"], [np.sum(rows, 0)])
+
+
 def main(*families, each=25, slopes=8):
     """Given some families, it runs those alone."""
     found = collections.defaultdict(list)
@@ -103,6 +112,7 @@ def main(*families, each=25, slopes=8):
         return
     of_fits()
     of_dressed_energies()
+    of_floquet_states()
     with jax.enable_x64():
         drawn = (dataclasses.replace(problems.draw(k % 4, k)[0], tolerance=1e-6) for k in range(slopes))
         errors = [error for experiment in drawn for error in wider.slope_errors(experiment)]

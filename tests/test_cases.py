@@ -1,4 +1,4 @@
-"""Experiment files against results from QuTiP's whole master equation (vern9, rtol 1e-10)."""
+"""Experiment files against results from QuTiP's whole master equation (vern9, rtol 1e-10 or less)."""
 
 import json
 import re
