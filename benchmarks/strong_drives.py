@@ -51,7 +51,7 @@ def floquet_map():
             values = tone.amplitude * fraction * np.cos(floquet.TAU * phases)
             hamiltonian = _hamiltonian(mode, levels, phases / carrier, values)
             options = with_qutip.options(method, rtol)
-            return qutip.FloquetBasis(hamiltonian, 1 / carrier, options=options, precompute=[]).e_quasi / floquet.TAU
+            return qutip.FloquetBasis(hamiltonian, 1 / carrier, options=options, precompute=[0]).e_quasi / floquet.TAU
 
         return lambda: np.array([[quasienergies(carriers[i], k / (SIDE - 1)) for k in some] for i in some])
 
