@@ -28,7 +28,7 @@ def call_on_host(function: Callable[..., Any], shapes: Any, *arrays: Array) -> A
 
     sizes = [jax.ShapeDtypeStruct((like.size * like.dtype.itemsize // 4,), np.uint32) for like in wanted]
     words = jax.pure_callback(on_words, sizes, *map(_to_words, inputs), vmap_method="sequential")
-    return structure.unflatten(map(_from_words, words, wanted))
+    return jax.tree.unflatten(structure, map(_from_words, words, wanted))
 
 
 def _to_words(array: Array) -> Array:
