@@ -40,10 +40,17 @@ def test_any_matrix_as_a_hamiltonian_or_a_superoperator(seed):
     options = {"normalize_output": bool(seed % 2), "store_states": True}
     H = [random(3), [random(3), pulse]]
     same("sesolve", H, qutip.basis(3, 1), TIMES, e_ops=[qutip.num(3)], options=options)
-    same("mesolve", [random(2), [SX, pulse]], UP, TIMES, [SM], e_ops=[SZ], options=options)
+    # QuTiP 5.2 drops the imaginary part of a Hermitian observable's value, even where the state is not Hermitian.
+    same("mesolve", [random(2), [SX, pulse]], UP, TIMES, [SM], e_ops=[SZ + SM], options=options)
     same("propagator", H, 2.0)
     superoperator = qutip.QobjEvo([random(4, qutip.spre(SX).dims), [qutip.spost(SM), pulse]])
-    same("mesolve", superoperator, UP.proj(), TIMES, e_ops=[SM], options=options)
+    same("mesolve", superoperator, UP.proj(), TIMES, e_ops=[SM], options=options | {"normalize_output": False})
+    # The newest QuTiP normalises such a state by its trace, and 5.2 does not at all.
+    raw, normalised = (
+        ours.mesolve(superoperator, UP.proj(), TIMES, options={"normalize_output": flag}).final_state.full()
+        for flag in (False, True)
+    )
+    np.testing.assert_allclose(normalised, raw / raw.trace(), rtol=1e-6)
 
 
 def test_a_hamiltonian_that_is_not_hermitian_is_warned_of_once_and_a_faded_state_keeps_its_digits():
