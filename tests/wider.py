@@ -310,7 +310,7 @@ def entries(rng):
         return qutip.Qobj(kept * (rng.normal(size=(size, size, 2)) @ [1, 1j]) / size**0.5, dims=[dims, dims])
 
     idle, real, turning, observable = (matrix() for _ in range(4))
-    hamiltonian = [idle + idle.dag(), [real + real.dag(), np.sin]]
+    hamiltonian = [idle + idle.dag(), [real + real.dag(), lambda t: np.sin(t)]]
     hamiltonian += [[turning, lambda t: np.exp(2j * t)], [turning.dag(), lambda t: np.exp(-2j * t)]]
     jumps = [10 ** rng.uniform(-2, -0.3) * matrix() for _ in range(rng.integers(3))]
     times = np.linspace(0, rng.uniform(2, 8), 3)

@@ -113,7 +113,7 @@ def test_times_that_fall_go_back():
     H = [
         SZ,
         [SX, qutip.coefficient(np.array([0.3, 1.0, -0.5, 0]), tlist=np.array([0, 1, 2, 3.5]), order=0)],
-        [SX, np.sin],
+        [SX, lambda t: np.sin(t)],
     ]
     there = ours.mesolve(H, UP, TIMES, [0.3 * SM], tolerance=1e-9).states
     back = ours.mesolve(H, there[-1], TIMES[::-1], [0.3 * SM]).states
@@ -127,7 +127,7 @@ def test_of_several_steady_states_the_propagator_finds_the_one_that_is_reached()
 
 
 def test_operators_that_change_in_a_correlation():
-    later, earlier = qutip.QobjEvo([SM.dag(), np.cos]), qutip.QobjEvo([SM, lambda t: 2 + t])
+    later, earlier = qutip.QobjEvo([SM.dag(), lambda t: np.cos(t)]), qutip.QobjEvo([SM, lambda t: 2 + t])
     same("correlation_2op_1t", SX, UP, np.linspace(0, 3, 4), [SM], later, earlier)
 
 

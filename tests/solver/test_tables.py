@@ -19,7 +19,7 @@ def test_a_driven_matrix_keeps_the_real_and_the_imaginary_part_of_each_diagonal(
     size = math.prod(dims)
     entries = (random.normal(size=(3, size, size, 2)) @ [1, 1j]) * (random.random((3, size, size)) < density)
     idle, real, turning = (qutip.Qobj(matrix + np.eye(size, k=1), dims=[dims, dims]) for matrix in entries)
-    given = [idle + idle.dag(), [real + real.dag(), np.cos]]
+    given = [idle + idle.dag(), [real + real.dag(), lambda t: np.cos(t)]]
     given += [[turning, lambda t: np.exp(1j * t)], [turning.dag(), lambda t: np.exp(-1j * t)]]
 
     problem = jb.Experiment(jb.from_qutip(given), jb.Expect([idle], state=qutip.basis(dims)), duration=1.0)._problem

@@ -48,7 +48,7 @@ def test_an_assembly_adds_up_its_entries(seed, size, count):
 @pytest.mark.parametrize("driven", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_dense_collapse_operator(dims, driven):
     idle, jumps, observable = dense_model(dims)
-    hamiltonian = [idle, [observable, np.sin]] if driven else idle
+    hamiltonian = [idle, [observable, lambda t: np.sin(t)]] if driven else idle
     arguments = hamiltonian, qutip.basis(dims), np.linspace(0, 6, 4), jumps
     found = jaxboson.qutip.mesolve(*arguments, e_ops=[observable], tolerance=1e-7)
     wanted = qutip.mesolve(*arguments, e_ops=[observable], options=wider.EXACT)
