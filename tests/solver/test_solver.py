@@ -294,7 +294,7 @@ def test_run_under_a_transformation_asks_for_a_plan():
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"residual": "full"}, r"531,441 states need .* GB.*max_excitations.*levels.*residual"),
+        ({"residual": "full", "memory": 8}, r"531,441 states need .* GB.*max_excitations.*levels.*residual"),
         ({"memory": 0.01, "residual": "none"}, "budget is 0.01 GB"),
         ({"max_excitations": 6, "duration": 1e8}, "steps, past the limit"),
     ],
