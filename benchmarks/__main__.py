@@ -12,6 +12,7 @@ BENCHMARKS = {
     "public": "public.main",
     "startup": "startup.main",
     "host": "host.main",
+    "accelerator": "accelerator.main",
     "chips": "chips.main",
     "hardware": "hardware.main",
     "strong": "strong_drives.main",

@@ -63,6 +63,10 @@ OTHER_JOBS = {
 }
 
 
+def experiment(job):
+    return OTHER_JOBS[job]() if job in OTHER_JOBS else jb.load(CASES / f"{job}.toml")
+
+
 def counts(result):
     return {key: result.stats[key] for key in COUNTS}
 
@@ -78,8 +82,7 @@ def main(*jobs):
     table = json.loads(TABLE.read_text()) if jobs else {}
     header("job", *COUNTS)
     for job in jobs or [*CASE_JOBS, *OTHER_JOBS]:
-        experiment = OTHER_JOBS[job]() if job in OTHER_JOBS else jb.load(CASES / f"{job}.toml")
-        table[job] = counts(experiment.run())
+        table[job] = counts(experiment(job).run())
         row(job, *table[job].values())
     lines = [f"  {json.dumps(job)}: {json.dumps(found)}" for job, found in table.items()]
     TABLE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
