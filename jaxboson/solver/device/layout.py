@@ -39,7 +39,7 @@ _SHARED_BUCKETS = {
 }
 """The same in a program that small jobs share."""
 _SHARED = {
-    1: {144: 12, 256: 12, 400: 12, 1152: 16},
+    1: {36: 4, 144: 12, 256: 12, 400: 12, 1152: 16},
     4: {36: 4, 144: 8, 288: 8},
     16: {36: 8, 144: 8, 288: 8},
     64: {36: 4},
@@ -85,8 +85,6 @@ class Layout(NamedTuple):
         if len(shape) > 3 or backend.traced or steps == math.inf:
             return own
 
-        if points == 1 and 4 * size <= _FREE_ENTRIES:
-            vectors = max(vectors, 4)
         shared = cls(backend, points, vectors, shared=True)
         width = shared.size("P", points) * shared.size("B", vectors)
         for rows, couplings in _SHARED.get(width, {}).items():
