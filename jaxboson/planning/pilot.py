@@ -64,6 +64,12 @@ class Pilot:
         doubled = self if self.has_half_steps else self.doubled
         return dataclasses.replace(self, trial=trial, grid=grid or self.grid, doubled=doubled)
 
+    def on_fewer_states(self, trial: Trial) -> "Pilot":
+        """The same on a basis that is likely to be kept. The steps' error is needed there, so it is found at once."""
+        if not self.doubled and not self.has_half_steps:
+            trial.sketch.run_with_half_steps(self.treatment, self.grid)
+        return self.on(trial)
+
     def beside(self, other: "Pilot") -> tuple[Answer, Answer]:
         """The judge's runs on the two bases."""
         return self.trial.sketch.run(self.judge, self.grid), other.trial.sketch.run(self.judge, self.grid)

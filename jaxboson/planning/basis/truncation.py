@@ -141,7 +141,7 @@ class Truncation(ErrorSource):
             basis = self.limits.basis_of(inside.states[order[:count]]) if count < len(order) else wide.trial.basis
             if basis.size >= wide.trial.basis.size:
                 return wide, 0.0, 0.0
-            narrow = wide.on(wide.trial.on(basis))
+            narrow = wide.on_fewer_states(wide.trial.on(basis))
             error = SAFETY * wide.gap(narrow) + typical * tails[count] / 4
             if error <= 0.8 * self.allowed():
                 return narrow, error, float(inside.weight[order[count:]].sum())
