@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxboson.planning.basis.transitions import Transitions, Weighted
+from jaxboson.planning.basis.transitions import Alike, Transitions, Weighted
 from jaxboson.planning.request import Request
 from jaxboson.solver.device.layout import usual_size
 from jaxboson.solver.states.basis import Basis
@@ -104,12 +104,8 @@ class Search(NamedTuple):
 def merged(parts: Sequence[Weighted]) -> Weighted:
     """Each state once and in the order of the codes, by its best way and with its largest leak."""
     every = Weighted.joined(parts)
-    order = np.lexsort((-every.weight, every.code))
-    codes = every.code[order]
-    is_new = np.ones(len(codes), bool)
-    is_new[1:] = codes[1:] != codes[:-1]
-    (first,) = np.nonzero(is_new)
-    return every.only(order[first])._replace(leak=np.maximum.reduceat(every.leak[order], first))
+    alike = Alike.of(every.code)
+    return every.only(alike.heaviest(every.weight))._replace(leak=alike.largest(every.leak))
 
 
 def seeds_of(request: Request, limits: Basis, least: float) -> Weighted | None:

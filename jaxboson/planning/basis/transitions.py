@@ -56,6 +56,35 @@ class Weighted(NamedTuple):
         return Weighted(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+class Alike(NamedTuple):
+    """Entries grouped by their state, in the order of the codes. It takes one plain sort, which NumPy vectorises."""
+
+    order: Int[np.ndarray, " entries"]
+    starts: Int[np.ndarray, " states"]
+    """Where each state's entries begin in that order."""
+    state: Int[np.ndarray, " entries"]
+    """Of each entry."""
+
+    @classmethod
+    def of(cls, codes: np.ndarray) -> "Alike":
+        order = np.argsort(codes)
+        ordered = codes[order]
+        is_new = np.ones(len(codes), bool)
+        is_new[1:] = ordered[1:] != ordered[:-1]
+        state = np.empty_like(order)
+        state[order] = is_new.cumsum() - 1
+        return cls(order, is_new.nonzero()[0], state)
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(values[self.order], self.starts)
+
+    def heaviest(self, weight: np.ndarray) -> Int[np.ndarray, " states"]:
+        """Each state's entry with the most weight. Of equal ones it is the first, however the sort left them."""
+        entries = np.arange(len(weight))
+        is_lighter = weight < self.largest(weight)[self.state]
+        return np.minimum.reduceat(np.where(is_lighter, len(weight), entries)[self.order], self.starts)
+
+
 class _Rows(NamedTuple):
     """The transitions of a model: those of H, of its drives and their adjoints, of L†L, and the jumps."""
 
@@ -148,7 +177,10 @@ class Transitions:
         row, start, rate, leak = self._leaks(source, least, rows, known)
         is_jump = self.is_jump[row]
         is_kick = self.is_kick[row]
-        codes, first, end = np.unique(source.code[start] + self.table.code[row], return_index=True, return_inverse=True)
+        codes = source.code[start] + self.table.code[row]
+        alike = Alike.of(codes)
+        end = alike.state
+        first = alike.order[alike.starts]
         states = self.table.moved(row[first], source.states[start[first]])
 
         # A pulse's bandwidth covers some of the detuning, and a jump or a kick forgets it.
@@ -167,9 +199,9 @@ class Transitions:
         share = np.minimum(np.where(is_kick, rate, boost * rate / np.maximum(width, 1e-300)), 1)
 
         weight = source.weight[start] * share
-        best = np.lexsort((weight, end))[np.cumsum(np.bincount(end)) - 1]
+        best = alike.heaviest(weight)
         chance = source.chance[start[best]] * np.where(is_jump, share, 1)[best]
-        found = Weighted(states, codes, weight[best], np.bincount(end, leak), chance, detuning[best])
+        found = Weighted(states, codes[first], weight[best], np.bincount(end, leak), chance, detuning[best])
         return found.only(limits.holds(states))
 
     def _leaks(self, source: Weighted, least: float, rows: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
