@@ -6,7 +6,7 @@ from jaxboson.errors import InputError, missed
 from jaxboson.model.equation import doubts
 from jaxboson.planning import blas
 from jaxboson.planning.basis import weights
-from jaxboson.planning.basis.circuit_levels import select_with_circuits
+from jaxboson.planning.basis.circuit_levels import CircuitLevels
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.basis.weights import SHARE
 from jaxboson.planning.loop import meet_tolerance
@@ -22,7 +22,10 @@ def settle_quiet(request: Request) -> Report:
     with np.errstate(all="ignore"), blas.one_thread():
         limits = Limits(request.problem, tolerance, request.settings.max_excitations)
         _check_residual(request, limits)
-        selection, limits = select_with_circuits(request, limits)
+        circuits = CircuitLevels(request, limits)
+        meet_tolerance(circuits)
+        selection = circuits.selection
+        limits = circuits.limits
         residual = Residual(selection.pilot, tolerance - min(selection.own, SHARE * tolerance))
         steps = Steps(residual)
         meet_tolerance(residual, steps)

@@ -13,6 +13,7 @@ from jaxboson.planning.basis import weights
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.basis.selection import Selection, error_at_the_top, select_basis
 from jaxboson.planning.basis.weights import SHARE, Sensitivity
+from jaxboson.planning.loop import ErrorSource
 from jaxboson.planning.pilot import Pilot
 from jaxboson.planning.request import Request
 from jaxboson.trees import changed, recast
@@ -21,35 +22,57 @@ Tops = tuple[tuple[str, int], ...]
 _FEWEST_ABOVE_THE_WELL = 24
 
 
-def select_with_circuits(request: Request, limits: Limits) -> tuple[Selection, Limits]:
-    """The selection, and the limits within which it was made."""
-    while True:
-        selection = select_basis(request, limits)
-        if not (tops := _higher_tops(selection, limits)):
-            return _with_tops_watched(selection, limits), limits
-        problem = request.problem._replace(model=with_tops(request.problem.model, tops))
-        request = dataclasses.replace(request, problem=problem, start=None)
-        limits = Limits(request.problem, request.tolerance, request.settings.max_excitations)
+class CircuitLevels(ErrorSource):
+    """It holds the basis that was selected from the circuits' present levels, and the limits that those set."""
+
+    def __init__(self, request: Request, limits: Limits) -> None:
+        self.request = request
+        self.limits = limits
+        self._select()
+
+    def error(self) -> float:
+        return max(self._errors.values(), default=0.0)
+
+    def allowed(self) -> float:
+        return SHARE * self.request.tolerance
+
+    def tighten(self) -> bool:
+        request = self.request
+        tops = dict(zip(self.limits.modes, self.limits.tops, strict=True))
+        reached = [mode for mode, error in self._errors.items() if error > self.allowed()]
+        if not reached:
+            return False
+        raised = tuple((mode, _next_top(tops[mode])) for mode in reached)
+        problem = request.problem._replace(model=with_tops(request.problem.model, raised))
+        self.request = dataclasses.replace(request, problem=problem, start=None)
+        self.limits = Limits(self.request.problem, request.tolerance, request.settings.max_excitations)
+        self._select()
+        return True
+
+    def _select(self) -> None:
+        limits = self.limits
+        selection = select_basis(self.request, limits)
+        self.selection = _with_tops_watched(selection, limits)
+        model = self.request.problem.model
+        modes = zip(model.modes, limits.tops, strict=True) if isinstance(model, Network) else ()
+        self._errors = {
+            mode.name: _error(selection.pilot, limits, mode, top) for mode, top in modes if _may_rise(mode, top)
+        }
 
 
-def _higher_tops(selection: Selection, limits: Limits) -> Tops:
-    trial = selection.pilot.trial
-    model = trial.problem.model
-    if not isinstance(model, Network):
-        return ()
+def _may_rise(mode: Mode, top: int) -> bool:
+    return mode.ej is not None and not mode.levels and not isinstance(mode, Tuned) and top < MAX_LEVELS
 
-    def is_reached(mode: Mode, top: int) -> bool:
-        tolerance = trial.request.tolerance
-        if circuit.is_tabulated(mode):  # leaving the tables costs much, so only a sure miss does it
-            return error_at_the_top(selection.pilot, limits, np.array(limits.modes) == mode.name) > tolerance
-        return _leak(selection.pilot, limits, mode.name, top) > SHARE * tolerance
 
-    tops = []
-    for mode, top in zip(model.modes, limits.tops, strict=True):
-        is_free = mode.ej is not None and not mode.levels and not isinstance(mode, Tuned)
-        if is_free and top < MAX_LEVELS and is_reached(mode, top):
-            tops.append((mode.name, min(max(4 * top // 3, _FEWEST_ABOVE_THE_WELL), MAX_LEVELS)))
-    return tuple(tops)
+def _next_top(top: int) -> int:
+    return min(max(4 * top // 3, _FEWEST_ABOVE_THE_WELL), MAX_LEVELS)
+
+
+def _error(pilot: Pilot, limits: Limits, mode: Mode, top: int) -> float:
+    """Leaving the tables costs much, so a tabulated circuit's error counts only once it passes the whole tolerance."""
+    if circuit.is_tabulated(mode):
+        return SHARE * error_at_the_top(pilot, limits, np.array(limits.modes) == mode.name)
+    return _leak(pilot, limits, mode.name, top)
 
 
 def _leak(pilot: Pilot, limits: Limits, mode: str, top: int) -> float:
