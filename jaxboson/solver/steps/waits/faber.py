@@ -205,7 +205,7 @@ class Series:
         energies = (generator.flux[..., None] * gather(self.flux, piece)[:, None]).sum(0)
         energies = energies - self.charge[:, None] * frame[None] - mean_energy
         energies = generator.diagonal + energies.astype(generator.diagonal.dtype)
-        diagonal = scale(2 * math.pi * stride[None], -1j * energies)
+        diagonal = scale(2 * math.pi * stride[None], scale(energies, -1j))
         drives = gather(self.drives, piece)
 
         def shifted(u: State) -> State:
