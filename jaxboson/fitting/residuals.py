@@ -21,7 +21,7 @@ from jaxboson.tasks.question import Problem
 
 SHIFTS = ("frequency", "carrier", "phase", "start", "delay", "flux")
 """Their own size says nothing of how well they are known."""
-_POSITIVE = ("t1", "t2", "rise", "sigma", "time", "ej", "ec")
+_POSITIVE = ("t1", "t2", "rise", "sigma", "time", "ej", "ec", "el")
 _NOT_NEGATIVE = ("duration", "start", "delay", "temperature", "static", "pink", "frequency")
 
 
