@@ -51,14 +51,14 @@ class Report(NamedTuple):
     def uncertainties(self) -> dict[str, float]:
         """Of the quantities that the tolerance does not hold: their gaps between those runs, and all other errors."""
         unchecked = self.trial.request.question.unchecked
-        found = {}
-        for name, quantity in unchecked(self.outputs).items():
-            error = quantity.sensitivity * sum(self.error.values()) + quantity.own_error
-            for rough, better, factor in self.compared:
-                error += (
-                    factor * abs(unchecked(rough.outputs)[name].values - unchecked(better.outputs)[name].values).max()
-                )
-            found[name] = float(error)
+        quantities = unchecked(self.outputs)
+        total = sum(self.error.values())
+        found = {name: float(own.sensitivity * total + own.own_error) for name, own in quantities.items()}
+        for rough, better, factor in self.compared if quantities else ():
+            before = unchecked(rough.outputs)
+            after = unchecked(better.outputs)
+            for name in found:
+                found[name] += float(factor * abs(before[name].values - after[name].values).max())
         return found
 
     @property
