@@ -1,8 +1,9 @@
 """What QuTiP's solvers ask of a model."""
 
 import abc
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Complex
@@ -25,6 +26,9 @@ class Values(np.ndarray):
 
 class Evolution(abc.ABC):
     """A model from its first time on. It keeps the largest `error` of the runs that it has made."""
+
+    is_physical: ClassVar[bool]
+    """Whether it is known to keep a state's norm, and a matrix Hermitian."""
 
     def __init__(self, named: dict[str, Any], times: np.ndarray, options: Options, edges: Any) -> None:
         self.named = named
@@ -57,6 +61,7 @@ class Evolution(abc.ABC):
     def laplace_transform(self, observable: np.ndarray, source: np.ndarray, omega: np.ndarray) -> np.ndarray:
         """∫₀^∞ Tr[observable·exp(𝓛t)·source]·exp(−iωt) dt for a traceless source."""
 
+    @functools.cached_property
     def liouvillian(self) -> Any:
         """As QuTiP makes it."""
         qutip = imported()

@@ -25,6 +25,8 @@ _NOT_HERMITIAN = (
 
 
 class General(Evolution):
+    is_physical = False
+
     def __init__(self, named: dict[str, Any], times: np.ndarray, options: Options, edges: Any) -> None:
         super().__init__(named, times, options, edges)
         self.spacing = options.spacing
@@ -36,11 +38,11 @@ class General(Evolution):
         return self._evolved(-1j * self.named["H"], columns, which)
 
     def superoperators(self) -> Complex[np.ndarray, "times DD DD"]:
-        return self._evolved(self.liouvillian(), np.eye(self.size**2), slice(None))
+        return self._evolved(self.liouvillian, np.eye(self.size**2), slice(None))
 
     def matrices(self, start: np.ndarray, which: slice = slice(None)) -> Complex[np.ndarray, "times D D"]:
         rho = start @ start.conj().T if start.shape[1] == 1 else start
-        stacked = self._evolved(self.liouvillian(), rho.T.reshape(-1, 1), which)
+        stacked = self._evolved(self.liouvillian, rho.T.reshape(-1, 1), which)
         return stacked.reshape(-1, self.size, self.size).swapaxes(1, 2)
 
     def means(self, start: np.ndarray, operators: Sequence[Any]) -> Complex[np.ndarray, "operators times"]:
@@ -76,7 +78,7 @@ class General(Evolution):
         return LinearEquation(constant, varying)
 
     def _constant(self) -> scipy.sparse.csr_array:
-        equation = self._equation(self.liouvillian())
+        equation = self._equation(self.liouvillian)
         if equation.varying:
             raise InputError("a steady state needs a constant hamiltonian; move to the frame of its drive")
         return equation.constant

@@ -24,6 +24,8 @@ from jaxboson.tasks.series import Times
 class MasterEquation(Evolution):
     """It raises `NotLindblad` when it finds that it is none, which may be during a run."""
 
+    is_physical = True
+
     def __init__(self, named: dict[str, Any], times: np.ndarray, options: Options, edges: Any) -> None:
         super().__init__(named, times, options, edges)
         self.model = mesolve.convert(named, times[0], options.spacing, edges)
@@ -54,7 +56,7 @@ class MasterEquation(Evolution):
     def steady(self) -> Complex[np.ndarray, "D D"]:
         rho = self._run(self._density(state="steady"))[0]
         if small_populations.has_a_faint_mode(rho, [levels for _, levels in self.model.modes]):
-            liouvillian = mesolve.sparse(self.liouvillian()(0))
+            liouvillian = mesolve.sparse(self.liouvillian(0))
             solve = small_populations.correction(self.model, liouvillian, rho, self.tolerance)
             rho = small_populations.refined(liouvillian, rho, solve)
         return (rho + rho.conj().T) / 2

@@ -14,7 +14,6 @@ from jaxboson.model import checks
 from jaxboson.model.arrays import is_qobj
 from jaxboson.qutip.choice import solved
 from jaxboson.qutip.evolution import Evolution
-from jaxboson.qutip.general import General
 from jaxboson.qutip.options import LINEAR_SOLVE, read, require_known
 from jaxboson.solver.steady.stationary import SEVERAL
 
@@ -222,7 +221,7 @@ def _result(name: str, key: str, start: Any, e_ops: Any, options: dict[str, Any]
         if is_qobj(operator) and not evolution.checked(operator, f"e_ops[{key!r}]").isoper:
             raise InputError(f"e_ops[{key!r}] must be an operator, not a {operator.type}; for a ket give its projector")
     # Where the norm is not kept, the means are read from the states, which may have been normalised.
-    is_state = (start.isket or (start.isoper and not pure)) and not isinstance(evolution, General)
+    is_state = (start.isket or (start.isoper and not pure)) and evolution.is_physical
     operators = {key: operator for key, operator in given.items() if is_qobj(operator) and is_state}
     if len(operators) < len(given) or options["store_states"] or (not given and options["store_states"] is None):
         for t, state in zip(evolution.times, _states(evolution, start, pure, slice(None), options), strict=True):
@@ -264,7 +263,7 @@ def _states(evolution: Evolution, start: Any, pure: bool, which: slice, options:
 
 def _are_hermitian(matrices: np.ndarray, evolution: Evolution) -> bool:
     """A superoperator need not keep them so."""
-    return not isinstance(evolution, General) or np.allclose(matrices, matrices.conj().swapaxes(1, 2), 0, 1e-12)
+    return evolution.is_physical or np.allclose(matrices, matrices.conj().swapaxes(1, 2), 0, 1e-12)
 
 
 def _on_states(operator: Any) -> Any:
