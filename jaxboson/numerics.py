@@ -128,6 +128,11 @@ def spread(array: Array, points: int) -> Array:
     return array if len(array) == points else namespace(array).broadcast_to(array, (points, *array.shape[1:]))
 
 
+def unbatched(array: Array) -> Array:
+    """Without its axis of points, if that has one row."""
+    return array[0] if len(array) == 1 else array
+
+
 def join(arrays: Sequence[Array], axis: int = 1) -> Array:
     """Concatenates arrays that have a row for every point, or one for all."""
     points = max(map(len, arrays))

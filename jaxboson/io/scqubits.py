@@ -8,6 +8,7 @@ from jaxboson.errors import InputError, brief
 from jaxboson.model import checks
 from jaxboson.model.ladder import MAX_LEVELS
 from jaxboson.model.mode import Mode
+from jaxboson.trees import Number
 
 
 def from_scqubits(qubit: Any, name: str, levels: int, *, circuit: bool = False, **bath: Any) -> Mode:
@@ -39,7 +40,6 @@ def from_scqubits(qubit: Any, name: str, levels: int, *, circuit: bool = False, 
         raise InputError(
             f"from_scqubits takes a qubit with one charge operator, such as a Fluxonium, not {brief(type(qubit))}"
         )
-    import scqubits
 
     levels = checks.whole(levels, "levels", 2, min(MAX_LEVELS, qubit.hilbertdim()))
     energies, states = qubit.eigensys(evals_count=levels)
@@ -48,30 +48,33 @@ def from_scqubits(qubit: Any, name: str, levels: int, *, circuit: bool = False, 
     phases = np.exp(-1j * np.cumsum(np.append(0, np.angle(np.diagonal(charge, 1)))))
     charge = phases.conj()[:, None] * charge * phases
     charge.imag[abs(charge.imag) < 1e-12 * abs(charge).max()] = 0
-    return Mode(name, energies=scqubits.to_standard_units(energies - energies[0]) / 1e9, charge=charge, **bath)
+    return Mode(name, energies=_in_ghz(energies - energies[0]), charge=charge, **bath)
+
+
+def _in_ghz(energy: Number) -> Number:
+    """From whichever units scqubits is set to."""
+    import scqubits
+
+    return scqubits.to_standard_units(energy) / 1e9
 
 
 def _oscillator(oscillator: Any, name: str, levels: int, bath: dict[str, Any]) -> Mode:
-    import scqubits
-
-    frequency, kerr = (scqubits.to_standard_units(e) / 1e9 for e in (oscillator.E_osc, getattr(oscillator, "K", 0)))
+    frequency = _in_ghz(oscillator.E_osc)
+    kerr = _in_ghz(getattr(oscillator, "K", 0))
     return Mode(name, frequency, -2 * kerr or None, levels=levels, **{"dissipator": "linear"} | bath)
 
 
 def _circuit(qubit: Any, name: str, levels: int, bath: dict[str, Any]) -> Mode:
     import scqubits
 
-    def in_ghz(energy: float) -> float:
-        return scqubits.to_standard_units(energy) / 1e9
-
     own: dict[str, Any]
     if isinstance(qubit, scqubits.Fluxonium):
-        own = {"ej": in_ghz(qubit.EJ), "el": in_ghz(qubit.EL)}
+        own = {"ej": _in_ghz(qubit.EJ), "el": _in_ghz(qubit.EL)}
     elif isinstance(qubit, scqubits.Transmon):
-        own = {"ej": in_ghz(getattr(qubit, "EJmax", qubit.EJ)), "asymmetry": getattr(qubit, "d", 1.0)}
+        own = {"ej": _in_ghz(getattr(qubit, "EJmax", qubit.EJ)), "asymmetry": getattr(qubit, "d", 1.0)}
         own |= {"ng": qubit.ng} if qubit.ng % 1 else {}
     else:
         raise InputError(
             f"circuit is for a Transmon, a TunableTransmon or a Fluxonium, not {brief(type(qubit))}; leave it out"
         )
-    return Mode(name, ec=in_ghz(qubit.EC), flux=getattr(qubit, "flux", 0.0), levels=levels, **own | bath)
+    return Mode(name, ec=_in_ghz(qubit.EC), flux=getattr(qubit, "flux", 0.0), levels=levels, **own | bath)

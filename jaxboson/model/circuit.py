@@ -134,15 +134,24 @@ def charge_unit(mode: Any) -> Float[Array, " P"]:
     return diagonalised(mode).charge[:, 0, 1].real if is_diagonalised(mode) else idle(mode).charge[:, 0]
 
 
-def charge_operator(mode: Any, levels: int | None, diagonal: bool = False) -> Sum:
-    """The strict upper triangle of the charge, or else its diagonal, over its element 01."""
+def charge_operator(mode: Any, levels: int | None) -> Sum:
+    """The strict upper triangle of the charge, over its element 01."""
     if is_tabulated(mode):
         charge = idle(mode).charge
-        return {} if diagonal else lowering(mode.name, charge / charge[:, :1], levels)
+        return lowering(mode.name, charge / charge[:, :1], levels)
+    return _elements(mode.name, _relative_charge(mode), *np.triu_indices(levels or top(mode), 1))
+
+
+def charge_diagonal(mode: Any, levels: int | None) -> Sum:
+    """In the same unit. Deep in the well, parity makes it 0."""
+    if is_tabulated(mode):
+        return {}
+    return _elements(mode.name, _relative_charge(mode), *np.diag_indices(levels or top(mode)))
+
+
+def _relative_charge(mode: Any) -> Array:
     charge = diagonalised(mode).charge
-    count = levels or top(mode)
-    places = np.diag_indices(count) if diagonal else np.triu_indices(count, 1)
-    return _elements(mode.name, charge / charge[:, :1, 1:2].real, *places)
+    return charge / charge[:, :1, 1:2].real
 
 
 def flux_operator(mode: Any, levels: int | None) -> Sum:

@@ -85,7 +85,7 @@ class Operators:
     def diagonal(self, name: str) -> Sum:
         mode = self.modes[name]
         if mode.ej is not None:
-            return circuit.charge_operator(mode, self.levels(name), diagonal=True)
+            return circuit.charge_diagonal(mode, self.levels(name))
         return ladder.diagonal(name, mode.charge) if mode.charge else {}
 
     def half(self, coupling: Coupling, ranks: Ranks = ()) -> Sum:

@@ -44,17 +44,21 @@ def checked(energies: Any, charge: Any, at: str) -> tuple[Number, tuple[tuple[co
 
 def lowering(name: str, charge: tuple[tuple[complex, ...], ...], levels: int) -> Sum:
     """The mode's `a`: the strict upper triangle of the charge, over |charge₀₁|."""
-    matrix = np.array(charge)
-    kept = np.triu(abs(matrix[:levels, :levels]) > _ROUNDING * abs(matrix).max(), 1)
-    elements = {(k, l): complex(matrix[k, l] / abs(matrix[0, 1])) for k, l in np.argwhere(kept).tolist()}
+    upper = np.triu(_relative(charge)[:levels, :levels], 1)
+    elements = {(k, l): complex(upper[k, l]) for k, l in np.argwhere(upper).tolist()}
     return {(Factor(name, k, l, True),): z if z.imag else z.real for (k, l), z in elements.items()}
 
 
 def diagonal(name: str, charge: tuple[tuple[complex, ...], ...]) -> Sum:
     """That of the charge, in the same unit."""
+    elements = _relative(charge).diagonal()
+    return {(Factor(name, k, k, True),): float(elements[k].real) for k in np.flatnonzero(elements).tolist()}
+
+
+def _relative(charge: tuple[tuple[complex, ...], ...]) -> np.ndarray:
     matrix = np.array(charge)
-    (kept,) = np.nonzero(abs(matrix.diagonal()) > _ROUNDING * abs(matrix).max())
-    return {(Factor(name, k, k, True),): float(matrix[k, k].real / abs(matrix[0, 1])) for k in kept.tolist()}
+    is_allowed = abs(matrix) > _ROUNDING * abs(matrix).max()
+    return np.where(is_allowed, matrix / abs(matrix[0, 1]), 0)
 
 
 def above_ground(energies: Number) -> Array:

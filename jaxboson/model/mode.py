@@ -11,7 +11,7 @@ from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
 from jaxboson.model import checks, circuit, ladder, mathieu
 from jaxboson.model.terms import Channel, Sum
-from jaxboson.numerics import Array, join, namespace, stack, take
+from jaxboson.numerics import Array, join, namespace, stack, take, unbatched
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 GHZ_PER_KELVIN = 1.380649e-23 / 6.62607015e-34 / 1e9
@@ -204,7 +204,7 @@ def _derived(key: str, signs: list[int]) -> property:
             return vars(mode)[key]
         own = energies(mode)
         found: Array = sum(sign * own[:, k] for k, sign in enumerate(signs))
-        found = found[0] if len(found) == 1 else found
+        found = unbatched(found)
         return _Derived(found) if isinstance(found, float) else found
 
     return property(read, lambda mode, value: assign(mode, **{key: value}))

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy  # which loads scipy.linalg only when it is used
 from jaxtyping import Bool, Complex, Float
 from numpy.polynomial import chebyshev
 

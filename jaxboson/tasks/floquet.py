@@ -20,7 +20,7 @@ from jaxboson.model.network import Network
 from jaxboson.model.pulse import Pulse
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, namespace, stack
+from jaxboson.numerics import Array, namespace, stack, unbatched
 from jaxboson.results import panels, tables
 from jaxboson.results.panels import Panel
 from jaxboson.results.result import Curves, Result, Variable
@@ -254,7 +254,7 @@ class _Question(Question):
         return (abs(carriers - carriers[:, :1]) < 4 * np.finfo(carriers.dtype).eps * carriers).all()
 
     def end(self) -> Number:
-        return _by_point(self._stairs.duration)
+        return unbatched(self._stairs.duration[:, 0])
 
     def played(self, model: Any) -> Model:
         stairs = self._stairs
@@ -350,10 +350,6 @@ class _Question(Question):
 
 def _label(state: Mapping[str, int]) -> str:
     return ", ".join(f"{mode} = {level}" for mode, level in state.items() if level) or "ground"
-
-
-def _by_point(column: Array) -> Number:
-    return column[0, 0] if len(column) == 1 else column[:, 0]
 
 
 def _strength(network: Network, pulse: Pulse) -> float:

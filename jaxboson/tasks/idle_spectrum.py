@@ -17,7 +17,7 @@ from jaxboson.model.equation import common_frame, ladder_tops, model_terms
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
-from jaxboson.numerics import Array, dot, frozen, namespace, numpy_rules, squared, stack, take
+from jaxboson.numerics import Array, dot, frozen, namespace, numpy_rules, squared, stack, take, unbatched
 from jaxboson.solver.equations.tables import constant_table
 from jaxboson.solver.host.eigenstates import Eigenstate, eigenstate
 from jaxboson.solver.states.basis import Basis
@@ -54,7 +54,7 @@ def dressed_frequencies(model: Model) -> dict[str, Any]:
         >>> print(f"{jb.dressed_frequencies(pair)['q0']:.3f} GHz")  # lowered by about J²/Δ
         4.999 GHz
     """
-    return dict(zip(model.levels, _points(frequencies(model, list(model.levels))).T, strict=True))
+    return dict(zip(model.levels, unbatched(frequencies(model, list(model.levels))).T, strict=True))
 
 
 @numpy_rules()
@@ -80,7 +80,7 @@ def static_zz(model: Model, one: str, other: str) -> Any:
     checks.among((one, other), model.levels, "static_zz")
     checks.distinct((one, other), "in static_zz, the mode")
     signs = np.array([[1.0], [-1], [-1], [1]])
-    return _points(_energies(model, [(), (one,), (other,), (one, other)], signs)[:, 0])
+    return unbatched(_energies(model, [(), (one,), (other,), (one, other)], signs)[:, 0])
 
 
 def frequencies(model: Model, modes: list[str]) -> Float[Array, "P modes"]:
@@ -94,7 +94,7 @@ def with_dressed_carriers(model: Model) -> Model:
     if not named or not isinstance(model, Network):
         return model
     columns = zip(named, frequencies(changed(model, pulses=()), named).T, strict=True)
-    found = {mode: _points(column) for mode, column in columns}
+    found = {mode: unbatched(column) for mode, column in columns}
     return changed(
         model,
         pulses=tuple(changed(p, carrier=found[p.carrier]) if isinstance(p.carrier, str) else p for p in model.pulses),
@@ -112,10 +112,6 @@ def with_fixed_carriers(model: Model) -> Model:
         for p in model.pulses
     )
     return changed(model, pulses=tuple(fixed))
-
-
-def _points(found: Array) -> Array:
-    return found[0] if len(found) == 1 else found
 
 
 def _energies(model: Model, excited: list[tuple[str, ...]], signs: Float[np.ndarray, "states sums"]) -> Array:
