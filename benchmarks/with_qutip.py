@@ -66,6 +66,9 @@ def evolution(network, starts, times, frame, *_):
 
 def exponential(network, starts, times, frame, *_):
     """The same for one start: steps while a pulse is on, and then the Liouvillian's exponential, which it builds."""
+    from threadpoolctl import ThreadpoolController  # which a process that is timed whole should not load
+
+    libraries = ThreadpoolController()
     end = max((pulse.start + pulse.duration for pulse in network.pulses), default=0)
     idle, jumps = reference.idle(network, frame), reference.jumps(network)
     driven = evolution(network, starts, [0, end], frame) if end else None
@@ -73,6 +76,7 @@ def exponential(network, starts, times, frame, *_):
     def prepare(method, rtol):
         pulses = driven(method, rtol) if end else None
 
+        @libraries.wrap(limits=1, user_api="blas")  # threads take twice as long on such small matrices
         def call():
             generator, states = qutip.liouvillian(idle, jumps).full(), [starts[0].proj().full()]
             leap = functools.cache(lambda length: scipy.linalg.expm(generator * length))
