@@ -13,6 +13,7 @@ BENCHMARKS = {
     "startup": "startup.main",
     "host": "host.main",
     "accelerator": "accelerator.main",
+    "dynamiqs": "accelerator.beside_dynamiqs",
     "chips": "chips.main",
     "hardware": "hardware.main",
     "strong": "strong_drives.main",

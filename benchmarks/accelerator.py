@@ -20,6 +20,11 @@ JOBS = (
     "large-spectroscopy",
     "sherbrooke-layer",
 )
+RACED = {
+    "6-closed-seven": ["Tsit5", "Dopri8"],
+    "6-full-five": ["Tsit5", "Dopri8", "LowRank 3"],
+    "6-open-gate": ["Tsit5", "Dopri8", "LowRank 3"],
+}
 _COMPARED = 1000
 """How many of a result's numbers go from one process to the other."""
 
@@ -38,6 +43,26 @@ def measure(job):
     first, _ = timed(experiment.run)
     second, result = timed(experiment.run)
     return first, second, _numbers(result)
+
+
+def beside_dynamiqs(*names):
+    """Both on the default device."""
+    from benchmarks import posed, race, speed, with_dynamiqs
+
+    header("case", "jaxboson (error)", "dynamiqs", "our lead")
+    for name in names or RACED:
+        experiment, truth = posed.case(name)
+        time, result = speed.ours(experiment)
+        asked = posed.pose(experiment, result)
+
+        def error(states, asked=asked, truth=truth):
+            return np.abs(asked.read(states) - truth).max()
+
+        prepare = with_dynamiqs.jitted(with_dynamiqs.solver(*asked))
+        peer = race.search(prepare, RACED[name], error, experiment.tolerance)
+        miss = np.abs(posed.answer(result) - truth).max()
+        row(name, f"{seconds(time)} ({miss:.0e})", peer, f"{peer.seconds / time:.3g}")
+    print()
 
 
 def main(*jobs):
