@@ -120,6 +120,7 @@ def test_solver_gradient_and_sharded_sweep_lower_for_accelerators(platform, monk
 
 @pytest.mark.parametrize("residual", ["none", "diagonal", "first-order", "sampled", "low-rank", "full"])
 @pytest.mark.filterwarnings("ignore:the residual error")
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="a GPU's own 50 kB are more than this small job needs")
 @pytest.mark.slow
 def test_each_residuals_memory_estimate_covers_what_xla_needs(residual, double):
     modes = [jb.Mode(f"q{k}", 5 + k / 10, -0.3, levels=3, t1=1e6, t2=1e6) for k in range(3)]
