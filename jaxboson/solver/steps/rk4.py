@@ -171,6 +171,7 @@ def _factors(generator: Generator, control: Controls) -> Complex[jax.Array, "2 D
     return factors
 
 
+@jax.custom_jvp
 @jax.jit
 def cis(turns: Float[jax.Array, "*shape"]) -> Complex[jax.Array, "*shape"]:
     """exp(2πi·turns) by a polynomial, which vectorises: XLA's own sine is ten times slower on a CPU."""
@@ -186,3 +187,10 @@ def cis(turns: Float[jax.Array, "*shape"]) -> Complex[jax.Array, "*shape"]:
         return functools.reduce(lambda total, term: lax.add(lax.mul(total, square), term), terms)
 
     return lax.complex(sign * taylor(0), sign * angle * taylor(1))
+
+
+@cis.defjvp
+def _cis_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """JAX's own would keep every partial sum of the polynomial, and compile a kernel for each."""
+    value = cis(*primals)
+    return value, scale(tangents[0], 2j * math.pi * value)
