@@ -172,7 +172,7 @@ def _factors(generator: Generator, control: Controls) -> Complex[jax.Array, "2 D
 
 
 @jax.custom_jvp
-@jax.jit
+@functools.partial(jax.jit, inline=True)  # as a call it would split its caller into several kernels
 def cis(turns: Float[jax.Array, "*shape"]) -> Complex[jax.Array, "*shape"]:
     """exp(2πi·turns) by a polynomial, which vectorises: XLA's own sine is ten times slower on a CPU."""
     half_turns = lax.round(2 * turns, lax.RoundingMethod.TO_NEAREST_EVEN)
