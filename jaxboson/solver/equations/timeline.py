@@ -115,8 +115,12 @@ class Timeline(Remembering):
     def values(self, fractions: np.ndarray) -> Complex[Array, "P pieces times tones"]:
         """The tones at these fractions of every piece."""
         pieces = np.arange(self.edges.shape[1] - 1)
-        values = self.tables_at(pieces, fractions[None], slice(None))
-        return values if self.tabulated else values * self.functions(pieces, np.tile(fractions, (len(pieces), 1)))
+        return self.values_at(pieces, np.tile(fractions, (len(pieces), 1)))
+
+    def values_at(self, piece: np.ndarray, fraction: np.ndarray) -> Complex[Array, "P n times tones"]:
+        """The same at these [n, times] fractions of n pieces."""
+        values = self.tables_at(piece, fraction, slice(None))
+        return values if self.tabulated else values * self.functions(piece, fraction)
 
     def tables_at(self, piece: np.ndarray, fraction: np.ndarray, tones: slice) -> Complex[Array, "P n times tones"]:
         weights, x, rate, carrier = (take(table[:, :, tones], piece)[:, :, None] for table in self.tones[:4])

@@ -13,7 +13,7 @@ from jaxboson.numerics import Array, namespace
 from jaxboson.solver.device.kernel import gather, scale
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation
-from jaxboson.solver.equations.timeline import tone
+from jaxboson.solver.equations.timeline import Tones, tone
 from jaxboson.solver.steps import rk4
 from jaxboson.solver.steps.rk4 import Controls
 from jaxboson.solver.steps.schedule import Nodes
@@ -23,14 +23,30 @@ _DITHER_PERIOD = 1021
 """A prime, and small enough for single precision to hold its multiples of the golden ratio."""
 
 
-class Pulses(NamedTuple):
-    """A timeline's `Tones`, and what their real and imaginary parts multiply."""
+class ToneTables(NamedTuple):
+    """The arguments of `tone`."""
 
-    lengths: Float[Array, "pieces P"]
     weights: Complex[Array, "pieces tones terms P"]
     x: Float[Array, "pieces tones P"]
     rate: Float[Array, "pieces tones P"]
     carrier: Float[Array, "pieces tones P"]
+
+    @classmethod
+    def of(cls, tones: Tones, layout: Layout) -> "ToneTables":
+        return cls(
+            layout.fit(tones.weights, "P pieces tones terms", complex_=True),
+            layout.fit(tones.x, "P pieces tones"),
+            layout.fit(tones.rate, "P pieces tones"),
+            layout.fit(tones.carrier, "P pieces tones"),
+        )
+
+
+class Pulses(NamedTuple):
+    """A timeline's `Tones`, and what their real and imaginary parts multiply."""
+
+    lengths: Float[Array, "pieces P"]
+    tables: ToneTables | None
+    """None for a small job at one point. The host samples its tones as fast, and there is less to compile."""
     drives: Complex[Array, "slots 2 tones P"]
     fluxes: Float[Array, "fluxes 2 tones P"]
     active: Int[Array, "pieces few"] | None
@@ -42,13 +58,10 @@ class Pulses(NamedTuple):
 
     @classmethod
     def _of(cls, equation: Equation, layout: Layout) -> "Pulses":
-        tones = equation.timeline.tones
+        sampled = layout.shared and layout.points == 1
         return cls(
             layout.fit(equation.timeline.lengths, "P pieces"),
-            layout.fit(tones.weights, "P pieces tones terms", complex_=True),
-            layout.fit(tones.x, "P pieces tones"),
-            layout.fit(tones.rate, "P pieces tones"),
-            layout.fit(tones.carrier, "P pieces tones"),
+            None if sampled else ToneTables.of(equation.timeline.tones, layout),
             layout.fit(equation.drives, "P slots 2 tones", complex_=True),
             layout.fit(equation.fluxes, "P fluxes 2 tones"),
             None if layout.shared or equation.generator.dense is not None else _active(equation),
@@ -73,23 +86,31 @@ def _active(equation: Equation) -> Int[np.ndarray, "pieces few"] | None:
     return np.argsort(~used, axis=1, kind="stable")[:, :few].astype(np.int32)
 
 
-def sample_functions(equation: Equation, pulses: Pulses, nodes: Nodes, layout: Layout) -> Array | None:
-    """[blocks, n, times, tones, P]: the functions at these nodes, which only the host can call."""
-    if equation.timeline.tabulated:
+def host_samples(equation: Equation, pulses: Pulses, nodes: Nodes, layout: Layout) -> Array | None:
+    """[blocks, n, times, tones, P]: at these nodes, the factor of each tone that the device has no tables for.
+
+    That is the users' functions, which only the host can call, or else the whole tone.
+    """
+    timeline = equation.timeline
+    if pulses.tables and timeline.tabulated:
         return None
     fractions = nodes.time.reshape(-1, 1) - nodes.step.reshape(-1, 1) * pulses.back[None].astype(float)
-    values = equation.timeline.functions(nodes.piece.ravel(), fractions)
+    sample = timeline.functions if pulses.tables else timeline.values_at
+    values = sample(nodes.piece.ravel(), fractions)
     by_block = values.reshape(len(values), *nodes.piece.shape, *values.shape[2:])
     return layout.fit(by_block, "P 0 0 0 tones", complex_=True)
 
 
-def controls(pulses: Pulses, nodes: Nodes, functions: Array | None, number: Int[jax.Array, " n"]) -> Controls:
+def controls(pulses: Pulses, nodes: Nodes, samples: Array | None, number: Int[jax.Array, " n"]) -> Controls:
     """For one block of n steps with these numbers, along a leading axis."""
     length = gather(pulses.lengths, nodes.piece)
     h = nodes.step[:, None] * length
-    fraction = nodes.time[:, None] - nodes.step[:, None] * pulses.back[None]
-    tau = fraction[..., None, None] * length[:, None, None]
-    quadratures = compiler.apart(_quadratures, pulses, nodes.piece, tau, functions)[:, :, None]
+    tones: Array = samples
+    if pulses.tables:
+        fraction = nodes.time[:, None] - nodes.step[:, None] * pulses.back[None]
+        tau = fraction[..., None, None] * length[:, None, None]
+        tones = compiler.apart(_tones, pulses.tables, nodes.piece, tau, samples)
+    quadratures = jnp.stack([tones.real, tones.imag], 2)[:, :, None]
     has_flux = len(pulses.fluxes) > 0
 
     active = None if pulses.active is None else gather(pulses.active, nodes.piece)
@@ -108,13 +129,10 @@ def controls(pulses: Pulses, nodes: Nodes, functions: Array | None, number: Int[
     return Controls(h, drives, halves, active, dither)
 
 
-def _quadratures(
-    pulses: Pulses, piece: Int[jax.Array, " n"], tau: Float[jax.Array, "n times 1 _"], functions: Array | None
-) -> Float[jax.Array, "n times 2 tones _"]:
-    """The real and the imaginary part of each tone, at these times into each step's piece."""
-    tables = pulses.weights, pulses.x, pulses.rate, pulses.carrier
+def _tones(
+    tables: ToneTables, piece: Int[jax.Array, " n"], tau: Float[jax.Array, "n times 1 _"], samples: Array | None
+) -> Complex[jax.Array, "n times tones _"]:
+    """At these times into each step's piece."""
     weights, x, rate, carrier = (gather(table, piece)[:, None] for table in tables)
     values = tone(jnp.unstack(weights, axis=3), x, rate, carrier, tau, rk4.cis)
-    if functions is not None:
-        values = values * functions
-    return jnp.stack([values.real, values.imag], 2)
+    return values if samples is None else values * samples

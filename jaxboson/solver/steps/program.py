@@ -57,7 +57,8 @@ class Stretch(NamedTuple):
 
     nodes: Float[Array, "blocks 4 n"]
     """The columns of `Nodes`."""
-    functions: Array | None
+    samples: Array | None
+    """As `host_samples` gives them."""
     segments: Float[Array, "segments 7"]
     """The columns of `Segment`."""
     bounds: Int[Array, " groups+1"]
@@ -136,11 +137,11 @@ class _Loops:
     def block(self, k: jax.Array, carry: Carry) -> Carry:
         piece, *columns = gather(self.stretch.nodes, k)
         nodes = Nodes(piece.astype(k.dtype), *columns)
-        functions = jax.tree.map(lambda table: gather(table, k), self.stretch.functions)
+        samples = jax.tree.map(lambda table: gather(table, k), self.stretch.samples)
         n = len(piece)
         number = (self.earlier_blocks + k) * n + jnp.arange(n, dtype=k.dtype)
         weights = nodes.weight[:, None] * gather(self.tables.pulses.lengths, nodes.piece)
-        rows = controls(self.tables.pulses, nodes, functions, number), Node(weights, nodes.piece)
+        rows = controls(self.tables.pulses, nodes, samples, number), Node(weights, nodes.piece)
         y, totals = carry
         return lax.scan(self.step, (placed(y, self.options.devices, self.options.axis), totals), rows)[0]
 

@@ -1,6 +1,5 @@
 """Takes a state through a schedule: in one traced call, or in compiled calls of about a tenth of a second each."""
 
-import functools
 import math
 import time
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from jaxboson.numerics import Array, pad
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation
 from jaxboson.solver.steps import program
-from jaxboson.solver.steps.controls import sample_functions
+from jaxboson.solver.steps.controls import host_samples
 from jaxboson.solver.steps.program import Options, Segment, Stretch, Tables
 from jaxboson.solver.steps.schedule import Schedule, Segments
 
@@ -120,28 +119,19 @@ class Stretches(NamedTuple):
     def _stretch(self, segments: Segments, n: int, bounds: np.ndarray, blocks: int, room: int) -> Stretch:
         """These segments, in tables with room for so many blocks and so many segments."""
         nodes = self.schedule.nodes(segments, n)
-        pulses = self.tables.pulses
-        functions = sample_functions(self.equation, pulses, nodes, self.layout)
-        if functions is not None:
-            functions = pad(functions, (blocks, *functions.shape[1:]))
-        elif self.layout.shared and self.layout.points == 1:  # one program then serves functions too
-            functions = _ones((blocks, n, len(pulses.back), *pulses.x.shape[1:]), pulses.weights.dtype)
+        samples = host_samples(self.equation, self.tables.pulses, nodes, self.layout)
+        if samples is not None:
+            samples = pad(samples, (blocks, *samples.shape[1:]))
         relative = segments._replace(first=segments.first - segments.first[0], row=segments.row - segments.row[0])
         columns = [getattr(relative, name) for name in Segment._fields]
         counts = len(bounds) - 1, segments.first[0]
         return Stretch(
             nodes=pad(np.array(nodes, self.layout.real).swapaxes(0, 1), (blocks, len(nodes), n)),
-            functions=functions,
+            samples=samples,
             segments=pad(np.array(columns, self.layout.real).T, (room, len(columns))),
             bounds=pad(bounds.astype(np.int32), (room + 1,)),
             counts=np.array(counts, np.int32),
         )
-
-
-@functools.cache
-def _ones(shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
-    """They stay on the device, since they are most of what a small job would send there."""
-    return jax.device_put(np.ones(shape, dtype))
 
 
 def _end_of_call(segments: Segments, load: np.ndarray, first: int, blocks: int, rows: int) -> int:

@@ -16,7 +16,7 @@ from jaxboson.solver.device.kernel import combined, gather, product, scale
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation, Generator, on_device
 from jaxboson.solver.steps import rk4
-from jaxboson.solver.steps.controls import Pulses, controls, sample_functions
+from jaxboson.solver.steps.controls import Pulses, controls, host_samples
 from jaxboson.solver.steps.costs import EVOLUTION_OPERATIONS, STEP_OPERATIONS, product_operations
 from jaxboson.solver.steps.propagators import Blocks, Propagators, kinds
 from jaxboson.solver.steps.rk4 import Controls
@@ -84,9 +84,9 @@ def _matrices(
     ones = np.ones((len(waits), 1))
     whole_steps = Nodes(waits[:, None], 0 * ones if backward else ones, -ones if backward else ones, ones)
     frame_turns = take(carriers(equation) * equation.timeline.lengths, whole_steps.piece) * whole_steps.step[None]
-    functions = sample_functions(equation, pulses, whole_steps, layout)
+    samples = host_samples(equation, pulses, whole_steps, layout)
     nodes = Nodes(*(layout.fit(column, "0 0") for column in whole_steps))
-    arguments = generator, pulses, nodes, functions, layout.fit(frame_turns, "P 0 0"), blocks
+    arguments = generator, pulses, nodes, samples, layout.fit(frame_turns, "P 0 0"), blocks
 
     points = layout.size("P", layout.points)
     with jax.enable_x64(layout.backend.double):
@@ -101,7 +101,7 @@ def _exponentials(
     generator: Generator,
     pulses: Pulses,
     nodes: Nodes,
-    functions: Array | None,
+    samples: Array | None,
     turns: Float[Array, "waits 1 P"],
     blocks: Blocks,
 ) -> Complex[jax.Array, "waits blocks size size P"]:
@@ -109,8 +109,8 @@ def _exponentials(
     generator, pulses, blocks = jax.tree.map(jnp.asarray, (generator, pulses, blocks))
 
     def one(wait: tuple[Nodes, Array | None, Array]) -> jax.Array:
-        node, function, turn = wait
-        control = jax.tree.map(lambda rows: rows[0], controls(pulses, node, function, node.piece))
+        node, sample, turn = wait
+        control = jax.tree.map(lambda rows: rows[0], controls(pulses, node, sample, node.piece))
         angle = blocks.charge[..., None] * turn[None]
         identity = jnp.eye(angle.shape[1], dtype=control.drives.dtype)[None, ..., None]
         frame = scale(2 * math.pi * angle[:, :, None], 1j * identity)
@@ -119,7 +119,7 @@ def _exponentials(
         found = half[:, :, None] * in_frame * half[:, None]
         return jnp.broadcast_to(found, (*found.shape[:-1], points))
 
-    return lax.map(jax.checkpoint(one, prevent_cse=False), (nodes, functions, turns))
+    return lax.map(jax.checkpoint(one, prevent_cse=False), (nodes, samples, turns))
 
 
 def _dense(
