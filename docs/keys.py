@@ -14,7 +14,7 @@ from typing import Any
 
 import jaxboson as jb
 from jaxboson.io.document import Document
-from jaxboson.model import schema
+from jaxboson.model.inputs import schema
 from jaxboson.tasks.catalogue import TASKS
 
 PAGE = Path(__file__).with_suffix(".md")

@@ -10,12 +10,12 @@ from jaxboson.io.ibm import ibm_network
 from jaxboson.io.mesolve import from_qutip
 from jaxboson.io.qutip import to_qutip
 from jaxboson.io.scqubits import from_scqubits
-from jaxboson.model.line import Line
-from jaxboson.model.mode import Mode
+from jaxboson.model.modes.mode import Mode
 from jaxboson.model.network import Coupling, Network
 from jaxboson.model.noise import Noise
-from jaxboson.model.pulse import Pulse
-from jaxboson.model.sequences import sequence
+from jaxboson.model.pulses.line import Line
+from jaxboson.model.pulses.pulse import Pulse
+from jaxboson.model.pulses.sequences import sequence
 from jaxboson.model.states import Coherent, Thermal
 from jaxboson.model.system import System
 from jaxboson.planning.hosts import join_hosts

@@ -22,9 +22,9 @@ from jaxboson.fitting.fit import Fit, rows_for
 from jaxboson.fitting.residuals import Job
 from jaxboson.fitting.result import FitResult
 from jaxboson.io import reader, writer
-from jaxboson.model import checks
+from jaxboson.model.envelopes.functions import reads_tracers
 from jaxboson.model.equation import check_numbers, functions_of
-from jaxboson.model.functions import reads_tracers
+from jaxboson.model.inputs import checks
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model, System
 from jaxboson.model.unused import unused

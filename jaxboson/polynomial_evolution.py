@@ -9,9 +9,9 @@ from jaxboson.algebra import ordering
 from jaxboson.algebra.polynomial import MAX_DEGREE, Polynomial
 from jaxboson.errors import InputError, missed, warn
 from jaxboson.io import writer
-from jaxboson.model import checks
 from jaxboson.model.delivery import through_lines
 from jaxboson.model.equation import check_numbers, own_ladders, pulse_ends
+from jaxboson.model.inputs import checks
 from jaxboson.model.system import Model
 from jaxboson.planning import machine
 from jaxboson.planning.loop import meet_tolerance

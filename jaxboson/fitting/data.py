@@ -10,12 +10,12 @@ from jaxtyping import Float
 from jaxboson.algebra.parser import plain
 from jaxboson.errors import InputError, brief, unknown
 from jaxboson.fitting.spreadsheet import MAX_ROWS, Column, columns_of
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
+from jaxboson.model.inputs.units import quantity
 from jaxboson.model.network import PARTS, Network
 from jaxboson.model.paths import key_of, unit_of
 from jaxboson.model.points import LISTS
 from jaxboson.model.system import has_units
-from jaxboson.model.units import quantity
 from jaxboson.tasks.question import Problem
 
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|/\s*([^/()]+)|\sin\s+(\S+))")

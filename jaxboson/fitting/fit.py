@@ -12,7 +12,7 @@ from jaxboson import files
 from jaxboson.errors import InputError
 from jaxboson.fitting import data as tables
 from jaxboson.fitting.spreadsheet import MAX_BYTES
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.studies import paths
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import assign

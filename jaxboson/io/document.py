@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, create_model
 
-from jaxboson.model.schema import (
+from jaxboson.model.inputs.schema import (
     Angle,
     Carrier,
     Complex,

@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 
 from jaxboson import files
 from jaxboson.errors import InputError, brief, unknown
-from jaxboson.model import checks
-from jaxboson.model.mode import Mode
+from jaxboson.model.inputs import checks
+from jaxboson.model.inputs.units import quantity
+from jaxboson.model.modes.mode import Mode
 from jaxboson.model.network import Coupling, Network
-from jaxboson.model.units import quantity
 
 MAX_BYTES = 50 * 10**6
 MAX_QUBITS = 100_000

@@ -14,7 +14,7 @@ from jaxboson.algebra.polynomial import Polynomial, n, total
 from jaxboson.errors import InputError, NotLindblad
 from jaxboson.io import lindblad
 from jaxboson.io.qutip import imported
-from jaxboson.model.functions import Coefficient
+from jaxboson.model.envelopes.functions import Coefficient
 from jaxboson.model.system import Matrices, System
 
 

@@ -10,12 +10,12 @@ import scipy.sparse
 from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, collect
 from jaxboson.errors import InputError, brief, warn
-from jaxboson.model import checks
 from jaxboson.model.delivery import through_lines
+from jaxboson.model.envelopes.signals import signal_at
 from jaxboson.model.equation import functions_of, model_signals, model_terms, own_ladders, pulse_ends
-from jaxboson.model.ladder import on_ladder
+from jaxboson.model.inputs import checks
+from jaxboson.model.modes.ladder import on_ladder
 from jaxboson.model.network import Network
-from jaxboson.model.signals import signal_at
 from jaxboson.model.system import Model, System
 from jaxboson.model.terms import numbered
 from jaxboson.results.result import Result

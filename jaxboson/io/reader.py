@@ -12,15 +12,15 @@ from jaxboson.errors import InputError, brief
 from jaxboson.fitting.fit import Fit
 from jaxboson.io import document
 from jaxboson.io.ibm import ibm_network
-from jaxboson.model import checks, schema
-from jaxboson.model.line import Line
-from jaxboson.model.mode import Mode
+from jaxboson.model.inputs import checks, schema
+from jaxboson.model.inputs.schema import within
+from jaxboson.model.inputs.units import quantity
+from jaxboson.model.modes.mode import Mode
 from jaxboson.model.network import Coupling, Network
 from jaxboson.model.noise import Noise
 from jaxboson.model.paths import UNITS, key_of, unit_of
-from jaxboson.model.pulse import Pulse
-from jaxboson.model.schema import within
-from jaxboson.model.units import quantity
+from jaxboson.model.pulses.line import Line
+from jaxboson.model.pulses.pulse import Pulse
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import Sweep
 from jaxboson.tasks.catalogue import TASKS

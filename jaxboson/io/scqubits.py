@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxboson.errors import InputError, brief
-from jaxboson.model import checks
-from jaxboson.model.ladder import MAX_LEVELS
-from jaxboson.model.mode import Mode
+from jaxboson.model.inputs import checks
+from jaxboson.model.modes.ladder import MAX_LEVELS
+from jaxboson.model.modes.mode import Mode
 from jaxboson.trees import Number
 
 

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
-from jaxboson.model.pulse import Delivered
+from jaxboson.model.pulses.pulse import Delivered
 from jaxboson.model.system import Model
 from jaxboson.trees import changed, recast
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Factor
-from jaxboson.model import circuit, flux, ladder
-from jaxboson.model.mode import Tuned, lowering
+from jaxboson.model.envelopes.signals import Envelope, Following, Outline, Signal
+from jaxboson.model.modes import circuit, flux, ladder
+from jaxboson.model.modes.mode import Tuned, lowering
 from jaxboson.model.network import Coupling, Network, RotatingWave
-from jaxboson.model.pulse import NOISE, Pulse, as_signal, likeness
-from jaxboson.model.signals import Envelope, Following, Outline, Signal
+from jaxboson.model.pulses.pulse import NOISE, Pulse, as_signal, likeness
 from jaxboson.model.terms import Sum, adjoint, times, total
 from jaxboson.numerics import Array, join
 from jaxboson.trees import Number

@@ -8,16 +8,17 @@ from jax.tree_util import Partial
 
 from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
-from jaxboson.model import circuit, line
 from jaxboson.model.drives import Operators, drives_of, network_signals
-from jaxboson.model.line import Line
-from jaxboson.model.mode import Tuned, channels, hamiltonian, has_own_ladder, ladder_top, unresolved
+from jaxboson.model.envelopes.outline import MAX_JUMPS, function_envelope
+from jaxboson.model.envelopes.signals import Envelope, Outline, Signal, envelope_at
+from jaxboson.model.modes import circuit
+from jaxboson.model.modes.mode import Tuned, channels, hamiltonian, has_own_ladder, ladder_top, unresolved
 from jaxboson.model.network import PARTS, Network
-from jaxboson.model.outline import MAX_JUMPS, function_envelope
 from jaxboson.model.points import LISTS
-from jaxboson.model.pulse import Pulse
-from jaxboson.model.sequences import starts
-from jaxboson.model.signals import Envelope, Outline, Signal, envelope_at
+from jaxboson.model.pulses import line
+from jaxboson.model.pulses.line import Line
+from jaxboson.model.pulses.pulse import Pulse
+from jaxboson.model.pulses.sequences import starts
 from jaxboson.model.system import Model, System, check_hermitian, has_units, operators, value_of
 from jaxboson.model.terms import Channel, Terms, adjoint, gather_terms, times, total
 from jaxboson.numerics import Array, frozen, stack

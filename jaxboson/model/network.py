@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxboson.errors import InputError, brief, silenced, unknown
-from jaxboson.model import checks, line, sequences
-from jaxboson.model.functions import arguments, with_arguments
-from jaxboson.model.line import Line
-from jaxboson.model.mode import Mode
+from jaxboson.model.envelopes.functions import arguments, with_arguments
+from jaxboson.model.inputs import checks
+from jaxboson.model.modes.mode import Mode
 from jaxboson.model.noise import Noise
-from jaxboson.model.pulse import Pulse
+from jaxboson.model.pulses import line, sequences
+from jaxboson.model.pulses.line import Line
+from jaxboson.model.pulses.pulse import Pulse
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 

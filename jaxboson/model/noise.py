@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from jaxboson import trees
 from jaxboson.errors import InputError, brief
-from jaxboson.model import checks
-from jaxboson.model.functions import sampler
+from jaxboson.model.envelopes.functions import sampler
+from jaxboson.model.inputs import checks
 from jaxboson.numerics import Array, join, namespace, stack
 from jaxboson.trees import Number, assign, is_traced, pytree
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
-from jaxboson.model.functions import PerPoint, at_point
+from jaxboson.model.envelopes.functions import PerPoint, at_point
 from jaxboson.model.network import PARTS, Network
 from jaxboson.model.system import Model, System
 from jaxboson.numerics import Array, take

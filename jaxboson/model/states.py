@@ -9,9 +9,9 @@ import numpy as np
 from jaxboson.algebra.parser import plain
 from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError, brief
-from jaxboson.model import checks
-from jaxboson.model.arrays import Entries, is_array
-from jaxboson.model.mode import GHZ_PER_KELVIN, Mode, boltzmann, transitions
+from jaxboson.model.inputs import checks
+from jaxboson.model.inputs.arrays import Entries, is_array
+from jaxboson.model.modes.mode import GHZ_PER_KELVIN, Mode, boltzmann, transitions
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array, frozen, join, namespace, squared, stack

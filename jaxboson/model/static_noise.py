@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 
-from jaxboson.model import circuit
 from jaxboson.model.equation import carrier_of
-from jaxboson.model.mode import Detuned, Mode
+from jaxboson.model.modes import circuit
+from jaxboson.model.modes.mode import Detuned, Mode
 from jaxboson.model.network import Network
-from jaxboson.model.pulse import NOISE
+from jaxboson.model.pulses.pulse import NOISE
 from jaxboson.model.system import Model
 from jaxboson.trees import Number, changed, recast
 

@@ -12,8 +12,8 @@ from jaxboson.algebra.bands import is_band
 from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import MAX_LEVEL, Polynomial, total
 from jaxboson.errors import InputError, NotLindblad, brief, unknown
-from jaxboson.model import checks
-from jaxboson.model.functions import arguments, as_function, sampler, with_arguments
+from jaxboson.model.envelopes.functions import arguments, as_function, sampler, with_arguments
+from jaxboson.model.inputs import checks
 from jaxboson.model.network import Network
 from jaxboson.trees import Name, Number, assign, is_traced, pytree, static
 

@@ -6,11 +6,11 @@ from typing import cast
 import numpy as np
 
 from jaxboson.errors import InputError
-from jaxboson.model import circuit, flux, mathieu
 from jaxboson.model.delivery import through_lines
 from jaxboson.model.drives import Drive, drives_of
 from jaxboson.model.equation import model_signals
-from jaxboson.model.mode import Mode, Swing, Tuned
+from jaxboson.model.modes import circuit, flux, mathieu
+from jaxboson.model.modes.mode import Mode, Swing, Tuned
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.solver.equations.cutting import cut

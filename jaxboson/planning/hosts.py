@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxboson.errors import InputError, brief
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.planning import machine
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.solver.loss.catalogue import NAMES
 from jaxboson.trees import assign
 

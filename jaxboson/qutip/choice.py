@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxboson.errors import InputError, NotLindblad, brief
 from jaxboson.io import mesolve
-from jaxboson.model import checks
-from jaxboson.model.survey import first_count, sample_times
+from jaxboson.model.envelopes.survey import first_count, sample_times
+from jaxboson.model.inputs import checks
 from jaxboson.qutip.evolution import Evolution
 from jaxboson.qutip.general import General
 from jaxboson.qutip.master_equation import MasterEquation

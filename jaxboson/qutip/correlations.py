@@ -8,7 +8,7 @@ import numpy as np
 from jaxboson.errors import InputError
 from jaxboson.io.mesolve import constant, evolving
 from jaxboson.io.qutip import imported
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.qutip.choice import solved
 from jaxboson.qutip.evolution import Evolution
 from jaxboson.qutip.options import read

@@ -11,7 +11,7 @@ from jaxtyping import Complex
 from jaxboson.errors import InputError, brief, missed, warn
 from jaxboson.io import mesolve
 from jaxboson.io.qutip import imported
-from jaxboson.model.arrays import is_qobj
+from jaxboson.model.inputs.arrays import is_qobj
 from jaxboson.qutip.options import Options
 
 

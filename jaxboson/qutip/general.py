@@ -9,9 +9,9 @@ from jaxtyping import Complex
 
 from jaxboson.errors import InputError, NotLindblad, warn
 from jaxboson.io import mesolve
-from jaxboson.model.arrays import Entries
+from jaxboson.model.envelopes.functions import Coefficient
 from jaxboson.model.equation import check_numbers, check_pieces, model_signals
-from jaxboson.model.functions import Coefficient
+from jaxboson.model.inputs.arrays import Entries
 from jaxboson.qutip import small_populations
 from jaxboson.qutip.evolution import Evolution
 from jaxboson.qutip.options import Options

@@ -8,7 +8,7 @@ from jaxtyping import Complex
 
 from jaxboson.experiment import Experiment
 from jaxboson.io import mesolve
-from jaxboson.model.arrays import Entries
+from jaxboson.model.inputs.arrays import Entries
 from jaxboson.planning.settings import Settings
 from jaxboson.qutip import small_populations
 from jaxboson.qutip.evolution import Evolution

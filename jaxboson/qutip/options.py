@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxboson.errors import InputError, brief, unknown
 from jaxboson.io.qutip import imported
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 
 TOLERANCE = 1e-6
 _TIGHTEST = 1e-10

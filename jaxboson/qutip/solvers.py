@@ -10,8 +10,8 @@ import numpy as np
 from jaxboson.errors import InputError
 from jaxboson.io.mesolve import constant, evolving
 from jaxboson.io.qutip import imported
-from jaxboson.model import checks
-from jaxboson.model.arrays import is_qobj
+from jaxboson.model.inputs import checks
+from jaxboson.model.inputs.arrays import is_qobj
 from jaxboson.qutip.choice import solved
 from jaxboson.qutip.evolution import Evolution
 from jaxboson.qutip.options import LINEAR_SOLVE, read, require_known

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from jaxboson.model.delivery import through_lines
+from jaxboson.model.envelopes.signals import signal_at
 from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
-from jaxboson.model.pulse import Pulse, as_signal
-from jaxboson.model.signals import signal_at
+from jaxboson.model.pulses.pulse import Pulse, as_signal
 from jaxboson.model.system import Model
 
 if TYPE_CHECKING:  # matplotlib is slow to load, so that waits for the first figure

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxboson import files
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array
 from jaxboson.results import panels, tables

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxboson.errors import InputError, brief
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 
 _LARGEST_QUBIT = 2**24 - 1
 

@@ -16,10 +16,10 @@ from jax.tree_util import Partial
 from jaxboson import files
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
-from jaxboson.model.arrays import Entries
+from jaxboson.model.envelopes.functions import arguments, sampler, with_arguments
+from jaxboson.model.envelopes.survey import survey, table_edges
 from jaxboson.model.equation import functions_of
-from jaxboson.model.functions import arguments, sampler, with_arguments
-from jaxboson.model.survey import survey, table_edges
+from jaxboson.model.inputs.arrays import Entries
 from jaxboson.model.system import System
 from jaxboson.planning import machine
 from jaxboson.planning.settings import Settings

@@ -18,9 +18,9 @@ from jaxboson.clusters.recipe import ClusterRecipe
 from jaxboson.clusters.sums import Sum
 from jaxboson.errors import InputError, silenced
 from jaxboson.model.equation import timed
-from jaxboson.model.line import Line
 from jaxboson.model.paths import key_of
-from jaxboson.model.pulse import Pulse
+from jaxboson.model.pulses.line import Line
+from jaxboson.model.pulses.pulse import Pulse
 from jaxboson.numerics import Array, numpy_rules, put, take
 from jaxboson.planning.purpose import TUNING
 from jaxboson.planning.settings import Settings

@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from jaxtyping import Complex, Float
 
 from jaxboson import progress
-from jaxboson.model.functions import Coefficient
-from jaxboson.model.outline import function_envelope
-from jaxboson.model.signals import Signal
+from jaxboson.model.envelopes.functions import Coefficient
+from jaxboson.model.envelopes.outline import function_envelope
+from jaxboson.model.envelopes.signals import Signal
 from jaxboson.numerics import numpy_rules
 from jaxboson.planning.loop import meet_tolerance
 from jaxboson.planning.request import Unsolvable, backend_for, require_steps

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.model.paths import key_of
 from jaxboson.model.points import LISTS, one_point
 from jaxboson.numerics import Array, squared

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.model.paths import key_of, unit_of
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array, namespace

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks
-from jaxboson.model.functions import PerPoint
+from jaxboson.model.envelopes.functions import PerPoint
+from jaxboson.model.inputs import checks
 from jaxboson.model.network import Network
 from jaxboson.model.paths import key_of
 from jaxboson.model.system import Model, has_units

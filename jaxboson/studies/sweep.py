@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxboson import files, progress
 from jaxboson.errors import InputError
-from jaxboson.model import checks
 from jaxboson.model.equation import functions_of
+from jaxboson.model.inputs import checks
+from jaxboson.model.inputs.schema import MAX_POINTS
 from jaxboson.model.paths import key_of
 from jaxboson.model.points import LISTS
-from jaxboson.model.schema import MAX_POINTS
 from jaxboson.planning import machine
 from jaxboson.planning.basis.limits import Limits
 from jaxboson.planning.noise.averaging import settle

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
-from jaxboson.model import checks, schema
+from jaxboson.model.inputs import checks, schema
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms

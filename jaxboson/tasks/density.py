@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxboson.errors import InputError, brief, warn
-from jaxboson.model import checks, schema
+from jaxboson.model.inputs import checks, schema
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, dot, numpy_rules, take

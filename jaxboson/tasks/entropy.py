@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxboson.errors import InputError
-from jaxboson.model.mode import GHZ_PER_KELVIN, transitions
+from jaxboson.model.modes.mode import GHZ_PER_KELVIN, transitions
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms

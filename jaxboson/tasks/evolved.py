@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxboson.algebra.generating import GeneratingFunction
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.model.network import Network
 from jaxboson.model.states import Stationary, as_state
 from jaxboson.model.system import System

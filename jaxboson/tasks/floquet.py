@@ -13,11 +13,11 @@ import numpy as np
 
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError, brief, missed
-from jaxboson.model import checks, schema
 from jaxboson.model.equation import carrier_of, ladder_tops
-from jaxboson.model.mode import circuit_swing
+from jaxboson.model.inputs import checks, schema
+from jaxboson.model.modes.mode import circuit_swing
 from jaxboson.model.network import Network
-from jaxboson.model.pulse import Pulse
+from jaxboson.model.pulses.pulse import Pulse
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, namespace, stack, unbatched

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxboson.errors import InputError, brief
-from jaxboson.model import checks, schema
+from jaxboson.model.inputs import checks, schema
 from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, namespace, squared

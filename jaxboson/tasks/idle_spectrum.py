@@ -12,8 +12,8 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.callbacks import call_on_host
 from jaxboson.errors import warn
-from jaxboson.model import checks
 from jaxboson.model.equation import common_frame, ladder_tops, model_terms
+from jaxboson.model.inputs import checks
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks, states
-from jaxboson.model.arrays import fock_levels
+from jaxboson.model import states
 from jaxboson.model.equation import ladder_tops
+from jaxboson.model.inputs import checks
+from jaxboson.model.inputs.arrays import fock_levels
 from jaxboson.model.states import State, Stationary, Thermal, Whole
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array, combine, frozen, join, squared, take

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxboson.errors import InputError, brief, unknown
-from jaxboson.model import checks, schema
+from jaxboson.model.inputs import checks, schema
 from jaxboson.model.network import Network
 from jaxboson.model.paths import unit_of
 from jaxboson.model.system import Model

@@ -12,8 +12,8 @@ from jaxboson.algebra import monomial as mono
 from jaxboson.algebra.parser import parse
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError, brief
-from jaxboson.model import checks
-from jaxboson.model.arrays import Entries, fock_levels, is_array, is_qobj
+from jaxboson.model.inputs import checks
+from jaxboson.model.inputs.arrays import Entries, fock_levels, is_array, is_qobj
 from jaxboson.model.system import Model
 from jaxboson.numerics import Array
 from jaxboson.solver.readings.forms import SparseForm, sparse_form

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks, schema
+from jaxboson.model.inputs import checks, schema
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, dagger, dot, put, squared, take

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxboson.model.arrays import Entries
+from jaxboson.model.inputs.arrays import Entries
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, take

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxboson.algebra.monomial import Monomial
 from jaxboson.algebra.polynomial import Polynomial
+from jaxboson.model.envelopes.signals import Outline
 from jaxboson.model.equation import common_frame, model_signals, model_terms, own_ladders, pulse_ends
-from jaxboson.model.ladder import on_ladder
+from jaxboson.model.modes.ladder import on_ladder
 from jaxboson.model.network import Network
-from jaxboson.model.signals import Outline
 from jaxboson.model.system import Model
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, stack

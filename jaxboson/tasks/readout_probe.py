@@ -10,9 +10,9 @@ from jaxtyping import Complex, Float, Int
 from jaxboson.algebra.polynomial import a
 from jaxboson.errors import InputError
 from jaxboson.model.equation import carrier_of, own_ladders, timed
-from jaxboson.model.ladder import on_ladder
+from jaxboson.model.modes.ladder import on_ladder
 from jaxboson.model.network import Network
-from jaxboson.model.pulse import Pulse
+from jaxboson.model.pulses.pulse import Pulse
 from jaxboson.model.terms import Terms
 from jaxboson.numerics import Array, cis, frozen, join, namespace, stack, take
 from jaxboson.solver.device.kernel import dealt, pack

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxboson.algebra.monomial import Factor
 from jaxboson.errors import InputError, missed, silenced
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.model.states import Stationary, as_state
 from jaxboson.model.system import Model, has_units
 from jaxboson.model.terms import Terms

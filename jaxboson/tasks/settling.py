@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 from jaxboson.algebra import monomial as mono
 from jaxboson.errors import InputError
 from jaxboson.model.equation import carrier_of, functions_of, model_signals, model_terms
-from jaxboson.model.mode import has_own_ladder
+from jaxboson.model.modes.mode import has_own_ladder
 from jaxboson.model.network import Network, RotatingWave
 from jaxboson.model.noise import is_static
 from jaxboson.model.static_noise import with_shots_in_modes

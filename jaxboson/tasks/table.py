@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from jaxboson.errors import InputError, brief
-from jaxboson.model import schema
+from jaxboson.model.inputs import schema
 from jaxboson.model.states import Coherent, Thermal
 from jaxboson.tasks.question import Task
 

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import jaxboson as jb
 from jaxboson.cli import app
-from jaxboson.model.units import quantity
+from jaxboson.model.inputs.units import quantity
 from tests.folders import CASES
 
 CLEAN = """\

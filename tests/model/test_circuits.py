@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxboson as jb
-from jaxboson.model import circuit
+from jaxboson.model.modes import circuit
 from tests import floquet
 from tests.floquet import TAU
 

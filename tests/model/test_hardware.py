@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxboson as jb
-from jaxboson.model import circuit, mathieu
+from jaxboson.model.modes import circuit, mathieu
 from tests import hardware, reference
 from tests.marks import few_levels
 

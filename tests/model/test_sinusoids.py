@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxboson.model.sinusoids import sinusoids
+from jaxboson.model.envelopes.sinusoids import sinusoids
 from tests.reference import TAU
 
 TAUS = np.linspace(0, 1, 2**15 + 1)[None]

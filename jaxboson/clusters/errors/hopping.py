@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxboson.clusters.graph import places
-from jaxboson.model.mode import circuit_swing
+from jaxboson.model.modes.mode import circuit_swing
 from jaxboson.model.network import Network
 
 _LOOKS = (0.37, 0.71, 1.0)

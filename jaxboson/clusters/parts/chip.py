@@ -14,7 +14,7 @@ from jaxboson.model.delivery import through_lines
 from jaxboson.model.equation import timed
 from jaxboson.model.network import Network
 from jaxboson.model.noise import Noise
-from jaxboson.model.pulse import Pulse
+from jaxboson.model.pulses.pulse import Pulse
 from jaxboson.model.states import Product
 from jaxboson.numerics import Array
 from jaxboson.tasks.cluster_gate import ClusterGate

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxboson.model import circuit
-from jaxboson.model.ladder import MAX_LEVELS
-from jaxboson.model.mode import Extended, Mode, Tuned
+from jaxboson.model.modes import circuit
+from jaxboson.model.modes.ladder import MAX_LEVELS
+from jaxboson.model.modes.mode import Extended, Mode, Tuned
 from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.planning.basis import weights

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from jaxboson.model import circuit
 from jaxboson.model import noise as spectra
+from jaxboson.model.modes import circuit
 from jaxboson.model.network import Network
 from jaxboson.model.noise import Noise
 from jaxboson.planning.noise.shots import KNOTS

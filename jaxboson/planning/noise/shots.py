@@ -17,7 +17,7 @@ from jaxboson.model import noise as spectra
 from jaxboson.model.network import Shots
 from jaxboson.model.noise import Noise
 from jaxboson.model.points import repeated
-from jaxboson.model.pulse import NOISE, Pulse
+from jaxboson.model.pulses.pulse import NOISE, Pulse
 from jaxboson.numerics import Array, dot, frozen, join, namespace, spread
 from jaxboson.solver.readings.probe import ADDITIVE, Outputs
 from jaxboson.tasks.question import Problem

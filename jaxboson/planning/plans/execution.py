@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from jaxboson.errors import InputError
+from jaxboson.model.envelopes.functions import reads_tracers
 from jaxboson.model.equation import functions_of
-from jaxboson.model.functions import reads_tracers
 from jaxboson.planning.plans.plan import Followed, Frozen
 from jaxboson.solver.device.layout import Backend
 from jaxboson.tasks.question import Problem

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, PyTree
 
 from jaxboson.errors import InputError
+from jaxboson.model.envelopes.signals import Outline
 from jaxboson.model.equation import linear_defaults, with_defaults
-from jaxboson.model.signals import Outline
 from jaxboson.numerics import Array, dot, frozen, namespace
 from jaxboson.planning.basis.circuit_levels import Tops, tops_of, with_tops
 from jaxboson.planning.flux_range import Swings, swings_of, with_swings

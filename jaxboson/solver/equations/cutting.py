@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxboson.model.signals import Signal, in_segment
+from jaxboson.model.envelopes.signals import Signal, in_segment
 from jaxboson.numerics import Array, cis, frozen, join, namespace, pad, pick, running_max, search, take
 from jaxboson.solver.equations.timeline import Sources, Timeline, Tones
 

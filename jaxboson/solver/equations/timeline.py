@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxboson.model.signals import Outline, Signal, series
+from jaxboson.model.envelopes.signals import Outline, Signal, series
 from jaxboson.numerics import Array, cis, join, namespace, pick, take
 from jaxboson.trees import Remembering
 

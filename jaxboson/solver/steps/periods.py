@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxboson.model.signals import in_segment
+from jaxboson.model.envelopes.signals import in_segment
 from jaxboson.numerics import Array, cis, dot, frozen, join, namespace, numpy_rules, take
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation

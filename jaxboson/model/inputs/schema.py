@@ -19,8 +19,8 @@ from pydantic import (
 
 from jaxboson.algebra.parser import plain
 from jaxboson.errors import InputError, brief, unknown
-from jaxboson.model import checks
-from jaxboson.model.units import quantity
+from jaxboson.model.inputs import checks
+from jaxboson.model.inputs.units import quantity
 
 MAX_POINTS = 10_000_000
 """Of a range, or of a sweep."""

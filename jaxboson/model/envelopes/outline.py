@@ -11,10 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from jaxboson.model.functions import reads_tracers, sampler
-from jaxboson.model.signals import Envelope, Outline
-from jaxboson.model.sinusoids import Sinusoid, sinusoids
-from jaxboson.model.survey import holds_edge, inset, sample_times, survey, table_edges
+from jaxboson.model.envelopes.functions import reads_tracers, sampler
+from jaxboson.model.envelopes.signals import Envelope, Outline
+from jaxboson.model.envelopes.sinusoids import Sinusoid, sinusoids
+from jaxboson.model.envelopes.survey import holds_edge, inset, sample_times, survey, table_edges
 from jaxboson.numerics import Array, frozen, join, namespace, pick, repeat, search, spread
 
 MAX_JUMPS = 4096

@@ -8,7 +8,7 @@ from jaxboson.algebra.ladders import respelt
 from jaxboson.algebra.monomial import Factor
 from jaxboson.algebra.polynomial import Polynomial
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.model.terms import Sum
 from jaxboson.numerics import Array, stack
 from jaxboson.trees import Number, is_traced

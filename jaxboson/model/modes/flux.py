@@ -14,8 +14,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from jaxboson.algebra.monomial import Factor
-from jaxboson.model import circuit, mathieu
-from jaxboson.model.mode import Swing, Tuned
+from jaxboson.model.modes import circuit, mathieu
+from jaxboson.model.modes.mode import Swing, Tuned
 from jaxboson.model.terms import Sum
 from jaxboson.numerics import Array, namespace
 

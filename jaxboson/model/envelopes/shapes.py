@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxboson.model.signals import TERMS, Envelope
+from jaxboson.model.envelopes.signals import TERMS, Envelope
 from jaxboson.numerics import Array, dot, join, namespace
 
 _CUBIC_B_SPLINE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6

@@ -7,7 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Inexact
 
-from jaxboson.model.functions import Coefficient, sampler
+from jaxboson.model.envelopes.functions import Coefficient, sampler
 from jaxboson.numerics import Array, spread
 
 _SAMPLES = 2**15, 2**21

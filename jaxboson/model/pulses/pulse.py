@@ -10,11 +10,12 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks, filters
-from jaxboson.model.functions import as_function, sampler
-from jaxboson.model.outline import function_envelope
-from jaxboson.model.shapes import SHAPES, Numbers, open_spline
-from jaxboson.model.signals import Outline, Signal, signal_at
+from jaxboson.model.envelopes import filters
+from jaxboson.model.envelopes.functions import as_function, sampler
+from jaxboson.model.envelopes.outline import function_envelope
+from jaxboson.model.envelopes.shapes import SHAPES, Numbers, open_spline
+from jaxboson.model.envelopes.signals import Outline, Signal, signal_at
+from jaxboson.model.inputs import checks
 from jaxboson.numerics import Array, cis, namespace, stack
 from jaxboson.trees import Name, Number, assign, is_traced, on_host, pytree, static
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxboson.algebra.monomial import Factor, adjoint
 from jaxboson.algebra.polynomial import MAX_LEVEL
 from jaxboson.errors import InputError
-from jaxboson.model import checks, circuit, ladder, mathieu
+from jaxboson.model.inputs import checks
+from jaxboson.model.modes import circuit, ladder, mathieu
 from jaxboson.model.terms import Channel, Sum
 from jaxboson.numerics import Array, join, namespace, stack, take, unbatched
 from jaxboson.trees import Number, assign, is_traced, pytree, static

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxboson.errors import InputError
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 
 
 class Entries:

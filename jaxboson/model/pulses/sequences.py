@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxboson.errors import InputError, brief, unknown, warn
-from jaxboson.model import checks
-from jaxboson.model.pulse import Pulse
+from jaxboson.model.inputs import checks
+from jaxboson.model.pulses.pulse import Pulse
 from jaxboson.numerics import namespace
 from jaxboson.trees import Number
 

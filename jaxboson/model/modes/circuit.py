@@ -12,8 +12,9 @@ from jaxtyping import Float
 
 from jaxboson.algebra.monomial import Factor
 from jaxboson.errors import InputError
-from jaxboson.model import checks, mathieu, quantization
-from jaxboson.model.ladder import MAX_LEVELS
+from jaxboson.model.inputs import checks
+from jaxboson.model.modes import mathieu, quantization
+from jaxboson.model.modes.ladder import MAX_LEVELS
 from jaxboson.model.terms import Sum
 from jaxboson.numerics import Array, join, namespace, numpy_rules, stack
 from jaxboson.trees import Number, is_traced

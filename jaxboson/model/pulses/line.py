@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxboson.errors import InputError, brief, unknown
-from jaxboson.model import checks
+from jaxboson.model.inputs import checks
 from jaxboson.trees import Number, assign, is_traced, pytree, static
 
 MAX_SETTLING = 16

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxboson.model.signals import TERMS, Envelope, Outline, envelope_at
+from jaxboson.model.envelopes.signals import TERMS, Envelope, Outline, envelope_at
 from jaxboson.numerics import Array, dot, frozen, join, namespace, pick, spread, stack, take
 from jaxboson.trees import Number
 

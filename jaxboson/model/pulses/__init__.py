@@ -1,0 +1,1 @@
+"""Pulses, their sequences, and the lines that carry them."""
