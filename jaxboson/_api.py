@@ -24,17 +24,17 @@ from jaxboson.polynomial_evolution import evolve_polynomial
 from jaxboson.results.result import VERSION, Result
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.sweep import Sweep
-from jaxboson.tasks.correlate import Correlate
-from jaxboson.tasks.density import Density
-from jaxboson.tasks.entropy import EntropyProduction
-from jaxboson.tasks.evolved import EvolvedOperator
-from jaxboson.tasks.expect import Expect
-from jaxboson.tasks.floquet import Floquet
-from jaxboson.tasks.gate import Gate
-from jaxboson.tasks.idle_spectrum import dressed_frequencies, static_zz
-from jaxboson.tasks.layer import Layer
-from jaxboson.tasks.operator import Operator
-from jaxboson.tasks.readout import Readout
+from jaxboson.tasks.dynamics.correlate import Correlate
+from jaxboson.tasks.dynamics.density import Density
+from jaxboson.tasks.dynamics.entropy import EntropyProduction
+from jaxboson.tasks.dynamics.expect import Expect
+from jaxboson.tasks.gates.gate import Gate
+from jaxboson.tasks.gates.layer import Layer
+from jaxboson.tasks.idle.idle_spectrum import dressed_frequencies, static_zz
+from jaxboson.tasks.measurement.readout import Readout
+from jaxboson.tasks.operators.evolved import EvolvedOperator
+from jaxboson.tasks.operators.operator import Operator
+from jaxboson.tasks.periodic.floquet import Floquet
 from jaxboson.tasks.steady import Steady
 
 __version__ = VERSION

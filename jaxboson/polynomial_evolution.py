@@ -23,8 +23,8 @@ from jaxboson.results.result import Result
 from jaxboson.solver.device.layout import Backend
 from jaxboson.solver.steps.grid import Grid
 from jaxboson.tasks import observables
-from jaxboson.tasks.coefficients import Coefficients
-from jaxboson.tasks.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.operators.coefficients import Coefficients
 from jaxboson.trees import is_traced, on_host
 
 

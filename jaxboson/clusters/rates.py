@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxboson.clusters.parts.values import LEAST
 from jaxboson.clusters.sums import Sum
-from jaxboson.tasks import paulis
+from jaxboson.tasks.gates import paulis
 
 _KEPT = 1e-3
 """Of the tolerance. A smaller rate is left out, and so is a cluster's share of a rate that is as much smaller again."""

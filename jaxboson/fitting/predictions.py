@@ -22,8 +22,8 @@ from jaxboson.planning.purpose import PLAN
 from jaxboson.planning.request import Request
 from jaxboson.planning.settings import Settings
 from jaxboson.studies import paths, sweep
+from jaxboson.tasks.dynamics.series import Times
 from jaxboson.tasks.question import Problem
-from jaxboson.tasks.series import Times
 from jaxboson.trees import changed
 
 _HEADROOM = 1.3

@@ -20,8 +20,8 @@ from jaxboson.model.system import Model, System
 from jaxboson.model.terms import numbered
 from jaxboson.results.result import Result
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks.evolved import EvolvedOperator
-from jaxboson.tasks.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.operators.evolved import EvolvedOperator
 from jaxboson.trees import on_host
 
 _MAX_STATES = 10**7

@@ -12,8 +12,8 @@ from jaxboson.model.network import PARTS, Network
 from jaxboson.model.paths import UNITS, key_of, unit_in, unit_of
 from jaxboson.model.states import Coherent, Product, Stationary
 from jaxboson.tasks.catalogue import TASKS
+from jaxboson.tasks.dynamics.series import Times
 from jaxboson.tasks.question import Task
-from jaxboson.tasks.series import Times
 
 _UNITS = UNITS | {"frame": "GHz", "resolution": "GHz", "memory": "GB"}
 

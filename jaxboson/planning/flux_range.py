@@ -15,7 +15,7 @@ from jaxboson.model.network import Network
 from jaxboson.model.system import Model
 from jaxboson.solver.equations.cutting import cut
 from jaxboson.solver.equations.timeline import Sources
-from jaxboson.tasks.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_dressed_carriers
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import changed, recast
 

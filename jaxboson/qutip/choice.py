@@ -15,7 +15,7 @@ from jaxboson.qutip.general import General
 from jaxboson.qutip.master_equation import MasterEquation
 from jaxboson.qutip.operator_functions import as_a_list
 from jaxboson.qutip.options import Options
-from jaxboson.tasks.series import MAX_TIMES
+from jaxboson.tasks.dynamics.series import MAX_TIMES
 
 T = TypeVar("T")
 

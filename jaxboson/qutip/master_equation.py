@@ -14,11 +14,11 @@ from jaxboson.qutip import small_populations
 from jaxboson.qutip.evolution import Evolution
 from jaxboson.qutip.options import Options
 from jaxboson.studies.spectrum import laplace_transform
-from jaxboson.tasks.density import Density
-from jaxboson.tasks.expect import Expect
-from jaxboson.tasks.propagator import Propagator
+from jaxboson.tasks.dynamics.density import Density
+from jaxboson.tasks.dynamics.expect import Expect
+from jaxboson.tasks.dynamics.propagator import Propagator
+from jaxboson.tasks.dynamics.series import Times
 from jaxboson.tasks.question import Task
-from jaxboson.tasks.series import Times
 
 
 class MasterEquation(Evolution):

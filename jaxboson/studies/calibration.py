@@ -17,7 +17,7 @@ from jaxboson.studies.chips import summed
 from jaxboson.studies.gates_apart import GatesApart
 from jaxboson.studies.objective import Optimize
 from jaxboson.studies.optimize import HEADROOMS, RUN_AWAY, Tuner
-from jaxboson.tasks.idle_spectrum import with_fixed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_fixed_carriers
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import changed
 

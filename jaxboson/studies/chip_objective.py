@@ -19,7 +19,7 @@ from jaxboson.numerics import Array, dot
 from jaxboson.solver.device.layout import Backend
 from jaxboson.studies import objective, paths
 from jaxboson.studies.objective import Optimize
-from jaxboson.tasks.idle_spectrum import with_fixed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_fixed_carriers
 from jaxboson.tasks.question import Problem
 
 _LIGHT = 0.1

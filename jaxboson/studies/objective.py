@@ -24,7 +24,7 @@ from jaxboson.solver.readings.probe import Outputs
 from jaxboson.solver.steps.evolution import Evolution
 from jaxboson.solver.steps.grid import Grid
 from jaxboson.studies import paths
-from jaxboson.tasks.idle_spectrum import with_fixed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_fixed_carriers
 from jaxboson.tasks.question import Problem, question
 from jaxboson.trees import assign
 

@@ -11,7 +11,7 @@ from jaxboson.model.inputs import checks
 from jaxboson.model.network import Network
 from jaxboson.model.paths import key_of
 from jaxboson.model.system import Model, has_units
-from jaxboson.tasks.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_dressed_carriers
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import Number
 

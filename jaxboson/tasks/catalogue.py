@@ -1,14 +1,14 @@
 """Every task, by its table in an experiment file."""
 
-from jaxboson.tasks.correlate import CorrelateTable
-from jaxboson.tasks.density import DensityTable
-from jaxboson.tasks.entropy import EntropyTable
-from jaxboson.tasks.expect import ExpectTable
-from jaxboson.tasks.floquet import FloquetTable
-from jaxboson.tasks.gate import GateTable
-from jaxboson.tasks.layer import LayerTable
-from jaxboson.tasks.operator import OperatorTable
-from jaxboson.tasks.readout import ReadoutTable
+from jaxboson.tasks.dynamics.correlate import CorrelateTable
+from jaxboson.tasks.dynamics.density import DensityTable
+from jaxboson.tasks.dynamics.entropy import EntropyTable
+from jaxboson.tasks.dynamics.expect import ExpectTable
+from jaxboson.tasks.gates.gate import GateTable
+from jaxboson.tasks.gates.layer import LayerTable
+from jaxboson.tasks.measurement.readout import ReadoutTable
+from jaxboson.tasks.operators.operator import OperatorTable
+from jaxboson.tasks.periodic.floquet import FloquetTable
 from jaxboson.tasks.steady import SteadyTable
 from jaxboson.tasks.table import TaskTable
 

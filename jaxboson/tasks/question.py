@@ -21,7 +21,7 @@ from jaxboson.solver.loss.catalogue import NAMES
 from jaxboson.solver.loss.lowered import Lowered
 from jaxboson.solver.readings.probe import Outputs, Probe
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_dressed_carriers
 from jaxboson.trees import Number, changed, once
 
 

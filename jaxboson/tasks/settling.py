@@ -24,7 +24,7 @@ from jaxboson.solver.readings.readers import Rows
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.states.monomials import on_modes
 from jaxboson.solver.steady import stationary
-from jaxboson.tasks.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.idle.idle_spectrum import with_dressed_carriers
 from jaxboson.tasks.question import Factors
 from jaxboson.trees import Number, changed, is_staging, is_traced, recast
 

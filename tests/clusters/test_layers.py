@@ -17,7 +17,7 @@ import jaxboson as jb
 from jaxboson.clusters import recipe
 from jaxboson.clusters.parts import values
 from jaxboson.studies.gates_apart import GatesApart
-from jaxboson.tasks.continuation import continued_states
+from jaxboson.tasks.gates.continuation import continued_states
 from tests import reference
 from tests.clusters.test_chips import chip
 from tests.marks import few_levels

@@ -17,8 +17,8 @@ from jaxboson.model.noise import Noise
 from jaxboson.model.pulses.pulse import Pulse
 from jaxboson.model.states import Product
 from jaxboson.numerics import Array
-from jaxboson.tasks.cluster_gate import ClusterGate
-from jaxboson.tasks.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.gates.cluster_gate import ClusterGate
+from jaxboson.tasks.idle.idle_spectrum import with_dressed_carriers
 from jaxboson.tasks.question import Problem
 from jaxboson.trees import Name, changed
 

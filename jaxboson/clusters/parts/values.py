@@ -29,9 +29,9 @@ from jaxboson.solver.loss.full import Full
 from jaxboson.solver.loss.no_jump import NoJump
 from jaxboson.solver.loss.treatment import Treatment
 from jaxboson.solver.steps.grid import Grid
-from jaxboson.tasks import paulis
-from jaxboson.tasks.dressed import CLEAR_LABEL
-from jaxboson.tasks.gate import MAX_QUBITS
+from jaxboson.tasks.gates import paulis
+from jaxboson.tasks.gates.gate import MAX_QUBITS
+from jaxboson.tasks.idle.dressed import CLEAR_LABEL
 from jaxboson.tasks.question import Problem
 
 ORDERS = {"lossless": NoJump(), "first-order": FirstOrder(), "full": Full(), "noise": NoJump()}

@@ -19,9 +19,9 @@ from jaxboson.results.result import Curves, Result, Variable
 from jaxboson.results.series import time_coordinate
 from jaxboson.solver.readings.probe import Outputs, Probe
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks import dressed
+from jaxboson.tasks.idle import dressed
+from jaxboson.tasks.measurement.readout_probe import FAINT, ReadoutProbe, output_of, scores_of, subdivisions_for
 from jaxboson.tasks.question import Needs, Problem, Question, Task, Unchecked, question
-from jaxboson.tasks.readout_probe import FAINT, ReadoutProbe, output_of, scores_of, subdivisions_for
 from jaxboson.tasks.table import TaskTable
 from jaxboson.trees import Number, assign, is_traced, pytree, recast, record, static
 

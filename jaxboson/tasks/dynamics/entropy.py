@@ -22,8 +22,8 @@ from jaxboson.solver.readings.probe import Outputs, Scales
 from jaxboson.solver.readings.readers import Rows
 from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import initial
+from jaxboson.tasks.dynamics.series import SeriesQuestion, StateProbe, normalise
 from jaxboson.tasks.question import Needs, Task, question
-from jaxboson.tasks.series import SeriesQuestion, StateProbe, normalise
 from jaxboson.tasks.table import SeriesTable
 from jaxboson.trees import Number, is_traced, pytree, record
 

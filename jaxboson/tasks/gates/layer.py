@@ -18,7 +18,7 @@ from jaxboson.results.chip_map import chip_map
 from jaxboson.results.panels import NewFigure, Panel
 from jaxboson.results.result import Curves, Result, Variable
 from jaxboson.solver.readings.probe import Outputs
-from jaxboson.tasks.gate import Gate, read_target
+from jaxboson.tasks.gates.gate import Gate, read_target
 from jaxboson.tasks.question import Question, Task, question
 from jaxboson.tasks.table import TaskTable
 from jaxboson.trees import Name, Number, assign, pytree, record, static

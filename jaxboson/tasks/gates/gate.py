@@ -20,8 +20,9 @@ from jaxboson.results.panels import Panel
 from jaxboson.results.result import Curves, Result, Variable, each_matrix
 from jaxboson.solver.readings.probe import Outputs
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks import dressed, paulis
-from jaxboson.tasks.gate_probes import ChannelProbe, GateProbe
+from jaxboson.tasks.gates import paulis
+from jaxboson.tasks.gates.gate_probes import ChannelProbe, GateProbe
+from jaxboson.tasks.idle import dressed
 from jaxboson.tasks.question import Needs, Question, Task, Unchecked, question
 from jaxboson.tasks.table import TaskTable
 from jaxboson.trees import Number, assign, changed, is_traced, pytree, record, static

@@ -18,9 +18,10 @@ from jaxboson.solver.readings.forms import BlockForm
 from jaxboson.solver.readings.probe import Outputs, Probe, Scales, Sources
 from jaxboson.solver.readings.readers import Rows
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks import evolved, observables
-from jaxboson.tasks.evolved import EvolvedOperator, between, block_states
+from jaxboson.tasks import observables
 from jaxboson.tasks.observables import Observable
+from jaxboson.tasks.operators import evolved
+from jaxboson.tasks.operators.evolved import EvolvedOperator, between, block_states
 from jaxboson.tasks.question import Factors, Needs, Question, Task, question
 from jaxboson.tasks.table import TaskTable
 from jaxboson.trees import Number, assign, pytree, record, remembered, static

@@ -22,7 +22,7 @@ from jaxboson.solver.equations.tables import constant_table
 from jaxboson.solver.host.eigenstates import Eigenstate, eigenstate
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.states.monomials import on_modes
-from jaxboson.tasks.dressed import Dressed, ambiguity, dress
+from jaxboson.tasks.idle.dressed import Dressed, ambiguity, dress
 from jaxboson.trees import changed, is_traced, on_host
 
 ACCURACY = 1e-8

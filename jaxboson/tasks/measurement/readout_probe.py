@@ -19,7 +19,8 @@ from jaxboson.solver.device.kernel import dealt, pack
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.readings.probe import Outputs, Probe, Sources
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks import dressed, peaks
+from jaxboson.tasks.idle import dressed
+from jaxboson.tasks.measurement import peaks
 from jaxboson.trees import Number, changed, pytree, static
 
 TIMES = 101

@@ -13,10 +13,11 @@ from jaxboson.numerics import Array, cis, dot, join, take
 from jaxboson.solver.readings.forms import SparseForm, sparse_form
 from jaxboson.solver.readings.probe import Outputs
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks import dressed, paulis
-from jaxboson.tasks.continuation import continued_states
-from jaxboson.tasks.gate import Gate
-from jaxboson.tasks.gate_probes import GateProbe, GateSettings, product_form
+from jaxboson.tasks.gates import paulis
+from jaxboson.tasks.gates.continuation import continued_states
+from jaxboson.tasks.gates.gate import Gate
+from jaxboson.tasks.gates.gate_probes import GateProbe, GateSettings, product_form
+from jaxboson.tasks.idle import dressed
 from jaxboson.tasks.question import Needs, Question, question
 from jaxboson.trees import Number, pytree, remembered, static
 

@@ -12,8 +12,8 @@ from jaxboson.results.result import Result
 from jaxboson.solver.readings.probe import Outputs, Probe, Sources
 from jaxboson.solver.readings.readers import Rows
 from jaxboson.solver.states.basis import Basis
+from jaxboson.tasks.dynamics.series import Times
 from jaxboson.tasks.question import Needs, Question, Task, question
-from jaxboson.tasks.series import Times
 from jaxboson.trees import Number, pytree, record, static
 
 

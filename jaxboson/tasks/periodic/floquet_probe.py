@@ -19,10 +19,10 @@ from jaxboson.numerics import Array, dagger, dot, frozen, join, namespace, sprea
 from jaxboson.solver.readings.probe import Outputs, Scales
 from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import observables
-from jaxboson.tasks.branches import Branch, Ramp
-from jaxboson.tasks.dressed import Dressed
+from jaxboson.tasks.dynamics.propagator import PropagatorProbe
+from jaxboson.tasks.idle.dressed import Dressed
 from jaxboson.tasks.observables import Observable
-from jaxboson.tasks.propagator import PropagatorProbe
+from jaxboson.tasks.periodic.branches import Branch, Ramp
 from jaxboson.trees import is_traced
 
 MOST_CROSSINGS = 32

@@ -13,9 +13,10 @@ from jaxboson.numerics import Array, cis, dagger, dot, join, namespace, take
 from jaxboson.solver.readings.forms import SparseForm, sparse_form
 from jaxboson.solver.readings.probe import Outputs, Probe, Scales
 from jaxboson.solver.states.basis import Basis
-from jaxboson.tasks import dressed, paulis, virtual_z
+from jaxboson.tasks.dynamics.series import detunings
+from jaxboson.tasks.gates import paulis, virtual_z
+from jaxboson.tasks.idle import dressed
 from jaxboson.tasks.observables import unit_vectors
-from jaxboson.tasks.series import detunings
 from jaxboson.trees import Number, remembered
 
 

@@ -17,7 +17,8 @@ from jaxboson.numerics import Array, cis, combine, dot, frozen, join, namespace,
 from jaxboson.solver.readings.probe import Probe
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.steady import stationary
-from jaxboson.tasks import dressed, idle_spectrum, initial, settling
+from jaxboson.tasks import initial, settling
+from jaxboson.tasks.idle import dressed, idle_spectrum
 from jaxboson.tasks.observables import Table
 from jaxboson.tasks.question import Factors, Question
 from jaxboson.trees import Number, assign, is_traced, pytree, static

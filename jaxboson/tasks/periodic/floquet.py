@@ -27,9 +27,9 @@ from jaxboson.results.result import Curves, Result, Variable
 from jaxboson.solver.readings.probe import Outputs, Probe
 from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import observables
-from jaxboson.tasks.dressed import ambiguity, dress
-from jaxboson.tasks.floquet_probe import MOST_CROSSINGS, FloquetProbe, Staircase
-from jaxboson.tasks.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.idle.dressed import ambiguity, dress
+from jaxboson.tasks.idle.idle_spectrum import with_dressed_carriers
+from jaxboson.tasks.periodic.floquet_probe import MOST_CROSSINGS, FloquetProbe, Staircase
 from jaxboson.tasks.question import Factors, Needs, Problem, Question, Task, question
 from jaxboson.tasks.table import TaskTable, check_expressions
 from jaxboson.trees import Name, Number, assign, changed, is_traced, pytree, recast, record, static

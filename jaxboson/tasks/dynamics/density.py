@@ -24,8 +24,8 @@ from jaxboson.solver.readings.probe import Outputs, Probe
 from jaxboson.solver.states.basis import Basis
 from jaxboson.solver.states.monomials import code
 from jaxboson.tasks import initial
+from jaxboson.tasks.dynamics.series import SeriesQuestion, ViewProbe, normalise_view
 from jaxboson.tasks.question import Needs, Task, question
-from jaxboson.tasks.series import SeriesQuestion, ViewProbe, normalise_view
 from jaxboson.tasks.table import SeriesTable
 from jaxboson.trees import Number, assign, changed, is_traced, pytree, record, remembered, static
 

@@ -17,8 +17,8 @@ from jaxboson.results.series import SeriesResult
 from jaxboson.solver.readings.probe import Outputs, Probe, Scales
 from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import initial, observables
+from jaxboson.tasks.dynamics.series import SeriesQuestion, ViewProbe, means, normalise_view
 from jaxboson.tasks.question import Needs, Task, question
-from jaxboson.tasks.series import SeriesQuestion, ViewProbe, means, normalise_view
 from jaxboson.tasks.table import SeriesTable, check_expressions
 from jaxboson.trees import Number, assign, pytree, record, static
 

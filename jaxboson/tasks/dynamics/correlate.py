@@ -19,9 +19,9 @@ from jaxboson.solver.readings.forms import SparseForm
 from jaxboson.solver.readings.probe import Outputs, Scales, Sources
 from jaxboson.solver.states.basis import Basis
 from jaxboson.tasks import initial, observables
-from jaxboson.tasks.fourier import glance, transform
+from jaxboson.tasks.dynamics.fourier import glance, transform
+from jaxboson.tasks.dynamics.series import ROUNDING, SeriesQuestion, StateProbe, means, normalise, to_laboratory
 from jaxboson.tasks.question import Needs, Task, question
-from jaxboson.tasks.series import ROUNDING, SeriesQuestion, StateProbe, means, normalise, to_laboratory
 from jaxboson.tasks.table import SeriesTable
 from jaxboson.trees import Number, assign, is_traced, pytree, record, static
 

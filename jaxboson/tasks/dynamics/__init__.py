@@ -1,0 +1,1 @@
+"""Tasks that follow a state through time."""

@@ -1,0 +1,1 @@
+"""Fidelities and channels, of one gate or of a layer."""

@@ -1,0 +1,1 @@
+"""The eigenstates and energies of a network with no pulse on."""

@@ -1,0 +1,1 @@
+"""Dispersive readout."""

@@ -1,0 +1,1 @@
+"""Floquet states, under drives that stay on."""
