@@ -4,8 +4,12 @@ import dataclasses
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxboson as jb
+from jaxboson.planning.basis.search import merged
+from jaxboson.planning.basis.transitions import Weighted
 from tests.marks import few_levels
 
 
@@ -50,3 +54,14 @@ def test_a_plan_notices_when_weight_leaves_its_basis(double):
     moved = dataclasses.replace(experiment, model=jb.Network(resonant, couplings, experiment.model.pulses))
     with pytest.raises(jb.InputError, match="outgrown"):
         moved.solve(plan)
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 3), st.integers(0, 9)), max_size=40))
+def test_merging_keeps_each_states_first_heaviest_way_and_its_largest_leak(entries):
+    levels, weight, leak = np.array(entries, int).reshape(-1, 3).T
+    ways = Weighted.of(levels[:, None], 1.0 * weight)._replace(leak=1.0 * leak, detuning=np.arange(len(levels)))
+    found = merged([ways])
+    assert sorted(found.states[:, 0]) == sorted(set(levels)) and (found.code[1:] > found.code[:-1]).all()
+    for level, way, largest in zip(found.states[:, 0], found.detuning, found.leak, strict=True):
+        (own,) = np.nonzero(levels == level)
+        assert way == own[weight[own].argmax()] and largest == leak[own].max()

@@ -24,7 +24,7 @@ from jaxboson.solver.loss.full import Full
 from jaxboson.solver.loss.no_jump import NoJump
 from jaxboson.solver.loss.trajectories import Trajectories
 from jaxboson.solver.loss.treatment import solve
-from jaxboson.solver.steps import stretches
+from jaxboson.solver.steps import rk4, stretches
 from jaxboson.solver.steps.controls import Pulses
 from jaxboson.solver.steps.grid import Grid
 from tests import reference
@@ -328,3 +328,12 @@ def test_runs_that_overlap_put_the_threads_of_numpy_back():
             first.__exit__(None, None, None)
             assert 1 in threads().values()
         assert threads() == before
+
+
+def test_the_polynomial_for_cis_has_the_exponentials_first_two_derivatives(double):
+    turns = np.linspace(-3, 3, 49)
+    first = jax.jacfwd(rk4.cis)
+    exact = np.exp(2j * np.pi * turns)
+    np.testing.assert_allclose(jax.vmap(first)(turns), 2j * np.pi * exact, atol=1e-13)
+    second = jax.vmap(jax.grad(lambda turn: first(turn).real))(turns)
+    np.testing.assert_allclose(second, -4 * np.pi**2 * exact.real, atol=1e-12)
