@@ -219,9 +219,11 @@ def test_a_layer_is_swept_differentiated_and_tuned(double):
     model = chip([5.0, 5.1, 4.93], levels=2).replace({"x0.amplitude": 0.027, "x2.amplitude": 0.022})
     experiment = jb.Experiment(model, jb.Layer("SX", virtual_z=True), tolerance=1e-5)
     swept, plan = dataclasses.replace(experiment, sweep={"x0.amplitude": [0.0269, 0.0271]}).run(), experiment.plan()
-    value, slope = jax.value_and_grad(lambda x: experiment.replace({"x0.amplitude": x}).solve(plan).process_fidelity)(
-        0.027
-    )
+
+    def fidelity(amplitude):
+        return experiment.replace({"x0.amplitude": amplitude}).solve(plan).process_fidelity
+
+    value, slope = jax.jit(jax.value_and_grad(fidelity))(0.027)
     assert value == pytest.approx(whole_layer(model, tolerance=1e-7), abs=1e-5) and swept.budget["q0"].shape == (2,)
     assert slope == pytest.approx(np.diff(swept.process_fidelity)[0] / 2e-4, rel=1e-3)
     tuned = dataclasses.replace(experiment, optimize=jb.Optimize([f"x{k}.amplitude" for k in range(3)])).run()
