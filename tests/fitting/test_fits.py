@@ -15,6 +15,8 @@ from typer.testing import CliRunner
 import jaxboson as jb
 from jaxboson.cli import app
 from jaxboson.fitting.fit import rows_for
+from jaxboson.fitting.residuals import Job, Residuals
+from jaxboson.planning.settings import Settings
 from jaxboson.tasks.question import Problem
 from tests import fits
 
@@ -294,3 +296,10 @@ def test_complex_data_has_a_complex_gain_and_a_cable_delay(tmp_path):
     assert found == pytest.approx([3 * np.exp(2j), 0.1, -0.05, 240], rel=1e-5)
     result.save(tmp_path / "fit.npz")
     assert jb.load_result(tmp_path / "fit.npz").to_dict() == result.to_dict()
+
+
+def test_a_fit_keeps_each_energy_of_a_circuit_above_zero():
+    model = jb.Network([jb.Mode("q", ej=4.0, ec=1.0, el=1.0, flux=0.45, levels=2, t1=3e3)])
+    fit = jb.Fit({"time": TIMES, "n(q)": np.exp(-TIMES / 3e3)}, ["q.ej", "q.ec", "q.el"])
+    residuals = Residuals([Job(fit, Problem(model, DECAY, None), Settings())])
+    assert (residuals.limits[:, 0] > 0).all()
