@@ -156,7 +156,7 @@ def test_unrolled_stages_and_bands_change_nothing(treatment, monkeypatch):
 @pytest.mark.parametrize("seed", range(5))
 def test_bands_multiply_as_the_dense_matrix_does(seed):
     random, size = np.random.default_rng(seed), 11
-    source = np.arange(size) + np.array([-5, 5, 0, *random.integers(-5, 6, 3)])[:, None]
+    source = np.arange(size) + np.array([-10, 10, 0, *random.integers(-10, 11, 3)])[:, None]
     source = np.where((source < 0) | (source >= size) | (random.random(source.shape) < 0.3), -1, source)
     source[2] = -1
     weight, y, factors = random.normal(size=source.shape) * (source >= 0), random.normal(size=size), random.random(6)
@@ -168,7 +168,6 @@ def test_bands_multiply_as_the_dense_matrix_does(seed):
     np.testing.assert_allclose(found[:, 0], dense @ y, atol=1e-5)
     source[2, :2] = 0
     assert kernel.banded(source) is None
-    assert kernel.banded(np.where(np.arange(size) == 0, 6, -1)[None]) is None  # it would be read past the padding
 
 
 def test_all_gates_of_one_qubit_share_a_program(nothing_compiled, compilations):

@@ -17,7 +17,7 @@ from jaxboson.numerics import Array, dot, join, namespace, take
 UNROLLED = 24
 """Bands and jumps are compiled one by one, which is slow for more than this."""
 BANDED = range(4, UNROLLED + 1)
-"""Fewer bands do not repay the padded copy that they are read from."""
+"""Fewer bands do not repay the doubled copy that they are read from."""
 _SLOTS_IN_A_SUM = 8
 """The compiler vectorises a sum over so many slots. A longer one takes three times as long for each."""
 _SIDE_BY_SIDE = 32
@@ -82,12 +82,11 @@ def apply(
 
 
 def _apply_bands(starts: Int[Array, " slots"], weights: Array, y: jax.Array, factors: Array | None) -> jax.Array:
-    """Each slot lies on one diagonal, so it reads a slice of y, with zeros beyond its ends."""
-    margin = len(y) // 2
-    padded = jnp.pad(y, [(margin, margin)] + [(0, 0)] * (y.ndim - 1))
+    """Each slot lies on one diagonal, so it reads y in a cyclic shift. Where that wraps around, its weights are 0."""
+    twice = jnp.concatenate([y, y])
     terms = []
     for slot, start in enumerate(starts):
-        shifted = lax.dynamic_slice_in_dim(padded, start, len(y), allow_negative_indices=False)
+        shifted = lax.dynamic_slice_in_dim(twice, start, len(y), allow_negative_indices=False)
         term = scale(weights[slot], shifted)
         terms.append(term if factors is None else factors[slot] * term)
     return functools.reduce(jnp.add, terms)
@@ -151,9 +150,9 @@ def banded(source: Int[np.ndarray, "slots D"]) -> Int[np.ndarray, " slots"] | No
     last_column = source.max(1)
     offset = np.where(last_column >= 0, last_column - source.argmax(1), 0)
     on_diagonal = (source < 0) | (source == offset[:, None] + np.arange(size))
-    if not on_diagonal.all() or abs(offset).max() > size // 2:
+    if not on_diagonal.all():
         return None
-    return (offset + size // 2).astype(np.int32)
+    return (offset % size).astype(np.int32)
 
 
 def pack(rows: np.ndarray, size: int) -> Int[np.ndarray, "slots size"]:
