@@ -139,7 +139,8 @@ def slope(generator: Generator, active: Array | None, drives: Complex[jax.Array,
 
     of_all = jax.vmap(of_one, in_axes=-2, out_axes=-2)
     if generator.jumps is None:
-        return of_all(y)
+        is_lone = y.shape[-2] == 1  # `vmap` would turn its slices of bands into gathers
+        return of_one(y) if is_lone else of_all(y)
     # ρ is Hermitian, so ρH is the adjoint of Hρ and costs no second product. A CPU would fuse it in twice.
     half = compiler.apart(of_all, y)
     return half + half.swapaxes(0, 1).conj()
