@@ -77,6 +77,31 @@ def test_waits_idle_and_driven_change_no_task(task, t1, monkeypatch):
 
 
 @pytest.mark.slow
+@few_levels
+@pytest.mark.parametrize("closing", [(), (jb.Pulse("q", "cosine", 20, 0.02, start=2500),)])
+def test_waits_after_the_last_drive_cross_only_the_coherences_that_are_read(closing, monkeypatch):
+    """A second pulse mixes all coherences into those that are read, so the waits before it need them all."""
+    crossed = []
+    blocks_of = dense.Dense._blocks
+
+    def spy(*arguments):
+        blocks = blocks_of(*arguments)
+        crossed.append(set(blocks.charge[blocks.rows >= 0].tolist()))
+        return blocks
+
+    monkeypatch.setattr(dense.Dense, "_blocks", spy)
+    network = pair(jb.Pulse("q", "cosine", 6, 0.15), *closing)
+    observables = [a("q") ** 2, n("q") + n("r")]
+    times = np.linspace(0, 3000, 7)
+    result = jb.Experiment(network, jb.Expect(observables, times=times), tolerance=1e-6).run()
+    operators = [reference.lowering(network, "q") ** 2, reference.number(network)]
+    expected = reference.expect(network, {}, operators, times)
+    np.testing.assert_allclose(list(result.values.values()), expected, atol=1e-6)
+    assert abs(expected[0][1]) > 1e-2
+    assert crossed[-1] > {-2, -1, 0, 1, 2} if closing else crossed[-1] == {0, 2}
+
+
+@pytest.mark.slow
 def test_a_millisecond_costs_what_its_pulses_cost():
     def echo(wait):
         pulses = [jb.Pulse("q", "cosine", 20, 0.025 * (1 + (k == 1)), start=k * wait) for k in range(3)]

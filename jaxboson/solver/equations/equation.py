@@ -58,6 +58,8 @@ class Equation(Remembering):
     """Whether it is the master equation, on matrices or on the vector of their entries."""
     mirror: Int[np.ndarray, " D"] | None = None
     """For the entries of Hermitian matrices, the row that holds the conjugate of each, if all are there."""
+    read: Bool[np.ndarray, " D"] | None = None
+    """If given, nothing but these rows is wanted from an evolution that goes forward."""
 
     @property
     def driven(self) -> Bool[Array, " pieces"]:

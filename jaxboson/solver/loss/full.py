@@ -133,10 +133,13 @@ def _master_equation(lowered: Lowered, flat: bool) -> MasterEquation:
 
     equation = liouvillian.on_entries(lossless, channels, probe.backward, varying)
     start = start.reshape(len(start), size**2, -1)
-    if not few_entries:
-        return MasterEquation(equation, start, place)
-    equation, row = liouvillian.restricted(equation, start.any((0, 2)), probe.entries_read(size).ravel())
-    return MasterEquation(equation, start[:, row >= 0], row[place])
+    if few_entries:
+        equation, row = liouvillian.restricted(equation, start.any((0, 2)), probe.entries_read(size).ravel())
+        return MasterEquation(equation, start[:, row >= 0], row[place])
+    if not (probe.kicks or probe.backward):
+        read = probe.entries_read(size) | np.eye(size, dtype=bool)  # the planner reads the populations
+        equation = equation.replace(read=read.ravel())
+    return MasterEquation(equation, start, place)
 
 
 def initial_matrices(probe: Probe) -> Complex[Array, "P D D K"]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxboson.numerics import Array, cis, join
-from jaxboson.solver.device.kernel import gather, pack, product
+from jaxboson.solver.device.kernel import dealt, gather, pack, product
 from jaxboson.solver.device.layout import Layout, State
 from jaxboson.solver.equations.equation import Equation, Generator
 from jaxboson.solver.equations.timeline import Timeline
@@ -34,31 +34,34 @@ class Blocks(NamedTuple):
     rows: Int[Array, "blocks size"]
     """Padded with −1."""
     place: Int[Array, " D"]
-    """Of each row among those."""
+    """Of each row among those, or −1 for one that is left as it is."""
     charge: Float[Array, "blocks size"]
 
     @classmethod
-    def of(cls, charge: Int[np.ndarray, " D"], driven: bool) -> "Blocks":
-        """Without drives the charge is conserved."""
-        return _blocks(charge.astype(int).tobytes(), driven)
+    def of(cls, charge: Int[np.ndarray, " D"], driven: bool, needed: Bool[np.ndarray, " D"] | None = None) -> "Blocks":
+        """Without drives the charge is conserved. Only the charges of the `needed` rows then get a block."""
+        kept = np.ones(len(charge), bool) if driven or needed is None else np.isin(charge, charge[needed])
+        return _blocks(charge.astype(int).tobytes(), driven, kept.tobytes())
 
     def on_device(self, layout: Layout) -> "Blocks":
         return Blocks(layout.fit(self.rows, "0 0"), layout.fit(self.place, "D"), layout.fit(self.charge, "0 0"))
 
 
 @functools.lru_cache(maxsize=16)
-def _blocks(charges: bytes, driven: bool) -> Blocks:
+def _blocks(charges: bytes, driven: bool, are_kept: bytes) -> Blocks:
     """Small groups share a block, so that little is padding."""
     charge = np.frombuffer(charges, int)
-    _, group, sizes = np.unique(charge * (not driven), return_inverse=True, return_counts=True)
+    kept = np.flatnonzero(np.frombuffer(are_kept, bool))
+    _, group, sizes = np.unique(charge[kept] * (not driven), return_inverse=True, return_counts=True)
     room = np.full(len(sizes), sizes.max())
     block = np.zeros(len(sizes), int)
     for k in np.argsort(-sizes, kind="stable"):
         block[k] = np.argmax(room >= sizes[k])
         room[block[k]] -= sizes[k]
-    rows = pack(block[group], block.max() + 1).T
-    padding = np.count_nonzero(rows < 0)
-    return Blocks(rows, np.argsort(rows.ravel())[padding:], 1.0 * charge[rows])
+    rows = dealt(kept, pack(block[group], block.max() + 1).T, blank=-1)
+    place = np.full(len(charge), -1)
+    place[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+    return Blocks(rows, place, 1.0 * charge[rows])
 
 
 class Restart(NamedTuple):
@@ -120,7 +123,9 @@ class Propagators(NamedTuple):
         phase = rk4.cis(self.blocks.charge[..., None] * turns[None, None])[:, :, None]
         before = jnp.where(rows[..., None, None] >= 0, phase.conj() * gather(y, jnp.maximum(rows, 0)), 0)
         after = phase * product(self.matrices[jnp.maximum(kind - 1, 0)], before)
-        return jnp.where(is_own, gather(after.reshape(-1, *y.shape[1:]), self.blocks.place), y)
+        place = self.blocks.place
+        crossed = gather(after.reshape(-1, *y.shape[1:]), jnp.maximum(place, 0))
+        return jnp.where(is_own & (place >= 0)[:, None, None], crossed, y)
 
 
 def kinds(

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxboson import programs
-from jaxboson.numerics import Array, take
+from jaxboson.numerics import Array, namespace, take
 from jaxboson.solver.device.kernel import combined, gather, product, scale
 from jaxboson.solver.device.layout import Layout
 from jaxboson.solver.equations.equation import Equation, Generator, on_device
@@ -47,7 +47,7 @@ class Dense(Exponential):
         never = np.full(len(waits.constant), np.inf)
         if equation is None:
             return never
-        blocks, size = Blocks.of(equation.charge, self.driven).rows.shape
+        blocks, size = self._blocks(equation, waits.constant).rows.shape
         entries = waits.points * blocks * size**2
         if entries > _MOST_ENTRIES or not waits.affords(_BYTES_PER_ENTRY * entries):
             return never
@@ -66,13 +66,20 @@ class Dense(Exponential):
         def propagators() -> Propagators:
             first, turns = kinds(equation, waits & (not layout.backend.traced))
             distinct = np.unique(first[waits])
-            blocks = Blocks.of(equation.charge, self.driven).on_device(layout)
+            blocks = self._blocks(equation, waits).on_device(layout)
             matrices = _matrices(equation, layout, distinct, blocks, backward)
             kind = (1 + np.searchsorted(distinct, first)) * waits
             for_both_copies = layout.fit(np.stack([kind, kind]), "0 pieces")
             return Propagators(blocks, matrices, for_both_copies, layout.fit(turns, "P pieces"))
 
         return equation.once((self, layout, waits.tobytes(), backward), propagators)
+
+    def _blocks(self, equation: Equation, waits: Bool[np.ndarray, " pieces"]) -> Blocks:
+        """After the last drive no charge turns into another, so those that are not read need no matrix."""
+        driven = equation.driven
+        from_first_wait = np.logical_or.accumulate(waits)
+        after_all_drives = namespace(driven) is np and not (driven & from_first_wait).any()
+        return Blocks.of(equation.charge, self.driven, equation.read if after_all_drives else None)
 
 
 def _matrices(
