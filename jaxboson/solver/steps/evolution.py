@@ -75,7 +75,8 @@ class Evolution:
         self.repeated = np.zeros(pieces, bool)
         if may_skip_nodes:
             self.repeated = trains.repeated_pieces(equation, grid, self.shape)
-        self.only_waits = may_skip_nodes and grid.waits.any() and not grid.steps
+        only_waits = may_skip_nodes and grid.waits.any() and not grid.steps
+        self.tries_host = bool(only_waits and grid.exponential and grid.exponential.on_host)
         self.effort = grid.exponential.effort(equation) if grid.exponential else Effort(*np.zeros((2, pieces), int))
         self.short_parts = np.zeros(pieces, int)
         if grid.constant is not None and (self.sliced or nodes == "steps"):
@@ -105,7 +106,7 @@ class Evolution:
             totals = [self.integrand and self.integrand.totals(fitted[0])] * len(states)
         else:
             totals = jax.tree.map(lambda total: layout.fit(total, "P" + " 0" * (total.ndim - 1)), list(totals))
-        on_the_host = self._on_host(states, totals) if self.only_waits else None
+        on_the_host = self._on_host(states, totals) if self.tries_host else None
         return on_the_host or self._on_device(fitted, totals)
 
     def _on_host(self, states: Sequence[Array], totals: Sequence[PyTree]) -> list[Evolved] | None:

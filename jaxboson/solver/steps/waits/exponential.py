@@ -57,6 +57,8 @@ class Exponential(abc.ABC):
     """Whether it needs a density matrix as the vector of its entries."""
     needs_bounds: ClassVar[bool] = False
     """Whether it must be `fitted` before it is used."""
+    on_host: ClassVar[bool] = False
+    """Whether it may have a `path`."""
 
     @abc.abstractmethod
     def operations(self, waits: Waits) -> Float[np.ndarray, " pieces"]:

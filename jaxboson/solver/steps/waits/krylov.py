@@ -42,6 +42,7 @@ _BYTES = 16
 class Krylov(Exponential):
     flat = True
     needs_bounds = True
+    on_host = True
 
     accuracy: float
     """Of the state after all waits, in norm."""
