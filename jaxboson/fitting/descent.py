@@ -116,7 +116,8 @@ class Descent:
         sizes, slopes = (np.linalg.norm(part, axis=0) for part in residuals.assemble(origin, first))
         unit = max(sizes, residuals.count**0.5) / (slopes + 1e-100)
         reach = self._reach(first)
-        unit[:count] = np.minimum(unit[:count], np.minimum(reach, 100 * residuals.scales))
+        longest = np.minimum(reach, 100 * residuals.scales)
+        unit[:count] = np.minimum(unit[:count], longest)
 
         def at(u: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
             x = (origin + unit * u).clip(*limits.T)

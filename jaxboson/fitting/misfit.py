@@ -53,5 +53,6 @@ def _ljung_box(series: np.ndarray) -> float:
     lags = np.arange(1, min(_MOST_LAGS, count // _ROWS_PER_LAG) + 1)
     if not len(lags):
         return 1.0
-    correlations = np.array([series[lag:] @ series[:-lag] for lag in lags]) / (series @ series)
+    products = [series[lag:] @ series[:-lag] for lag in lags.tolist()]
+    correlations = np.array(products) / (series @ series)
     return float(scipy.special.chdtrc(len(lags), count * (count + 2) * (correlations**2 / (count - lags)).sum()))

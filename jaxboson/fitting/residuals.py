@@ -88,7 +88,9 @@ class Residuals:
         values = values.copy()
         place = {path: k for k, path in enumerate(self.paths)}
         for path in (p for p in self.paths if key_of(p) == "t2" and f"{p[:-1]}1" in place):
-            values[..., place[path]] = np.minimum(values[..., place[path]], 2 * values[..., place[f"{path[:-1]}1"]])
+            t1 = values[..., place[f"{path[:-1]}1"]]
+            t2 = values[..., place[path]]
+            values[..., place[path]] = np.minimum(t2, 2 * t1)
         return values
 
     def plan_for(self, values: Float[np.ndarray, " parameters"], always: bool = False) -> bool:

@@ -16,7 +16,9 @@ def spoilt(rho: np.ndarray, noise: float) -> list[str]:
     """
     populations = rho.diagonal(0, -2, -1).real
     missing = 1 - populations.sum(-1)
-    left = np.nanmax(np.maximum(np.minimum(missing, populations[..., -2:].sum(-1)), missing - rho.shape[-1] * noise))
+    at_the_top = np.minimum(missing, populations[..., -2:].sum(-1))
+    beyond_noise = missing - rho.shape[-1] * noise
+    left = np.nanmax(np.maximum(at_the_top, beyond_noise))
     if (error := 2 * math.sqrt(max(left, 0)) / math.pi) <= _VISIBLE:
         return []
     return [

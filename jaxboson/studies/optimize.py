@@ -54,7 +54,9 @@ class Tuner:
         noise = np.random.default_rng(settings.seed).normal(size=(optimize.starts, len(start)))
         # No drive at all is a saddle, where every slope is 0.
         silent = not any(np.any(paths.value_at(problem, path)) for path in optimize.parameters)
-        self.u = start + noise * np.where(np.arange(optimize.starts) > 0, 1.0, _NUDGE * silent)[:, None]
+        scatter = np.ones((optimize.starts, 1))
+        scatter[0] = _NUDGE * silent
+        self.u = start + noise * scatter
         self.descent = Descent(optimize.method, self.u)
         self.best = start
         self.best_value = np.inf

@@ -74,7 +74,8 @@ def eigenstate(
         order = np.argsort(-abs(added))
         from_each_on = np.cumsum(abs(added)[order][::-1])[::-1]
         count = min(int(np.count_nonzero(from_each_on > accuracy / 2)), _GROWTH * size + 100, most - size)
-        states = np.concatenate([states, outside[order[:count]]])
+        newcomers = outside[order[:count]]
+        states = np.concatenate([states, newcomers])
         vector = np.append(vector, np.zeros(count))
 
     inside = reached.row < size

@@ -39,8 +39,10 @@ def transform(
         now = signal[..., :-1]
         t = delays[..., :-1]
         later = now + step * np.take_along_axis(np.asarray(slopes), order, -1)[..., :-1]
-        ends = [now[..., [k]] * np.exp(2j * np.pi * frequencies * t[..., [k]]) for k in (0, -1)]
-        change = integral(later, t + step) - integral(now, t) + step * (ends[0] - ends[1])
+        angular = 2j * np.pi * frequencies
+        first = now[..., :1] * np.exp(angular * t[..., :1])
+        last = now[..., -1:] * np.exp(angular * t[..., -1:])
+        change = integral(later, t + step) - integral(now, t) + step * (first - last)
         ghosts = np.abs(change) * gap / (2 * np.pi * step)
         if np.any(ghosts.max(-1) > _VISIBLE * np.abs(found).max(-1)):
             warn([f"a line from a multiple of 1/dt = {1 / gap.max():.3g} GHz away shows in this band; save more times"])
