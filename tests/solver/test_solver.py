@@ -177,6 +177,16 @@ def test_all_gates_of_one_qubit_share_a_program(nothing_compiled, compilations):
     assert len(compilations) == 1
 
 
+def test_a_gates_bras_go_back_by_the_program_of_its_kets(nothing_compiled, compilations):
+    """The sweep is too wide for a shared program. The other one carries bras and kets forward together."""
+    modes = [jb.Mode("q", 5.0, levels=2, t1=2e4), jb.Mode("r", 5.2, levels=2, t1=2e4)]
+    pulses = [jb.Pulse(name, "cosine", 30, 1 / 30, name=f"x{name}") for name in "qr"]
+    gate = jb.Gate(["q", "r"], ["X", "X"])
+    sweep = {"xq.phase": np.linspace(0, 1, 40)}
+    jb.Experiment(jb.Network(modes, [], pulses), gate, residual="first-order", sweep=sweep).run()
+    assert len(compilations) == 2
+
+
 @few_levels
 def test_new_numbers_times_observables_shapes_and_pulses_compile_nothing(nothing_compiled, compilations):
     def run(pulses, task, t1=2e4, **settings):

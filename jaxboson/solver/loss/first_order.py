@@ -21,6 +21,7 @@ from jaxboson.solver.loss.lowered import Lowered, evolve_probe, norm, projection
 from jaxboson.solver.loss.treatment import COPIES, Evidence, Losses, Outlook, Solution, Treatment, after_a_jump
 from jaxboson.solver.readings.forms import overlaps
 from jaxboson.solver.readings.interfaces import Integrand, Node
+from jaxboson.solver.readings.occupancy import Occupancy
 from jaxboson.solver.readings.probe import Probe
 from jaxboson.solver.readings.readers import FormReader, read_once
 from jaxboson.solver.steps.costs import entry_operations
@@ -190,9 +191,16 @@ def by_cause(
         uncertainty = projection.error(probe, kets, psi) if projection else np.zeros(1)
         return Perturbation(read(z), changes, projections(psi, columns) / norm(kets), uncertainty)
 
+    def swept_back(equation: Equation) -> list[Evolved]:
+        if backend.traced or projection:
+            return evolution(equation, grid, backend, bras.shape, backward=True)(bras)
+        # With a complex diagonal and with populations, it takes the program that a gate's damped kets have compiled.
+        generator = equation.generator._replace(diagonal=equation.generator.diagonal + 0j)
+        like_damped = equation.replace(generator=generator)
+        return Evolution(like_damped, grid, backend, bras.shape, integrand=Occupancy(False), backward=True)(bras)
+
     def across(equation: Equation) -> list[Perturbation]:
-        backward = evolution(equation, grid, backend, bras.shape, backward=True)
-        starts = [join([phi.final, kets], 2) for phi in backward(bras)]
+        starts = [join([phi.final, kets], 2) for phi in swept_back(equation)]
         forward = evolution(equation, grid, backend, starts[0].shape, integrand=integrand, nodes="quadrature")
         return list(map(at_the_end, forward.resume(starts)))
 
