@@ -26,7 +26,7 @@ def delivered(problem: Problem, tolerance: float, headroom: float) -> Problem:
     """For concrete numbers, whose swing may grow by the headroom."""
     model = through_lines(problem.model)
     if not isinstance(model, Network) or not any(pulse.kind == "flux" for pulse in model.pulses):
-        return problem._replace(model=model)
+        return problem if model is problem.model else problem._replace(model=model)  # which keeps what it has derived
     duration = problem.final_time()
     played = cast(Network, problem.question.played(model))
     flux_pulses = tuple(pulse for pulse in played.pulses if pulse.kind == "flux")
