@@ -127,9 +127,14 @@ def product(left: Complex[Array, "... i k _"], right: Complex[Array, "... k j _"
     xp = namespace(left, right)
     points = max(left.shape[-1], right.shape[-1])
     if xp is jnp and points > _SIDE_BY_SIDE >= left.shape[-2]:
-        return (left[..., None, :] * right[..., None, :, :, :]).sum(-3)
+        # XLA would fuse what makes the factors into the product, and compute it again for every row.
+        return compiler.apart(_side_by_side, left, right)
     by_point = dot(xp.moveaxis(left, -1, 0), xp.moveaxis(right, -1, 0))
     return xp.moveaxis(by_point, 0, -1)
+
+
+def _side_by_side(left: jax.Array, right: jax.Array) -> jax.Array:
+    return (left[..., None, :] * right[..., None, :, :, :]).sum(-3)
 
 
 def gather(y: Array, index: Array | tuple[Array | slice | EllipsisType, ...]) -> jax.Array:
