@@ -71,8 +71,9 @@ class Stretches(NamedTuple):
         read_at_once = sum(reader.size for reader in self.tables.readers) * state.shape[-1]
         rows = min(max(_READINGS // (read_at_once + 1), 1), _SEGMENTS)
         options = self._options(rows, unrolled=wide and jax.default_backend() == "cpu")
+        threaded = wide or self._gathers_single_entries(state)
         # Only a slice's dissipator has loops that are small enough to gain from becoming one function.
-        advance = programs.program(program.advance, options, threaded=wide, hasty=wide or not self.sliced)
+        advance = programs.program(program.advance, options, threaded=threaded, hasty=wide or not self.sliced)
 
         n = self._block_length(state.size)
         blocks = int(min(max(_CALL_OPERATIONS / (n * self.operations), 1), _BLOCKS))
@@ -101,6 +102,12 @@ class Stretches(NamedTuple):
                 first = last
         work.add(steps=int(self.schedule.counts.sum() + crossing.sum()))
         return y, totals, _joined(readings, len(self.schedule.read))
+
+    def _gathers_single_entries(self, state: np.ndarray) -> bool:
+        """As a lone vector's kernel does without bands. It then has no vectorisation that threads could spoil."""
+        generator = self.tables.generator
+        is_banded = generator.fixed.source.ndim == 1
+        return state.size == len(state) and not is_banded and generator.dense is None
 
     def _block_length(self, entries: int) -> int:
         """Long blocks start less often. But a segment's last block is padded, and a large state's steps are slow."""
